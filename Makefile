@@ -1,14 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests that sample no posterior.
+QUICK := $(addprefix tests/,test_layout.py io data numerics spectrum observations model process \
+	geostat release/test_interface.py)
 
-.PHONY: demo test lint api
+.PHONY: demo test check lint api
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+check: lint
+	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -18,14 +18,16 @@ from scipy import stats
 
 import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, print_table
-from jaxspec.inference.nuts import sample_nuts
+from jaxspec.data.table import Data
+from jaxspec.inference.draws import map_draws
+from jaxspec.inference.samplers.nuts import sample_nuts
 from jaxspec.inference.sites import parameters
 from jaxspec.io.atomic import replacing
-from jaxspec.workflow import posterior
-from jaxspec.workflow.data import Data
-from jaxspec.workflow.families import Specification
-from jaxspec.workflow.model import FieldModel
-from jaxspec.workflow.progress import progress_bar
+from jaxspec.model.field_model import FieldModel
+from jaxspec.model.options import Options
+from jaxspec.model.specification import Specification
+from jaxspec.runtime.progress import progress_bar
+from jaxspec.workflow import curves
 
 SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 20
 
@@ -33,7 +35,7 @@ SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 20
 def fixed_model() -> FieldModel:
     rng = np.random.default_rng(0)
     data = Data.of(rng.random((SITES, 2)), rng.normal(size=SITES))
-    return FieldModel.of(Specification.choose(data, None, kernel="spline", prior="matern"), data)
+    return FieldModel.of(Specification.choose(Options(), data), data)
 
 
 @eqx.filter_jit
@@ -44,9 +46,9 @@ def simulate(model: FieldModel, key: jax.Array) -> tuple[dict[str, jax.Array], j
 
 
 def monitored(model: FieldModel, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    curves = posterior.map_draws(posterior.covariance, model, draws, LAGS)
+    covariances = map_draws(curves.covariance, draws, model, LAGS)
     scalars = {name: draws[name] for name in ("variance", "noise", "spectrum_tau")}
-    return scalars | {f"C({lag})": curves[..., i] for i, lag in enumerate(LAGS)}
+    return scalars | {f"C({lag})": covariances[..., i] for i, lag in enumerate(LAGS)}
 
 
 def replicate(model: FieldModel, seed: int, draws: int) -> Row:

@@ -15,9 +15,9 @@ import jaxspec as js
 from benchmarks.harness import Row, print_table, save_json
 from benchmarks.sampling import stock_nuts
 from benchmarks.truths import matern32
-from jaxspec.inference.nuts import sample_nuts
+from jaxspec.inference.samplers.nuts import sample_nuts
 from jaxspec.process.missing import Gaps
-from jaxspec.workflow.progress import progress_bar
+from jaxspec.runtime.progress import progress_bar
 
 SITES = np.random.default_rng(0).random((40, 2))
 TIMES = np.linspace(-1, 1, 20)

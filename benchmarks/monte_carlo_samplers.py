@@ -13,7 +13,7 @@ import numpy as np
 import jaxspec as js
 from benchmarks import monte_carlo_field as field
 from benchmarks.harness import OUTPUT, Row, in_own_process, print_table, save_json
-from jaxspec.inference.diagnostics import import_arviz
+from jaxspec.numerics.convergence import import_arviz
 from jaxspec.plot.style import draw_band, panels, save
 
 DISTANCES = np.linspace(0.0, 0.5, 21)

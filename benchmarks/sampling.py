@@ -14,10 +14,11 @@ from numpyro.infer import NUTS
 import jaxspec as js
 from benchmarks.harness import Row
 from benchmarks.truths import Simulation
-from jaxspec.inference.chains import BLOCK, Records, sample_until_converged
-from jaxspec.inference.diagnostics import Convergence
-from jaxspec.inference.threads import map_in_threads
-from jaxspec.workflow.progress import progress_bar
+from jaxspec.inference.samplers.chains import BLOCK, sample_until_converged
+from jaxspec.numerics.convergence import Convergence
+from jaxspec.numerics.types import Records
+from jaxspec.runtime.progress import progress_bar
+from jaxspec.runtime.threads import map_in_threads
 
 
 def cold_fit(data: Simulation, method: str, started: float) -> Row:

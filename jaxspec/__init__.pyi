@@ -1,6 +1,8 @@
 from . import datasets as datasets
 from . import interop as interop
 from . import plot as plot
+from .estimation.maximum_likelihood import fit_likelihood as fit_likelihood
+from .estimation.result import LikelihoodFit as LikelihoodFit
 from .geostat.cross_validation import cross_validate as cross_validate
 from .geostat.cross_validation import spatial_folds as spatial_folds
 from .geostat.empirical import Variogram as Variogram
@@ -14,13 +16,10 @@ from .geostat.least_squares import fit_variogram as fit_variogram
 from .geostat.scores import imse as imse
 from .geostat.scores import scores as scores
 from .geostat.simulation import simulate as simulate
-from .inference.diagnostics import ConvergenceWarning as ConvergenceWarning
-from .inference.likelihood_result import LikelihoodFit as LikelihoodFit
-from .inference.maximum_likelihood import fit_likelihood as fit_likelihood
-from .inference.metropolis import MonteCarloMetropolis as MonteCarloMetropolis
-from .inference.monte_carlo_checks import monte_carlo_error as monte_carlo_error
-from .inference.monte_carlo_checks import quadrature_weights as quadrature_weights
-from .inference.whitened_model import whiten as whiten
+from .inference.ensley.checks import monte_carlo_error as monte_carlo_error
+from .inference.ensley.checks import quadrature_weights as quadrature_weights
+from .inference.ensley.metropolis import MonteCarloMetropolis as MonteCarloMetropolis
+from .inference.whitening.reparameterized import whiten as whiten
 from .io.options import DataWarning as DataWarning
 from .io.table import read_table as read_table
 from .kernels.anisotropic import Anisotropic as Anisotropic
@@ -46,6 +45,7 @@ from .kernels.parametric import PowerExponential as PowerExponential
 from .kernels.parametric import RationalQuadratic as RationalQuadratic
 from .kernels.parametric import SquaredExponential as SquaredExponential
 from .kernels.spectral import SpectralKernel as SpectralKernel
+from .numerics.convergence import ConvergenceWarning as ConvergenceWarning
 from .numerics.sphere import chordal_coordinates as chordal_coordinates
 from .process.gaussian_process import GaussianProcess as GaussianProcess
 from .process.latent import sample_latent as sample_latent

@@ -12,12 +12,17 @@ PACKAGE = Path(__file__).parents[1] / "jaxspec"
 ORDER = [
     "io",
     "numerics",
+    "runtime",
     "spectrum",
     "kernels",
     "solvers",
+    "observations",
     "process",
     "inference",
+    "estimation",
     "geostat",
+    "data",
+    "model",
     "workflow",
     "datasets",
     "plot",
@@ -66,7 +71,7 @@ def test_imports_run_one_way():
         ("from jaxspec import plot, fit", ["plot", "jaxspec"]),
         ("import jaxspec as js", ["jaxspec"]),
         ("from . import base", ["kernels"]),
-        ("def late():\n    from ..workflow.data import Data", ["workflow"]),
+        ("def late():\n    from ..data.table import Data", ["data"]),
     ],
 )
 def test_every_form_of_import_is_seen(source, layers):

@@ -27,7 +27,7 @@ FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3
 def short_fit(*data, **options):
     if options.get("kernel") == "monte_carlo":
         options["num_draws"] = 200
-    return FIT(*data, **{"method": "laplace"} | options | {"max_draws": 25, "num_chains": 2})
+    return FIT(*data, **{"method": "laplace"} | options | {"max_draws": 25})
 
 
 def short_mcmc(kernel, **options):

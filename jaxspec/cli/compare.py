@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 import jaxspec
-from jaxspec.cli.fit import model_options
-from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, quiet
+from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, model_options, quiet
 from jaxspec.cli.samples import column_options, read_samples
 
 _DEFAULT_KERNELS = ("spline", "matern", "exponential")
@@ -22,7 +21,7 @@ _DEFAULT_KERNELS = ("spline", "matern", "exponential")
     metavar="NAME...",
     help=f"Families, as for fit; by default {', '.join(_DEFAULT_KERNELS)}.",
 )
-@model_options
+@model_options("kernel", "num_draws", "stratified", "tabulated")
 @click.option("--output", "-o", type=OUTPUT, help="Also write the table to this CSV file.")
 @quiet
 def compare(files: tuple[Path, ...], output: Path | None, quiet: bool, **options: Any) -> None:
@@ -53,7 +52,7 @@ def compare(files: tuple[Path, ...], output: Path | None, quiet: bool, **options
 
 
 def _fit_each(samples: Path, progress: bool, kernels: tuple[str, ...], **options: Any) -> Any:
-    from jaxspec.workflow.families import check_kernel_name
+    from jaxspec.model.families import check_kernel_name
 
     names = dict.fromkeys(kernels or _DEFAULT_KERNELS)
     if len(names) < 2:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from jaxspec.io.atomic import check_writable
+from jaxspec.model.options import ABOUT, Options
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
@@ -19,6 +20,28 @@ quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar."
 def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Several options as one decorator, in the order that help shows them."""
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def flags(*names: str) -> Callable[[Any], Any]:
+    """A flag for each of these options of `fit`, which is None unless it is given."""
+    return together(*map(_flag, names))
+
+
+def model_options(*left_out: str) -> Callable[[Any], Any]:
+    known_noise = click.option(
+        "--known-noise", metavar="NAME", help="A column of known error variances."
+    )
+    return together(known_noise, flags(*(name for name in ABOUT if name not in left_out)))
+
+
+def _flag(name: str) -> Callable[[Any], Any]:
+    about, default = ABOUT[name], getattr(Options, name)
+    flag, text = about.flag or f"--{name.replace('_', '-')}", about.text.split(". ")[0].rstrip(".")
+    if isinstance(default, bool):
+        return click.option(flag, name, is_flag=True, default=None, help=f"{text}.")
+    text += "." if default is None else f". By default {default}."
+    kind, metavar = (str, "NAME") if about.least is None else (int, None)
+    return click.option(flag, name, type=kind, metavar=metavar, help=text)
 
 
 class ListCommand(click.Command):

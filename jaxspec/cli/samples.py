@@ -25,14 +25,11 @@ def column_options(*, required: bool = True) -> Callable[[Any], Any]:
     names: dict[str, Any] = {"multiple": True, "metavar": "NAME..."}
     return together(
         click.option("--coords", required=required, help="Location columns.", **names),
-        click.option("--lonlat", is_flag=True, help="They are longitude and latitude, in degrees."),
         click.option("--value", required=required, metavar="NAME", help="The column to model."),
-        click.option("--log", is_flag=True, help="Model the logarithm of the values."),
         click.option(
             "--covariates", help="Columns of a linear mean; text is categorical.", **names
         ),
         click.option("--categorical", help="Covariates whose numbers are codes.", **names),
-        click.option("--trend", type=int, help="Add a polynomial of this degree to the mean."),
         read_options,
     )
 

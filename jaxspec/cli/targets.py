@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxspec.cli.samples import open_table
+from jaxspec.data.labelled import as_datetimes, as_table
 from jaxspec.io import writing
 from jaxspec.numerics.checks import as_floats
 from jaxspec.numerics.lattice import Lattice
-from jaxspec.workflow.labelled import as_datetimes, as_table
 from jaxspec.workflow.result import Fit
 
 

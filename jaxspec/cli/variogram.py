@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import jaxspec
-from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs
+from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, flags
 from jaxspec.cli.samples import column_options, read_samples
 
 # Each family's class, and the values that its fit starts from.
@@ -26,6 +26,7 @@ _KERNELS = {
 @click.command(cls=ListCommand)
 @click.argument("samples", type=INPUT)
 @column_options()
+@flags("lonlat", "log", "trend")
 @click.option("--bins", type=int, help="The number of bins; 15 by default.")
 @click.option("--max-distance", type=float, help="By default a third of the data's diagonal.")
 @click.option("--estimator", metavar="NAME", help="matheron (the default), or the robust cressie.")
@@ -73,7 +74,7 @@ def variogram(
     if directions and len(options["coords"]) != 2:
         raise ValueError("--direction needs two --coords.")
     arguments = read_samples(samples, **options)
-    if arguments.pop("log"):
+    if arguments.pop("log", False):
         arguments["y"] = np.log(arguments["y"])
     if not arguments["covariates"].empty:
         arguments["covariates"] = pd.get_dummies(arguments["covariates"], drop_first=True)

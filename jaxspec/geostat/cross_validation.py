@@ -18,6 +18,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import as_floats, check_count, check_positive, name_rows
 from jaxspec.numerics.drift import COLLINEAR
 from jaxspec.numerics.locations import as_locations
+from jaxspec.numerics.types import Given
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Factor, Solver
 
@@ -27,12 +28,12 @@ _BATCH = 256
 
 def cross_validate(
     kernel: Kernel,
-    x: Any,
-    y: Any,
-    noise: Any = 0.0,
-    covariates: Any = None,
+    x: Given,
+    y: Given,
+    noise: Given = 0.0,
+    covariates: Given = None,
     *,
-    folds: Any = None,
+    folds: Given = None,
     mean: float | None = None,
     trend: int = 0,
     include_noise: bool = True,
@@ -54,10 +55,11 @@ def cross_validate(
         values, design = system.stacked[0], system.stacked[1:].T
         members = _members(folds, len(values), seed)
         _check_drift_survives(design, members)
+        system.field.check()
         factor = system.field.factor()
         solved = np.asarray(_solve(factor, system.stacked))
-        coefficients, root = system.regress(values)
-        scores, spread = solved[0] - coefficients @ solved[1:], root @ solved[1:]
+        coefficients, root = system.regress(values[None])
+        scores, spread = solved[0] - coefficients[0] @ solved[1:], root @ solved[1:]
         error, variance = np.empty((2, len(values)))
         for rows, block in zip(members, _precision_blocks(factor, members), strict=True):
             covariance = np.linalg.inv(block - spread[:, rows].T @ spread[:, rows])
@@ -67,7 +69,9 @@ def cross_validate(
     return Prediction((system.offset + values - error)[None], variance[None])
 
 
-def spatial_folds(x: Any, size: Any, *, num_folds: int | None = None, seed: int = 0) -> np.ndarray:
+def spatial_folds(
+    x: Given, size: Any, *, num_folds: int | None = None, seed: int = 0
+) -> np.ndarray:
     """A fold label for each location, shared within boxes whose sides are `size`.
 
     `size` is a number, or has shape `(d,)`; the boxes start at the smallest coordinates. Each
@@ -93,7 +97,7 @@ def _deal(name: str, num_folds: int, count: int, what: str, seed: int) -> np.nda
     return np.random.default_rng(seed).permutation(count) % num_folds
 
 
-def _members(folds: Any, n: int, seed: int) -> list[np.ndarray]:
+def _members(folds: Given, n: int, seed: int) -> list[np.ndarray]:
     """The rows in each fold."""
     if folds is None:
         folds = np.arange(n)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from jaxspec.numerics.checks import as_floats, check_choice, check_count, check_
 from jaxspec.numerics.drift import Drift
 from jaxspec.numerics.locations import as_locations, as_unit_vector, diameter
 from jaxspec.numerics.sphere import chordal_coordinates, unwrapped
+from jaxspec.numerics.types import Given
 from jaxspec.process.arguments import as_covariates, as_values
 
 _MAX_CLOUD_PAIRS = 20_000_000
@@ -50,15 +50,15 @@ class VariogramCloud:
 
 
 def variogram(
-    x: Any,
-    y: Any,
-    bins: Any = 15,
+    x: Given,
+    y: Given,
+    bins: Given = 15,
     *,
     max_distance: float | None = None,
     estimator: str = "matheron",
-    direction: Any = None,
+    direction: Given = None,
     tolerance: float = math.pi / 8,
-    covariates: Any = None,
+    covariates: Given = None,
     trend: int = 0,
     lonlat: bool = False,
 ) -> Variogram:
@@ -108,13 +108,13 @@ def variogram(
 
 
 def variogram_cloud(
-    x: Any,
-    y: Any,
+    x: Given,
+    y: Given,
     *,
     max_distance: float | None = None,
-    direction: Any = None,
+    direction: Given = None,
     tolerance: float = math.pi / 8,
-    covariates: Any = None,
+    covariates: Given = None,
     trend: int = 0,
     lonlat: bool = False,
 ) -> VariogramCloud:
@@ -157,7 +157,7 @@ def _sums_in_bins(
 
 
 def _residuals(
-    x: Any, y: Any, covariates: Any, trend: int, lonlat: bool
+    x: Given, y: Given, covariates: Given, trend: int, lonlat: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     check_count("trend", trend, minimum=0)
     x = as_locations(x)
@@ -177,7 +177,7 @@ def _residuals(
     return x, residuals
 
 
-def _as_edges(bins: Any, max_distance: float | None, x: np.ndarray) -> np.ndarray:
+def _as_edges(bins: Given, max_distance: float | None, x: np.ndarray) -> np.ndarray:
     if np.ndim(bins) == 0:
         check_count("bins", bins)
         max_distance = diameter(x) / 3 if max_distance is None else max_distance
@@ -194,7 +194,7 @@ def _as_edges(bins: Any, max_distance: float | None, x: np.ndarray) -> np.ndarra
     return edges
 
 
-def _as_cone(direction: Any, tolerance: float, dim: int, lonlat: bool) -> Cone | None:
+def _as_cone(direction: Given, tolerance: float, dim: int, lonlat: bool) -> Cone | None:
     if direction is None:
         return None
     if lonlat:

@@ -1,7 +1,5 @@
 """The nonparametric covariance estimator of Hall, Fisher and Hoffmann (1994)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -12,6 +10,7 @@ from scipy.spatial.distance import cdist
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.numerics.checks import as_floats, check_finite, check_parameter
 from jaxspec.numerics.locations import as_locations, diameter, median_spacing
+from jaxspec.numerics.types import Given, Scalar
 from jaxspec.spectrum.table import RUNG_STEP, CorrelationTable, mixture_table, rungs
 
 _LAGS = 2000
@@ -23,7 +22,7 @@ class TabulatedKernel(IsotropicKernel):
 
     table: CorrelationTable
     dim: int = eqx.field(static=True)
-    variance: Any
+    variance: Scalar
 
     @property
     def max_dim(self) -> float:
@@ -34,7 +33,7 @@ class TabulatedKernel(IsotropicKernel):
 
 
 def hall_kernel(
-    x: Any, y: Any, *, bandwidth: float | None = None, max_distance: float | None = None
+    x: Given, y: Given, *, bandwidth: float | None = None, max_distance: float | None = None
 ) -> IsotropicKernel:
     """Hall, Fisher and Hoffmann's estimate of the covariance, as a kernel.
 

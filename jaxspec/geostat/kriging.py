@@ -4,29 +4,30 @@ from typing import Any
 
 import jax
 
-from jaxspec.geostat.local import Unused, krige_locally
+from jaxspec.geostat.local import krige_locally
 from jaxspec.geostat.system import System
 from jaxspec.kernels.base import Kernel
+from jaxspec.numerics.types import Given
 from jaxspec.process.arguments import with_columns_of
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
-from jaxspec.solvers.targets import Block, Targets
+from jaxspec.solvers.targets import Block
 
 
 def krige(
     kernel: Kernel,
-    x: Any,
-    y: Any,
-    x_new: Any,
-    noise: Any = 0.0,
-    covariates: Any = None,
-    new_covariates: Any = None,
+    x: Given,
+    y: Given,
+    x_new: Given,
+    noise: Given = 0.0,
+    covariates: Given = None,
+    new_covariates: Given = None,
     *,
     mean: float | None = None,
     trend: int = 0,
-    block: Any = None,
+    block: Given = None,
     include_noise: bool = True,
-    new_noise: Any = None,
+    new_noise: Given = None,
     num_neighbors: int | None = None,
     solver: Solver | None = None,
 ) -> Prediction:
@@ -60,10 +61,8 @@ def krige(
     >>> prediction.mean.round(3), prediction.variance.round(3)
     (array([1., 2., 2.]), array([0.   , 0.832, 1.568]))
     """
-    if num_neighbors is not None:
-        if solver is not None:
-            raise ValueError("Give num_neighbors or a solver, not both.")
-        solver = Unused()
+    if num_neighbors is not None and solver is not None:
+        raise ValueError("Give num_neighbors or a solver, not both.")
     with jax.enable_x64(True):
         system = System.of(kernel, x, y, noise, covariates, mean, trend, solver)
         x_new, new_covariates = system.targets(
@@ -74,8 +73,9 @@ def krige(
         nodes = [(0.0, 1.0)] if block is None else zip(*block, strict=True)
         design: Any = sum(w * system.drift(x_new + at, new_covariates) for at, w in nodes)
         if num_neighbors is None:
+            system.field.check()
             targets = system.field.solver.targets(x_new, block)
             means, variance = system.krige(system.stacked[:1], targets, design)
         else:
-            means, variance = krige_locally(system, Targets(x_new, block), design, num_neighbors)
+            means, variance = krige_locally(system, x_new, block, design, num_neighbors)
     return Prediction(means, (variance + new_noise)[None])

@@ -5,23 +5,24 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import least_squares
 
+from jaxspec.estimation.search_space import SearchSpace, free_parameters
+from jaxspec.estimation.starting import centre_distances, rescale_variances
 from jaxspec.geostat.empirical import Variogram
-from jaxspec.inference.diagnostics import ConvergenceWarning
-from jaxspec.inference.search_space import SearchSpace, free_parameters
-from jaxspec.inference.starting import centre_distances, rescale_variances
 from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import as_plain, unit_of, with_array_scales
+from jaxspec.numerics.ascent import Scoring, ascend
 from jaxspec.numerics.checks import check_choice, check_parameter
+from jaxspec.numerics.convergence import ConvergenceWarning
+from jaxspec.numerics.types import Given, Matrix, Vector
 
 # Of a bin's count, its distance and the model's semivariance there.
 _WEIGHTS: dict[str, Callable[[Any, Any, Any], Any]] = {
@@ -35,6 +36,8 @@ _STARTS = (0.05, 0.2, 0.7)
 _STARTING_NOISE_SHARE = 0.1
 # Sensitivities this far below the largest count as none.
 _SINGULAR = 1e-6
+# As a share of the variogram's own sum of squares: near rounding, for bins that fit exactly.
+_TOLERANCE, _MAX_STEPS = 1e-19, 500
 
 
 @dataclass(frozen=True)
@@ -130,10 +133,10 @@ def fit_variogram(
         runs = [_descend(linearize, space, noise_share) for space in spaces]
     best = min(runs, key=lambda run: run.cost)
     _warn_if_doubtful(best, free, dim)
-    return VariogramFit(*spaces[0].model(best.parameters), float(2 * best.cost * total))
+    return VariogramFit(*spaces[0].model(best.parameters), float(best.cost * total))
 
 
-def semivariance(kernel: Kernel, h: Any, direction: np.ndarray | None) -> Array:
+def semivariance(kernel: Kernel, h: Given, direction: np.ndarray | None) -> Array:
     """γ at distances `(k,)` along a unit vector, or in any direction for None."""
     if kernel.drift_degree > 0:
         raise ValueError(
@@ -165,28 +168,38 @@ def _starts(
     return [rescale_variances(start, free, x, height, tolerance=1.0) for start in kernels]
 
 
-def _descend(linearize: Callable[..., Any], space: SearchSpace, noise_share: float | None) -> Any:
-    """SciPy's result, with the `parameters`, and each coordinate's `owners` and `upper` limit."""
-    start, (lower, upper), owners = space.start, space.limits, space.owners
+class _Descent(NamedTuple):
+    parameters: dict[str, Any]
+    cost: float
+    steps: int
+    jacobian: Matrix
+    # For each coordinate: the parameter that it belongs to, and how far it is below its limit.
+    owners: np.ndarray
+    room: Vector
+
+
+def _descend(
+    linearize: Callable[..., Any], space: SearchSpace, noise_share: float | None
+) -> _Descent:
+    """Gauss–Newton steps from the start of `space`."""
+    start, limits, owners = space.start, space.limits, space.owners
     if noise_share is not None:
         start, owners = np.append(start, noise_share), np.append(owners, "noise")
-        lower, upper = np.append(lower, 0.0), np.append(upper, np.inf)
+        limits = np.column_stack([limits, [0.0, np.inf]])
     evaluate = lru_cache(1)(lambda *point: jax.device_get(linearize(np.array(point), space)))
-    run = least_squares(
-        lambda point: evaluate(*point)[1][0],
-        start,
-        lambda point: evaluate(*point)[0],
-        bounds=(lower, upper),
-        ftol=1e-13,
-        xtol=1e-13,
-        gtol=1e-15,
-    )
-    parameters = jax.tree.map(as_plain, evaluate(*run.x)[1][1])
-    run.update(parameters=parameters, owners=owners, upper=upper)
-    return run
+
+    def fit(point: Vector) -> tuple[float, Vector]:
+        jacobian, (residuals, _) = evaluate(*point)
+        return -residuals @ residuals, -2 * residuals @ jacobian
+
+    information = Scoring(lambda point: 2 * evaluate(*point)[0].T @ evaluate(*point)[0])
+    top = ascend(fit, start, information, tolerance=_TOLERANCE, max_steps=_MAX_STEPS, limits=limits)
+    jacobian, (_, values) = evaluate(*top.point)
+    parameters = jax.tree.map(as_plain, values)
+    return _Descent(parameters, -top.value, top.steps, jacobian, owners, limits[1] - top.point)
 
 
-def _is_at_closed_end(domain: Any, value: Any, dim: int) -> bool:
+def _is_at_closed_end(domain: Any, value: Given, dim: int) -> bool:
     """Whether a shape has reached a valid extreme, such as exponent 2, which is a sound optimum."""
     if not isinstance(domain, Domain) or domain.unit:
         return False
@@ -194,19 +207,19 @@ def _is_at_closed_end(domain: Any, value: Any, dim: int) -> bool:
     return any(np.allclose(value, end, atol=1e-3) for end in ends)
 
 
-def _warn_if_doubtful(run: Any, free: dict[str, Any], dim: int) -> None:
+def _warn_if_doubtful(run: _Descent, free: dict[str, Any], dim: int) -> None:
     settled = [name for name in free if _is_at_closed_end(free[name], run.parameters[name], dim)]
     inside = ~np.isin(run.owners, settled)
-    _, sensitivities, directions = np.linalg.svd(run.jac[:, inside])
+    _, sensitivities, directions = np.linalg.svd(run.jacobian[:, inside])
     flat = directions[sensitivities <= _SINGULAR * sensitivities.max(initial=0)]
-    at_limit = (run.upper - run.x)[inside] < math.log(2)
+    at_limit = run.room[inside] < math.log(2)
     if doubtful := [*run.owners[inside][at_limit | (np.abs(flat) > 0.1).any(0)]]:
         problem = (
             f"The variogram does not determine {', '.join(dict.fromkeys(doubtful))}: "
             "it may be flat, or reach no sill. Change the bins, remove a trend, use another "
             "kernel, or hold a parameter with fixed."
         )
-    elif not run.success:
+    elif run.steps == _MAX_STEPS:
         problem = "The variogram fit did not converge. Start closer, or hold a parameter fixed."
     else:
         return

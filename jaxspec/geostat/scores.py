@@ -7,10 +7,12 @@ import pandas as pd
 from scipy import special
 
 from jaxspec.numerics.checks import as_floats, check_finite
-from jaxspec.process.prediction import LogNormalPrediction, Prediction
+from jaxspec.numerics.types import Given
+from jaxspec.observations.log import Log
+from jaxspec.process.prediction import Prediction
 
 
-def scores(prediction: Prediction, y: Any, *, level: float = 0.95) -> pd.DataFrame:
+def scores(prediction: Prediction, y: Given, *, level: float = 0.95) -> pd.DataFrame:
     """Scores of a prediction against the values `y` that came true, one row a value.
 
     The columns' means are the MSPE (`squared_error`), the continuous ranked probability score
@@ -43,7 +45,7 @@ def _crps(prediction: Prediction, y: np.ndarray) -> np.ndarray:
     """E|X − y| − E|X − X′|/2, in closed form for a mixture of normals or of log-normals."""
     components = prediction.component_means, prediction.component_variances
     gap, floor = _normal_gap, 0.0
-    if isinstance(prediction, LogNormalPrediction):
+    if isinstance(prediction.observation, Log):
         # All the mass is above zero, so a value below it is further from all of it alike.
         positive = np.maximum(y, np.finfo(float).tiny)
         gap, floor, y = _log_normal_gap, positive - y, np.log(positive)
@@ -51,14 +53,16 @@ def _crps(prediction: Prediction, y: np.ndarray) -> np.ndarray:
     return floor + gap(*components, y, 0.0).mean(0) - apart / len(components[0]) / 2
 
 
-def _normal_gap(mean: Any, variance: Any, other_mean: Any, other_variance: Any) -> np.ndarray:
+def _normal_gap(mean: Given, variance: Given, other_mean: Any, other_variance: Any) -> np.ndarray:
     """E|X − Y| for independent normals."""
     mean, variance = mean - other_mean, variance + other_variance
     z = mean / np.sqrt(2 * variance)
     return mean * special.erf(z) + np.sqrt(2 * variance / np.pi) * np.exp(-(z**2))
 
 
-def _log_normal_gap(mean: Any, variance: Any, other_mean: Any, other_variance: Any) -> np.ndarray:
+def _log_normal_gap(
+    mean: Given, variance: Given, other_mean: Any, other_variance: Any
+) -> np.ndarray:
     """E|exp X − exp Y| for independent normals."""
     lead, width = mean - other_mean, np.sqrt(2 * (variance + other_variance))
     above = np.exp(mean + variance / 2) * special.erf((variance + lead) / width)
@@ -66,7 +70,7 @@ def _log_normal_gap(mean: Any, variance: Any, other_mean: Any, other_variance: A
     return above + below
 
 
-def imse(h: Any, estimate: Any, truth: Any) -> np.ndarray:
+def imse(h: Given, estimate: Any, truth: Any) -> np.ndarray:
     """∫(estimate − truth)² dh by the trapezoid rule, for covariances of shape `(..., len(h))`.
 
     >>> float(imse([0.0, 1.0, 2.0], [1.0, 1.0, 1.0], [0.5, 0.5, 0.5]))

@@ -5,26 +5,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec.geostat.system import System, as_known_mean, checked_field
+from jaxspec.geostat.system import System, as_known_mean, proper_field
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_count
 from jaxspec.numerics.drift import Drift
 from jaxspec.numerics.locations import as_locations
+from jaxspec.numerics.types import Given
 from jaxspec.process.arguments import with_columns_of
 from jaxspec.solvers.base import Solver
 
 
 def simulate(
     kernel: Kernel,
-    x_new: Any,
+    x_new: Given,
     *,
     given: tuple[Any, ...] | None = None,
-    noise: Any = 0.0,
-    new_covariates: Any = None,
+    noise: Given = 0.0,
+    new_covariates: Given = None,
     mean: float | None = None,
     trend: int = 0,
     include_noise: bool = True,
-    new_noise: Any = None,
+    new_noise: Given = None,
     num_draws: int = 1,
     seed: int = 0,
     solver: Solver | None = None,
@@ -63,22 +64,22 @@ def simulate(
             with_columns_of(x, x_new), with_columns_of(covariates, new_covariates)
         )
         new_noise = system.noise_at(len(x_new), include_noise, new_noise)
-        # Kriging errors do not depend on the data, so those of simulated data will do.
-        draws = system.field.extended(x_new, new_noise).draw(generator, num_draws)
-        at_data, at_targets = np.hsplit(draws, [len(system.field.x)])
+        system.field.check()
         targets, design = system.field.solver.targets(x_new), system.drift(x_new, new_covariates)
-        return at_targets + system.krige(system.stacked[0] - at_data, targets, design)[0]
+        return system.field.extended(x_new, new_noise).draw_given(
+            system.stacked[0], lambda v: system.krige(v, targets, design)[0], generator, num_draws
+        )
 
 
 def _unconditional(
     kernel: Kernel,
     x: np.ndarray,
-    noise: Any,
+    noise: Given,
     solver: Solver | None,
     generator: np.random.Generator,
     count: int,
 ) -> np.ndarray:
     with jax.enable_x64(True):
-        draws = checked_field(kernel, x, noise, solver).draw(generator, count)
+        draws = proper_field(kernel, x, noise, solver).draw(generator, count)
     basis = np.linalg.qr(Drift.of(x, x[:, :0], kernel.drift_degree).polynomials(x)).Q
     return draws - draws @ basis @ basis.T

@@ -1,8 +1,7 @@
 """The kriging system: a Gaussian field, plus a drift with unknown coefficients.
 
-With design F, every kind of kriging is simple kriging of y and of the columns of F. At a target
-with design f, let u be f less the simple kriging of F. The prediction is then that of y plus u′β,
-and its variance grows by u′(F′Σ⁻¹F)⁻¹u, where β is the generalised least squares estimate.
+With design F, every kind of kriging is simple kriging of y and of the columns of F, and then
+`Regression.correction`.
 """
 
 from dataclasses import dataclass
@@ -18,6 +17,8 @@ from jaxspec.kernels.parameters import with_array_scales
 from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.drift import Drift
 from jaxspec.numerics.locations import as_locations, check_same_space
+from jaxspec.numerics.regression import Regression
+from jaxspec.numerics.types import Given, Matrix
 from jaxspec.process.arguments import (
     as_covariates,
     as_new_noise,
@@ -39,16 +40,16 @@ class System:
     field: Field
     drift: Drift
     offset: float
-    stacked: Any  # y − offset, then the columns of F, as rows.
+    stacked: Matrix  # y − offset, then the columns of F, as rows.
 
     @classmethod
     def of(
         cls,
         kernel: Kernel,
-        x: Any,
-        y: Any,
-        noise: Any,
-        covariates: Any,
+        x: Given,
+        y: Given,
+        noise: Given,
+        covariates: Given,
         mean: float | None,
         trend: int,
         solver: Solver | None,
@@ -56,7 +57,7 @@ class System:
         check_count("trend", trend, minimum=0)
         x = as_locations(x)
         y, covariates = as_values(y, len(x)), as_covariates(covariates, len(x))
-        field = checked_field(kernel, x, noise, solver)
+        field = proper_field(kernel, x, noise, solver)
         check_repeats(x, np.asarray(field.noise), y)
         degree = max(trend, kernel.drift_degree)
         if mean is None:
@@ -72,21 +73,17 @@ class System:
         stacked = np.vstack([y - offset, drift(x, covariates).T])
         return cls(field, drift, offset, stacked)
 
-    def regress(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """β for values of shape `(..., n)`, and R with R′R = (F′Σ⁻¹F)⁻¹."""
-        rows = np.vstack([self.stacked[1:], values])
-        white = np.asarray(require_definite(_whiten(self.field, rows)))
-        design, white = np.vsplit(white, [len(self.stacked) - 1])
-        basis, triangle = np.linalg.qr(design.T)
-        root = np.linalg.inv(triangle).T
-        return white.reshape(values.shape) @ basis @ root, root
+    def regress(self, values: Matrix) -> Regression:
+        """The regression of each row of `values` on the drift."""
+        white = require_definite(_whiten(self.field, np.vstack([self.stacked[1:], values])))
+        return Regression.of(*np.vsplit(np.asarray(white), [len(self.stacked) - 1]))
 
-    def targets(self, x_new: Any, new_covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+    def targets(self, x_new: Given, new_covariates: Given) -> tuple[np.ndarray, np.ndarray]:
         x_new = as_locations(x_new, "x_new")
         check_same_space(self.field.x, x_new, "x_new")
         return x_new, as_covariates(new_covariates, len(x_new), "new_covariates")
 
-    def noise_at(self, count: int, include_noise: bool, new_noise: Any) -> np.ndarray:
+    def noise_at(self, count: int, include_noise: bool, new_noise: Given) -> np.ndarray:
         """The noise of each of `count` targets."""
         new_noise = as_new_noise(new_noise, self.field.noise, count, include_noise)
         return np.broadcast_to(new_noise, count)
@@ -95,24 +92,21 @@ class System:
         self, values: np.ndarray, targets: Targets, design: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The field's mean `(k, m)` given each row of `values`, and its variance `(m,)`."""
-        coefficients, root = self.regress(values)
         simple, variance = self.field.predict(np.vstack([values, self.stacked[1:]]), targets)
         kriged = require_definite(np.asarray(simple))
-        excess = design.T - kriged[len(values) :]
-        means = self.offset + kriged[: len(values)] + coefficients @ excess
-        return means, np.asarray(variance)[0] + np.square(root @ excess).sum(0)
+        shift, spread = self.regress(values).correction(design.T - kriged[len(values) :])
+        return self.offset + kriged[: len(values)] + shift, np.asarray(variance)[0] + spread
 
 
-def checked_field(kernel: Kernel, x: np.ndarray, noise: Any, solver: Solver | None) -> Field:
+def proper_field(kernel: Kernel, x: np.ndarray, noise: Given, solver: Solver | None) -> Field:
     check_kernel(kernel)
     solver, locations = Dense() if solver is None else solver, as_locations(x)
     kernel.check_locations(locations)
     kernel = as_proper(with_array_scales(kernel), x)
-    solver.check(kernel, locations)
     return Field(kernel, locations, as_noise("noise", noise, len(x)), solver, None)
 
 
-def as_known_mean(mean: Any) -> float:
+def as_known_mean(mean: Given) -> float:
     mean = as_floats("mean", mean)
     if mean.ndim or not np.isfinite(mean):
         raise ValueError(

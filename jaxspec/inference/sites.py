@@ -5,10 +5,15 @@ import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
+
+from jaxspec.numerics.checks import array_module
+from jaxspec.numerics.types import Draw, Scalar, Vector
 
 # A model with its arguments bound. If it is a pytree, its arrays are arguments of compiled code.
 Model = Callable[[], Any]
@@ -33,15 +38,16 @@ class Block(NamedTuple):
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def split(self, vector: Any) -> dict[str, Any]:
+    def split(self, vector: Vector) -> Draw:
         arrays, start = {}, 0
         for name, shape in zip(self.names, self.shapes, strict=True):
             arrays[name] = vector[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
         return arrays
 
-    def join(self, arrays: Mapping[str, Any]) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(arrays[name]) for name in self.names)])
+    def join(self, arrays: Draw) -> Vector:
+        parts = [arrays[name] for name in self.names]
+        return array_module(parts).concatenate([np.zeros(0), *(part.ravel() for part in parts)])
 
 
 def is_latent(site: dict[str, Any]) -> bool:
@@ -90,3 +96,23 @@ def parameters(trace: Trace) -> dict[str, Array]:
         for name, site in trace.items()
         if is_latent(site) or site["type"] == "deterministic"
     }
+
+
+def log_joint(model: Model, values: Draw) -> Scalar:
+    """The log posterior density of unconstrained values, up to a constant."""
+    trace = run_at(model, values)
+    return log_density(trace, values, sample_sites(trace))
+
+
+def replay(model: Model, draw: Draw) -> Any:
+    """What the model returns at one draw of its parameters."""
+    # The seed feeds only private sites, whose effects the draw overrides.
+    with TRACING, handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(data=draw):
+        return model()
+
+
+def site_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """The shape of each latent and deterministic site."""
+    with TRACING, jax.enable_x64(True):
+        found = jax.eval_shape(lambda: parameters(run(handlers.seed(model, 0), lambda _: None)))
+    return {name: value.shape for name, value in found.items()}

@@ -7,10 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax import Array
-from numpyro.infer.gibbs import prototype_trace
 from numpyro.primitives import Messenger
 
-from jaxspec.inference.sites import TRACING, Model, sample_sites
+from jaxspec.inference.sites import Model, Trace, sample_sites
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.solvers.base import Solver
 
@@ -22,8 +21,9 @@ def parts_of(tree: Any, kind: type) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def has_monte_carlo(tree: Any) -> bool:
-    return bool(parts_of(tree, MonteCarloKernel))
+def parts_in(trace: Trace, kind: type) -> list[Any]:
+    """The kernels, solvers or fields of this kind within the distributions of a model's sites."""
+    return parts_of([trace[name]["fn"] for name in sample_sites(trace)], kind)
 
 
 def swap_parts(tree: Any, swap: Swap, kind: type = MonteCarloKernel) -> Any:
@@ -58,6 +58,8 @@ class Redrawn(eqx.Module):
 
 
 class _Swapped(eqx.Module):
+    """A model with `part.method()` in place of each part of this kind."""
+
     model: Model
     kind: type = eqx.field(static=True)
     method: str = eqx.field(static=True)
@@ -67,30 +69,11 @@ class _Swapped(eqx.Module):
             return self.model()
 
 
-def _swapped(model: Model, kind: type, method: str) -> Model:
-    """The model with `part.method()` for each part of this kind, if that changes any.
-
-    Other models are returned as they are, and so keep their compiled code.
-    """
-
-    def changes(model: Model) -> bool:
-        with TRACING:
-            trace = prototype_trace(model, jax.random.key(0), (), {})
-        parts = parts_of([trace[name]["fn"] for name in sample_sites(trace)], kind)
-        return any(getattr(part, method)() is not part for part in parts)
-
-    return _Swapped(model, kind, method) if eqx.filter_eval_shape(changes, model) else model
-
-
 def by_quadrature(model: Model) -> Model:
-    """The model with each Monte Carlo kernel replaced by the kernel that it estimates.
-
-    Fixed draws leave ripples in a likelihood, too small to matter but sharp enough to spoil its
-    curvature, so whitening is found from this.
-    """
-    return _swapped(model, MonteCarloKernel, "by_quadrature")
+    """The model with each Monte Carlo kernel replaced by the kernel that it estimates."""
+    return _Swapped(model, MonteCarloKernel, "by_quadrature")
 
 
 def sketched(model: Model) -> Model:
     """The model with each solver replaced by its sketch."""
-    return _swapped(model, Solver, "sketch")
+    return _Swapped(model, Solver, "sketch")

@@ -10,6 +10,7 @@ from scipy.linalg import qr
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.drift import Drift, Polynomials
+from jaxspec.numerics.types import Given, Points, Scalar
 
 
 class Anchored(Kernel):
@@ -24,9 +25,9 @@ class Anchored(Kernel):
     anchors: Any
     polynomials: Polynomials
     to_lagrange: Any
-    variance: Any
+    variance: Scalar
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         p1, p2 = (self.polynomials(x) @ self.to_lagrange for x in (x1, x2))
         k1, k2 = (self.kernel.evaluate(x[..., None, :], self.anchors) for x in (x1, x2))
         between = self.kernel.evaluate(self.anchors[:, None], self.anchors)
@@ -49,6 +50,6 @@ def as_proper(kernel: Kernel, x: np.ndarray) -> Kernel:
 
 
 @eqx.filter_jit
-def _magnitude(kernel: Kernel, anchors: Any, x: Any) -> Array:
+def _magnitude(kernel: Kernel, anchors: Any, x: Given) -> Array:
     size = jnp.abs(kernel.evaluate(anchors[:, None], x)).mean()
     return jnp.where(size > 0, size, 1.0)

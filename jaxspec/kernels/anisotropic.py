@@ -1,8 +1,9 @@
 """Kernels that depend on direction, built from kernels that do not."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,12 +11,60 @@ from jax import Array
 from jaxspec.kernels.base import Kernel, check_factors, check_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.numerics.checks import array_module, as_floats
+from jaxspec.numerics.types import Floats, Given, Locations, Matrix, Points
 
 # Each angle turns the first of these axes towards the second.
 _PLANES = ((0, 1), (2, 0), (1, 2))
 
 
-class Anisotropic(Kernel):
+class _Deformed(Kernel):
+    """`kernel` on locations multiplied by `matrix`, which makes the field isotropic."""
+
+    kernel: Kernel
+
+    if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
+
+        @property
+        def matrix(self) -> Matrix: ...
+
+    else:
+        matrix: eqx.AbstractVar[Matrix]
+
+    @property
+    def drift_degree(self) -> int:
+        return self.kernel.drift_degree
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.kernel.is_stationary
+
+    def check_locations(self, x: Locations) -> None:
+        self.kernel.check_locations(x)
+
+    def evaluate(self, x1: Points, x2: Points) -> Floats:
+        if self.is_stationary:
+            # Rounding can part two copies of a deformed point, which a rough kernel would notice.
+            return self.kernel.evaluate(self._deform(x1 - x2), jnp.zeros(x1.shape[-1]))
+        return self.kernel.evaluate(self._deform(x1), self._deform(x2))
+
+    def _deform(self, x: Points) -> Points:
+        # Unrolled, because XLA vectorises a short contraction badly.
+        return jnp.asarray(sum(x[..., k, None] * row for k, row in enumerate(self.matrix)))
+
+
+class Stretched(_Deformed):
+    """Anisotropy by a matrix of determinant 1, so `kernel` has the geometric mean of the ranges."""
+
+    matrix: Matrix
+
+    def covariance(self, h: Given) -> Floats:
+        return self.kernel.covariance(h)
+
+    def power(self, omega: Floats, dim: int) -> Floats:
+        return self.kernel.power(omega, dim)
+
+
+class Anisotropic(_Deformed):
     """Geometric anisotropy: `kernel` on coordinates that are rotated, then stretched.
 
     Distances along the main axis are unchanged, and those across it are divided by `ratio`, so
@@ -34,11 +83,10 @@ class Anisotropic(Kernel):
     [[-1.0, -2.0]]
     """
 
-    kernel: Kernel
     angle: Annotated[Any, Domain(lower=-np.inf, unit="angle", scalar=False)]
     ratio: Annotated[Any, Domain(scalar=False)]
 
-    def __init__(self, kernel: Kernel, angle: Any, ratio: Any) -> None:
+    def __init__(self, kernel: Kernel, angle: Given, ratio: Given) -> None:
         check_kernel(kernel)
         self.kernel = kernel
         self.angle, self.ratio = as_floats("angle", angle), as_floats("ratio", ratio)
@@ -53,30 +101,16 @@ class Anisotropic(Kernel):
         return min(self.kernel.max_dim, np.size(self.ratio) + 1)
 
     @property
-    def drift_degree(self) -> int:
-        return self.kernel.drift_degree
-
-    @property
-    def is_stationary(self) -> bool:
-        return self.kernel.is_stationary
-
-    @property
     def reach(self) -> Any:
         return self.kernel.reach * array_module(self).maximum(self.ratio.max(), 1.0)
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         _check_dim(self, np.size(self.ratio) + 1, x, "The plane takes one ratio, and space two.")
         self.kernel.check_locations(x)
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
-        if self.is_stationary:
-            # Rounding can part two copies of a rotated point, which a rough kernel would notice.
-            return self.kernel.evaluate(self._deform(x1 - x2), jnp.zeros(x1.shape[-1]))
-        return self.kernel.evaluate(self._deform(x1), self._deform(x2))
-
-    def _deform(self, x: Array) -> Array:
-        """Coordinates in which the field is isotropic."""
-        axes = [x[..., k] for k in range(x.shape[-1])]
+    @property
+    def matrix(self) -> Matrix:
+        axes = list(jnp.eye(np.size(self.ratio) + 1))
         for angle, (i, j) in reversed(list(zip(jnp.ravel(self.angle), _PLANES, strict=False))):
             cos, sin = jnp.cos(angle), jnp.sin(angle)
             axes[i], axes[j] = cos * axes[i] + sin * axes[j], cos * axes[j] - sin * axes[i]
@@ -115,19 +149,19 @@ class Separable(Kernel):
     def reach(self) -> Any:
         return sum(kernel.reach**2 for kernel in self.kernels) ** 0.5
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         _check_dim(self, len(self.kernels), x, "Give one kernel for each coordinate axis.")
         for axis, kernel in enumerate(self.kernels):
             kernel.check_locations(x[..., axis, None])
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         product: Any = 1.0
         for axis, kernel in enumerate(self.kernels):
             product *= kernel.evaluate(x1[..., axis, None], x2[..., axis, None])
         return product
 
 
-def _check_dim(kernel: Kernel, dim: int, x: Array, remedy: str) -> None:
+def _check_dim(kernel: Kernel, dim: int, x: Points, remedy: str) -> None:
     if x.shape[-1] != dim:
         raise ValueError(
             f"This {type(kernel).__name__} is a covariance in {dim} dimension(s), but the "

@@ -13,6 +13,7 @@ from jax import Array
 from jaxspec.kernels.domains import VARIANCE, Domain
 from jaxspec.numerics.checks import array_module, as_floats, check_positive, require_float64
 from jaxspec.numerics.locations import as_locations, check_same_space, distance
+from jaxspec.numerics.types import Floats, Given, Points, Scalar
 
 
 class Kernel(eqx.Module):
@@ -38,10 +39,10 @@ class Kernel(eqx.Module):
         }
 
     @abc.abstractmethod
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         """The covariance between matching points of two arrays that broadcast, `(..., d)`."""
 
-    def embed(self, x: Array) -> Any:
+    def embed(self, x: Points) -> Any:
         """What `between` needs to know of each location, as arrays with the leading axes of x.
 
         Solvers call it once a location, so a kernel whose work is mostly there overrides both.
@@ -75,7 +76,7 @@ class Kernel(eqx.Module):
         """Whether it is known to depend on x1 − x2 alone."""
         return False
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         """Refuse locations, of shape `(n, d)`, on which this is not a valid covariance."""
         if x.shape[-1] > self.max_dim:
             raise ValueError(
@@ -93,17 +94,17 @@ class Kernel(eqx.Module):
         self.check_locations(x1)
         return self.evaluate(jnp.asarray(x1)[:, None], jnp.asarray(x2)[None])
 
-    def covariance(self, h: Any) -> Array:
+    def covariance(self, h: Given) -> Array:
         """C(h) at distances of any shape, for isotropic kernels."""
         raise TypeError(
             f"{type(self).__name__} is not a function of distance alone: call it on locations."
         )
 
-    def semivariance(self, h: Any) -> Array:
+    def semivariance(self, h: Given) -> Array:
         """γ(h) = C(0) − C(h), for isotropic kernels."""
         return self.covariance(0.0) - self.covariance(h)
 
-    def power(self, omega: Array, dim: int) -> Array:
+    def power(self, omega: Floats, dim: int) -> Array:
         """The variance per unit of log ω, in `dim` dimensions, for kernels that know it."""
         raise NotImplementedError(f"The spectrum of {type(self).__name__} is not available.")
 
@@ -139,24 +140,24 @@ class IsotropicKernel(Kernel):
         return True
 
     @abc.abstractmethod
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         """The correlation at non-negative distances of any shape."""
 
-    def covariance(self, h: Any) -> Array:
+    def covariance(self, h: Given) -> Array:
         h = as_floats("h", h)
         check_positive("The distance h", h, allow_zero=True)
         return self.variance * self.correlation(jnp.asarray(h))
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         return self.variance * self.correlation(distance(x1, x2))
 
 
 class Constant(IsotropicKernel):
     """The same covariance at every distance: what a number means in a sum or product."""
 
-    variance: Any
+    variance: Scalar
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return jnp.ones_like(h)
 
 
@@ -179,21 +180,21 @@ class _Combination(Kernel):
     def is_stationary(self) -> bool:
         return self.left.is_stationary and self.right.is_stationary
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         self.left.check_locations(x)
         self.right.check_locations(x)
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         return self._combine(self.left.evaluate(x1, x2), self.right.evaluate(x1, x2))
 
-    def embed(self, x: Array) -> Any:
+    def embed(self, x: Points) -> Any:
         return self.left.embed(x), self.right.embed(x)
 
     def between(self, first: Any, second: Any) -> Array:
         left = self.left.between(first[0], second[0])
         return self._combine(left, self.right.between(first[1], second[1]))
 
-    def covariance(self, h: Any) -> Array:
+    def covariance(self, h: Given) -> Array:
         return self._combine(self.left.covariance(h), self.right.covariance(h))
 
 

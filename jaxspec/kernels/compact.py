@@ -15,6 +15,7 @@ from jaxspec.kernels.domains import Distance, Domain
 from jaxspec.kernels.parametric import power_of_distance
 from jaxspec.numerics.checks import check_count, is_concrete
 from jaxspec.numerics.cubic import cubic_derivatives
+from jaxspec.numerics.types import Floats, Given, Scalar
 
 _TABLE_PIECES = 1024
 _QUADRATURE_NODES = 161
@@ -22,7 +23,7 @@ _QUADRATURE_NODES = 161
 _AskeyExponent = Annotated[Any, Domain(lower=lambda dim: (dim + 1) / 2, closed=(True, False))]
 
 
-def _askey_max_dim(exponent: Any) -> float:
+def _askey_max_dim(exponent: Given) -> float:
     return math.floor(2 * float(exponent) - 1) if is_concrete(exponent) else math.inf
 
 
@@ -39,7 +40,7 @@ class CompactKernel(IsotropicKernel):
     def reach(self) -> Any:
         return self.length_scale
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         r = h / self.length_scale
         # The profile never sees r ≥ 1, where its gradient may be NaN.
         return jnp.where(r >= 1, 0.0, self.profile(jnp.where(r >= 1, 0.5, r)))
@@ -53,7 +54,7 @@ class Spherical(CompactKernel):
     """
 
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def max_dim(self) -> float:
@@ -71,7 +72,7 @@ class Circular(CompactKernel):
     """
 
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def max_dim(self) -> float:
@@ -93,7 +94,7 @@ class Askey(CompactKernel):
 
     exponent: _AskeyExponent
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def max_dim(self) -> float:
@@ -115,7 +116,7 @@ class Wendland(CompactKernel):
 
     smoothness: int = eqx.field(static=True)
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
     dim: int = eqx.field(static=True, default=3, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -152,7 +153,7 @@ class GeneralizedWendland(CompactKernel):
     smoothness: Annotated[Any, Domain(closed=(True, False))]
     excess: _AskeyExponent
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def max_dim(self) -> float:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxspec.kernels.base import Kernel, check_factors
 from jaxspec.numerics.sphere import check_degrees, to_space
+from jaxspec.numerics.types import Given, Points
 
 
 class _Mapped(Kernel):
@@ -22,15 +23,15 @@ class _Mapped(Kernel):
         check_factors(self.kernel)
 
     @abc.abstractmethod
-    def _map(self, x: Any) -> Any: ...
+    def _map(self, x: Given) -> Any: ...
 
-    def embed(self, x: Array) -> Any:
+    def embed(self, x: Points) -> Any:
         return self.kernel.embed(jnp.asarray(self._map(x)))
 
     def between(self, first: Any, second: Any) -> Array:
         return self.kernel.between(first, second)
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         return self.between(self.embed(x1), self.embed(x2))
 
 
@@ -49,14 +50,14 @@ class Chordal(_Mapped):
     def max_dim(self) -> float:
         return 2
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         check_degrees(x)
         self.kernel.check_locations(self._map(x))
 
-    def covariance(self, h: Any) -> Array:
+    def covariance(self, h: Given) -> Array:
         return self.kernel.covariance(h)
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         # Rounding can part two copies of a point, which a rough kernel would notice.
         first, second = (jnp.asarray(self._map(x)) for x in (x1, x2))
         if not self.kernel.is_stationary:
@@ -64,7 +65,7 @@ class Chordal(_Mapped):
         is_same = (x1 == x2).all(-1, keepdims=True)
         return self.kernel.evaluate(jnp.where(is_same, 0.0, first - second), jnp.zeros(3))
 
-    def _map(self, x: Any) -> Any:
+    def _map(self, x: Given) -> Any:
         return to_space(x)
 
 
@@ -89,7 +90,7 @@ class OnColumns(_Mapped):
     def is_stationary(self) -> bool:
         return self.kernel.is_stationary
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         if max(self.columns) >= x.shape[-1]:
             raise ValueError(
                 f"This kernel uses column {max(self.columns)}, counting from 0, but the locations "
@@ -97,8 +98,8 @@ class OnColumns(_Mapped):
             )
         self.kernel.check_locations(self._map(x))
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         return self.kernel.evaluate(self._map(x1), self._map(x2))
 
-    def _map(self, x: Any) -> Any:
+    def _map(self, x: Given) -> Any:
         return x[..., np.array(self.columns)]

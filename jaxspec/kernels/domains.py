@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from jaxspec.numerics.checks import is_concrete
+from jaxspec.numerics.types import Given
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Domain:
         """The ends of the interval on which the kernel is valid in `dim` dimensions."""
         return self.lower(dim) if callable(self.lower) else self.lower, self.upper
 
-    def check(self, name: str, value: Any) -> None:
+    def check(self, name: str, value: Given) -> None:
         """Refuse a value that is valid in no dimension. Traced values pass."""
         if self.scalar and np.ndim(value) != 0:
             raise ValueError(

@@ -12,6 +12,7 @@ from jax import Array
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parametric import power_of_distance
+from jaxspec.numerics.types import Floats, Scalar
 
 
 class PowerVariogram(IsotropicKernel):
@@ -25,13 +26,13 @@ class PowerVariogram(IsotropicKernel):
     """
 
     exponent: Annotated[Any, Domain(upper=2.0)]
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def drift_degree(self) -> int:
         return 0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return -power_of_distance(h, self.exponent)
 
 
@@ -45,11 +46,11 @@ class ThinPlateSpline(IsotropicKernel):
     2.7726
     """
 
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def drift_degree(self) -> int:
         return 1
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return jnp.square(h) * jnp.log(jnp.where(h == 0, 1.0, h))

@@ -1,7 +1,6 @@
 """The Matérn covariance."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +8,7 @@ from jax.scipy.special import betaln
 
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Positive
+from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.matern import matern_log_density, matern_table
 
 
@@ -24,16 +24,16 @@ class Matern(IsotropicKernel):
 
     nu: Positive
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         if isinstance(self.nu, float) and self.nu in (0.5, 1.5, 2.5):
             r = math.sqrt(2 * self.nu) / self.length_scale * h
             polynomial = {0.5: 1.0, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[self.nu]
             return polynomial * jnp.exp(-r)
         return matern_table(self.nu, self.length_scale)(h)
 
-    def power(self, omega: Array, dim: int) -> Array:
+    def power(self, omega: Floats, dim: int) -> Array:
         # ω²/(ω² + 2ν/ℓ²) has a beta distribution, with shapes d/2 and ν.
         log_mass = betaln(dim / 2, self.nu) - self.nu * jnp.log(2 * self.nu) - math.log(2)
         log_density = matern_log_density(jnp.log(omega), self.nu, self.length_scale, dim)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxspec.kernels.spectral import SpectralKernel, SpectrumKernel
 from jaxspec.numerics.checks import check_count
+from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.draws import draw_log_frequencies, draws_table, literal_correlation
 
 # Ensley's M.
@@ -42,7 +43,7 @@ class MonteCarloKernel(SpectrumKernel):
 
     key: Any
     num_draws: int = eqx.field(default=NUM_DRAWS, static=True)
-    variance: Any = 1.0
+    variance: Scalar = 1.0
     stratified: bool = eqx.field(default=True, static=True, kw_only=True)
     tabulated: bool = eqx.field(default=True, static=True, kw_only=True)
 
@@ -50,7 +51,7 @@ class MonteCarloKernel(SpectrumKernel):
         _check_key(self.key)
         check_draws(self.num_draws, self.stratified, self.tabulated)
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         spline = self.spectrum.basis, self.spectrum.coefficients
         log_omega = draw_log_frequencies(*spline, self.key, self.num_draws, self.stratified)
         if self.tabulated:

@@ -15,6 +15,7 @@ from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import parameter_domains
 from jaxspec.numerics.checks import is_concrete, name_rows
 from jaxspec.numerics.symmetric import inverse_form
+from jaxspec.numerics.types import Points
 
 
 class _Local(NamedTuple):
@@ -57,7 +58,7 @@ class Nonstationary(Kernel):
         self.kernel, self.matrices = kernel, _as_pytree("matrices", matrices)
         self.scale = None if scale is None else _as_pytree("scale", scale)
 
-    def check_locations(self, x: Array) -> None:
+    def check_locations(self, x: Points) -> None:
         if not is_concrete(self, x):
             return
         amplitude = self.embed(jnp.asarray(x)).amplitude
@@ -67,7 +68,7 @@ class Nonstationary(Kernel):
                 "or the scale is not finite."
             )
 
-    def embed(self, x: Array) -> Any:
+    def embed(self, x: Points) -> Any:
         dim, matrices = x.shape[-1], jnp.asarray(self.matrices(x))
         if matrices.shape[-2:] != (dim, dim):
             raise ValueError(
@@ -88,7 +89,7 @@ class Nonstationary(Kernel):
         overlap = first.amplitude * second.amplitude / jnp.sqrt(determinant)
         return overlap * self.kernel.covariance(h)
 
-    def evaluate(self, x1: Array, x2: Array) -> Array:
+    def evaluate(self, x1: Points, x2: Points) -> Array:
         return self.between(self.embed(jnp.asarray(x1)), self.embed(jnp.asarray(x2)))
 
 

@@ -12,6 +12,7 @@ from jaxspec.kernels.anisotropic import Separable
 from jaxspec.kernels.base import Kernel, Product
 from jaxspec.kernels.domains import Domain
 from jaxspec.numerics.checks import as_floats
+from jaxspec.numerics.types import Given
 from jaxspec.spectrum.distribution import SplineSpectrum
 
 
@@ -50,7 +51,7 @@ def with_array_scales(kernel: Kernel) -> Kernel:
     return replace_parameters(kernel, {p: as_floats(p, get_parameter(kernel, p)) for p in paths})
 
 
-def as_plain(value: Any) -> Any:
+def as_plain(value: Given) -> Any:
     """An estimate as users get it: a float, or a NumPy array."""
     return float(value) if np.ndim(value) == 0 else np.asarray(value)
 

@@ -10,9 +10,10 @@ from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Domain, Positive
 from jaxspec.kernels.matern import Matern
 from jaxspec.numerics.checks import is_concrete
+from jaxspec.numerics.types import Floats, Given, Scalar
 
 
-def power_of_distance(h: Array, exponent: Any) -> Array:
+def power_of_distance(h: Floats, exponent: Given) -> Array:
     """h^exponent, with gradient zero at h = 0."""
     return jnp.where(h == 0, 0.0, jnp.where(h == 0, 1.0, h) ** exponent)
 
@@ -25,12 +26,12 @@ class Exponential(IsotropicKernel):
     """
 
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return jnp.exp(-h / self.length_scale)
 
-    def power(self, omega: Array, dim: int) -> Array:
+    def power(self, omega: Floats, dim: int) -> Array:
         return Matern(0.5, self.length_scale, self.variance).power(omega, dim)
 
 
@@ -44,12 +45,12 @@ class SquaredExponential(IsotropicKernel):
     """
 
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return jnp.exp(-jnp.square(h / self.length_scale) / 2)
 
-    def power(self, omega: Array, dim: int) -> Array:
+    def power(self, omega: Floats, dim: int) -> Array:
         # (ωℓ)²/2 has a gamma distribution, with shape d/2.
         u = jnp.square(omega * self.length_scale) / 2
         return 2 * self.variance * jnp.exp(dim / 2 * jnp.log(u) - u - math.lgamma(dim / 2))
@@ -64,9 +65,9 @@ class PowerExponential(IsotropicKernel):
 
     exponent: Annotated[Any, Domain(upper=2.0, closed=(False, True))]
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return jnp.exp(-power_of_distance(h / self.length_scale, self.exponent))
 
 
@@ -79,9 +80,9 @@ class RationalQuadratic(IsotropicKernel):
 
     alpha: Positive
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         squared = jnp.square(h / self.length_scale)
         return jnp.exp(-self.alpha * jnp.log1p(squared / (2 * self.alpha)))
 
@@ -98,13 +99,13 @@ class Periodic(IsotropicKernel):
 
     period: Distance
     length_scale: Positive
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def max_dim(self) -> float:
         return 1
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return jnp.exp(-2 * jnp.square(jnp.sin(math.pi * h / self.period) / self.length_scale))
 
 
@@ -124,7 +125,7 @@ class DampedCosine(IsotropicKernel):
 
     damping: Annotated[Any, Domain(lower=_least_damping, closed=(True, False))]
     length_scale: Distance
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
     @property
     def max_dim(self) -> float:
@@ -133,6 +134,6 @@ class DampedCosine(IsotropicKernel):
         # The allowance keeps a damping on the bound valid in spite of rounding.
         return math.floor(math.pi / (2 * math.atan2(1.0, self.damping)) + 1e-12)
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         r = h / self.length_scale
         return jnp.exp(-self.damping * r) * jnp.cos(r)

@@ -1,7 +1,6 @@
 """The covariance of a spline spectrum, by quadrature."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from scipy import special
 
 from jaxspec.kernels.base import IsotropicKernel
+from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.distribution import SplineSpectrum
 from jaxspec.spectrum.table import check_dim, spline_table
 
@@ -37,7 +37,7 @@ class SpectrumKernel(IsotropicKernel):
     def max_dim(self) -> float:
         return self.dim
 
-    def power(self, omega: Array, dim: int) -> Array:
+    def power(self, omega: Floats, dim: int) -> Array:
         if self.dim not in (dim, math.inf):
             raise NotImplementedError(f"This kernel's spectrum is that of {self.dim} dimensions.")
         if self.dim == dim:
@@ -62,7 +62,7 @@ class SpectralKernel(SpectrumKernel):
     [1.0, 0.56, -0.28]
     """
 
-    variance: Any = 1.0
+    variance: Scalar = 1.0
 
-    def correlation(self, h: Array) -> Array:
+    def correlation(self, h: Floats) -> Array:
         return spline_table(self.spectrum.basis, self.spectrum.coefficients, self.dim)(h)

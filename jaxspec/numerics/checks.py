@@ -9,6 +9,8 @@ import pandas as pd
 import psutil
 from jax.typing import ArrayLike
 
+from jaxspec.numerics.types import Given
+
 
 def is_concrete(*values: Any) -> bool:
     """Whether every array in `values` holds numbers, rather than standing for them in a trace."""
@@ -45,7 +47,7 @@ def name_rows(rows: Any, limit: int = 5) -> str:
     return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(rows[:limit])}{more}"
 
 
-def as_floats(name: str, values: Any) -> Any:
+def as_floats(name: str, values: Given) -> Any:
     """`values` as an array of floats: NumPy float64 when they are known.
 
     Masked values become NaN, and dates become days since 1970.
@@ -60,7 +62,7 @@ def as_floats(name: str, values: Any) -> Any:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
 
-def _as_floats(values: Any) -> np.ndarray:
+def _as_floats(values: Given) -> np.ndarray:
     if isinstance(values, pd.Series | pd.Index):
         if values.dtype.kind in "iufb":
             return values.to_numpy(float, na_value=np.nan)
@@ -93,7 +95,7 @@ def check_finite(name: str, values: ArrayLike, row_axis: int = 0) -> None:
         )
 
 
-def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
+def check_positive(name: str, value: Given, *, allow_zero: bool = False) -> None:
     if not is_concrete(value):
         return
     value = np.asarray(value, dtype=float)
@@ -103,7 +105,7 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> None:
         raise ValueError(f"{name} must be finite and {bound}, but got {value[~valid].flat[0]}.")
 
 
-def check_parameter(name: str, value: Any, *, allow_zero: bool = False) -> None:
+def check_parameter(name: str, value: Given, *, allow_zero: bool = False) -> None:
     """A kernel parameter is one positive number."""
     if np.ndim(value) != 0:
         raise ValueError(
@@ -113,17 +115,17 @@ def check_parameter(name: str, value: Any, *, allow_zero: bool = False) -> None:
     check_positive(name, value, allow_zero=allow_zero)
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: Given) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but got {value!r}.")
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
+def check_count(name: str, value: Given, minimum: int = 1) -> None:
     if not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but got {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
+def check_choice(name: str, value: Given, choices: Any) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")

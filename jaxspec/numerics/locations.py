@@ -8,9 +8,10 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from jaxspec.numerics.checks import as_floats, check_finite
+from jaxspec.numerics.types import Given
 
 
-def as_locations(x: Any, name: str = "x") -> Any:
+def as_locations(x: Given, name: str = "x") -> Any:
     """Finite locations of shape `(n, d)`, from shape `(n, d)` or `(n,)`."""
     x = as_floats(name, x)
     if x.ndim not in (1, 2) or 0 in x.shape:
@@ -22,7 +23,7 @@ def as_locations(x: Any, name: str = "x") -> Any:
     return x.reshape(len(x), -1)
 
 
-def as_unit_vector(direction: Any, dim: int) -> np.ndarray:
+def as_unit_vector(direction: Given, dim: int) -> np.ndarray:
     """From a vector or, in the plane, an angle in radians anticlockwise from the first axis."""
     axis = as_floats("direction", direction)
     if axis.ndim == 0 and abs(axis) <= 2 * np.pi:
@@ -35,7 +36,7 @@ def as_unit_vector(direction: Any, dim: int) -> np.ndarray:
     return axis / np.linalg.norm(axis)
 
 
-def check_same_space(x: Any, other: Any, name: str) -> None:
+def check_same_space(x: Given, other: Any, name: str) -> None:
     if other.shape[-1] != x.shape[-1]:
         raise ValueError(
             f"{name} must have shape (m, {x.shape[-1]}), like the other locations, "

@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxspec.numerics.checks import array_module, is_concrete, name_rows
 from jaxspec.numerics.locations import as_locations
+from jaxspec.numerics.types import Given
 
 # The mean radius, in km.
 EARTH_RADIUS = 6371.0088
 
 
-def chordal_coordinates(x: Any) -> Any:
+def chordal_coordinates(x: Given) -> Any:
     """From (longitude, latitude) in degrees, `(n, 2)`, to points in space, in km, `(n, 3)`.
 
     The distance between two of them is the chord, which is within 0.1% of the great-circle
@@ -26,7 +27,7 @@ def chordal_coordinates(x: Any) -> Any:
     return to_space(x)
 
 
-def to_space(x: Any) -> Any:
+def to_space(x: Given) -> Any:
     xp = array_module(x)
     # Reduced first, so that both ways of writing a longitude give the very same point.
     longitude, latitude = xp.radians(x[..., 0] % 360), xp.radians(x[..., 1])
@@ -34,7 +35,7 @@ def to_space(x: Any) -> Any:
     return EARTH_RADIUS * xp.stack([*axes, xp.sin(latitude)], axis=-1)
 
 
-def check_degrees(x: Any) -> None:
+def check_degrees(x: Given) -> None:
     if x.shape[-1] != 2:
         raise ValueError(f"Longitude and latitude are two dimensions, but there are {x.shape[-1]}.")
     if not is_concrete(x):

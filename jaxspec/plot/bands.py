@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxspec.model.geometry.stretch import mean_axes
 from jaxspec.numerics.locations import diameter
+from jaxspec.numerics.types import Given
 from jaxspec.plot.style import draw_band, literal, panels
 from jaxspec.spectrum.basis import SplineBasis
-from jaxspec.workflow.anisotropy import mean_axes
 from jaxspec.workflow.result import Fit
 
 # A smooth kernel's spectrum falls without end, so the axis stops this far below its top.
@@ -46,7 +47,7 @@ def covariance(
     ax: Axes | None = None,
     *,
     max_distance: float | None = None,
-    direction: Any = None,
+    direction: Given = None,
     level: float = 0.95,
     **style: Any,
 ) -> Axes:

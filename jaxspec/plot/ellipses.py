@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.numerics.locations import as_locations, median_spacing
 from jaxspec.numerics.sphere import east_and_north
+from jaxspec.numerics.types import Given
 from jaxspec.plot.style import literal, panels
 from jaxspec.process.surfaces import knot_rows
 from jaxspec.workflow.result import Fit
@@ -17,7 +18,7 @@ from jaxspec.workflow.result import Fit
 _NUM_ELLIPSES, _NUM_ON_A_LINE = 50, 200
 
 
-def ellipses(model: Fit | Nonstationary, x: Any = None, ax: Axes | None = None) -> Axes:
+def ellipses(model: Fit | Nonstationary, x: Given = None, ax: Axes | None = None) -> Axes:
     """Contours of the local correlation around locations `x`, coloured by the local sd.
 
     Their sizes are right relative to each other. A `Fit` is drawn at its posterior mean, by

@@ -6,16 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxspec.data.table import Data
+from jaxspec.numerics.types import Given
 from jaxspec.plot.style import label_axis, literal, panels
 from jaxspec.process.prediction import Prediction
-from jaxspec.workflow.data import Data
 from jaxspec.workflow.result import Fit
 
 # More sites than this would hide the map.
 _MAX_MARKED = 1500
 
 
-def prediction(fit: Fit, x_new: Any, predicted: Prediction) -> Figure:
+def prediction(fit: Fit, x_new: Given, predicted: Prediction) -> Figure:
     """The mean and sd of `predicted = fit.predict(x_new)`, with the data.
 
     A series gets a line and a 95% band. Otherwise there are two maps, on the first two coordinates.

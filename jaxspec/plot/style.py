@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from jaxspec.data.table import Data
 from jaxspec.io.atomic import PathLike, replacing
-from jaxspec.workflow.data import Data
 
 
 def panels(count: int, size: tuple[float, float] = (5.2, 3.8)) -> tuple[Figure, list[Axes]]:

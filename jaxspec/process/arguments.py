@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxspec.numerics.checks import as_floats, check_finite, check_positive, is_concrete, name_rows
 from jaxspec.numerics.locations import first_at_same_site
+from jaxspec.numerics.types import Given
 
 
-def as_values(y: Any, n: int) -> np.ndarray:
+def as_values(y: Given, n: int) -> np.ndarray:
     """Finite values of shape `(n,)`."""
     y = as_floats("y", y)
     if y.shape not in ((n,), (n, 1)):
@@ -21,7 +22,7 @@ def as_values(y: Any, n: int) -> np.ndarray:
     return y.reshape(n)
 
 
-def as_covariates(covariates: Any, n: int, name: str = "covariates") -> np.ndarray:
+def as_covariates(covariates: Given, n: int, name: str = "covariates") -> np.ndarray:
     """Finite covariates of shape `(n, p)`."""
     covariates = np.zeros((n, 0)) if covariates is None else as_floats(name, covariates)
     if covariates.ndim not in (1, 2) or len(covariates) != n:
@@ -39,7 +40,7 @@ def with_columns_of(old: Any, new: Any) -> Any:
     return new[old.columns] if tables and set(old.columns) <= set(new.columns) else new
 
 
-def as_mean(name: str, mean: Any, n: int) -> Any:
+def as_mean(name: str, mean: Given, n: int) -> Any:
     mean = as_floats(name, mean)
     if mean.shape[-1:] not in ((), (1,), (n,)):
         raise ValueError(
@@ -49,7 +50,7 @@ def as_mean(name: str, mean: Any, n: int) -> Any:
     return mean
 
 
-def as_noise(name: str, noise: Any, n: int) -> Any:
+def as_noise(name: str, noise: Given, n: int) -> Any:
     noise = as_floats(name, noise)
     if noise.shape not in ((), (1,), (n,)):
         raise ValueError(
@@ -59,7 +60,7 @@ def as_noise(name: str, noise: Any, n: int) -> Any:
     return noise
 
 
-def as_new_noise(new_noise: Any, noise: Any, count: int, include_noise: bool) -> Any:
+def as_new_noise(new_noise: Given, noise: Given, count: int, include_noise: bool) -> Any:
     """The noise at `count` targets, which by default is that of the data."""
     if not include_noise:
         new_noise = 0.0
@@ -68,7 +69,7 @@ def as_new_noise(new_noise: Any, noise: Any, count: int, include_noise: bool) ->
     return as_noise("new_noise", new_noise, count)
 
 
-def shared_value(name: str, values: Any) -> Any:
+def shared_value(name: str, values: Given) -> Any:
     """The one value that every location has, which new locations then have too."""
     if jnp.shape(values)[-1:] in ((), (1,)):
         return values

@@ -1,5 +1,6 @@
 """The computations behind `GaussianProcess`, on arguments that are already checked."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,17 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from jaxspec.kernels.base import Kernel
+from jaxspec.numerics.types import (
+    AtTargets,
+    Floats,
+    Given,
+    Locations,
+    Mask,
+    Matrix,
+    Points,
+    Values,
+    Vector,
+)
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.missing import Gaps
 from jaxspec.solvers.base import Factor, Solver
@@ -24,13 +36,21 @@ class Field(eqx.Module):
     """A zero-mean Gaussian field plus noise, at locations `(n, d)`. Noise broadcasts to `(n,)`."""
 
     kernel: Kernel
-    x: Any
-    noise: Any
+    x: Locations
+    noise: Floats
     solver: Solver
     gaps: Gaps | None
 
-    def prior_variance(self, x: Array) -> Array:
+    @property
+    def observed(self) -> Mask:
+        return True if self.gaps is None else self.gaps.observed
+
+    def prior_variance(self, x: Points) -> Array:
         return self.kernel.evaluate(x, x)
+
+    def above_rounding(self, variance: Floats, x: Locations) -> Floats:
+        """A conditional variance at `x`, kept positive where subtraction has left nothing."""
+        return jnp.maximum(variance, jnp.finfo(float).eps * self.prior_variance(x))
 
     def floored(self) -> tuple[Kernel, Array, Array]:
         """A solver's first arguments, with at least the least noise."""
@@ -40,34 +60,47 @@ class Field(eqx.Module):
     def _floored_noise(self) -> Array:
         return jnp.maximum(self.noise, NOISE_FLOOR * self.prior_variance(self.x))
 
-    def _with_spread(self, residual: Array) -> Array:
+    def _with_spread(self, residual: Values) -> Array:
         """The residual, and after it on a new axis, the spread that missing values add."""
         if self.gaps is None:
             return residual[..., None, :]
         filled, spread, _ = self.gaps.complete(self.factor(), residual)
         return jnp.concatenate([filled[..., None, :], spread], axis=-2)
 
-    def extended(self, x_new: np.ndarray, new_noise: Any) -> "Field":
+    def check(self) -> None:
+        """Refuse a kernel or locations that the solver cannot handle."""
+        self.solver.check(self.kernel, self.x)
+
+    def extended(self, x_new: Locations, noise: Floats, solver: Solver | None = None) -> "Field":
         """The same field at these locations followed by `x_new`. Call it outside `jit`."""
         x = np.vstack([self.x, x_new])
         noise = np.hstack(
-            [np.broadcast_to(self.noise, len(self.x)), np.broadcast_to(new_noise, len(x_new))]
+            [np.broadcast_to(self.noise, len(self.x)), np.broadcast_to(noise, len(x_new))]
         )
-        solver = self.solver.at(x)
-        solver.check(self.kernel, x)
-        return Field(self.kernel, x, noise, solver, None)
+        return Field(self.kernel, x, noise, solver or self.solver.at(x), None)
 
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, count: int) -> Matrix:
         """Draws of shape `(count, n)`. Call it outside `jit`."""
-        kernel, x, noise = self.floored()
-        return require_definite(np.asarray(self.solver.draw(kernel, x, noise, rng, count)))
+        self.check()
+        return require_definite(np.asarray(self.solver.draw(*self.floored(), rng, count)))
+
+    def draw_given(
+        self, first: Vector, krige: Callable[[Matrix], Matrix], rng: np.random.Generator, count: int
+    ) -> Matrix:
+        """Draws at the later locations, given the values at the `first` ones.
+
+        Kriging errors do not depend on the data, so those of simulated data will do. `krige` is
+        linear, from rows of values at the first locations to rows at the others.
+        """
+        at_data, at_targets = np.hsplit(self.draw(rng, count), [len(first)])
+        return at_targets + require_definite(krige(first - at_data))
 
     @eqx.filter_jit
     def factor(self) -> Factor:
         return self.solver.factorize(*self.floored())
 
     @eqx.filter_jit
-    def log_density(self, residual: Array) -> Array:
+    def log_density(self, residual: Values) -> Array:
         n = len(self.x)
         covariance = self.kernel, self.x, jnp.broadcast_to(self.noise, n)
         if self.gaps is None:
@@ -78,26 +111,26 @@ class Field(eqx.Module):
         return factor.log_density(filled) - log_peak_density
 
     @eqx.filter_jit
-    def leave_one_out(self, residual: Array) -> tuple[Array, Array]:
-        """Each value's standardised error given the others, gᵢ/√cᵢ, and its log density.
+    def leave_one_out(self, residual: Values) -> tuple[Values, Values]:
+        """Each value's error when it is predicted from the others, and that error's variance.
 
-        Here g = Σ⁻¹r and c = diag Σ⁻¹.
+        They are gᵢ/cᵢ and 1/cᵢ, with g = Σ⁻¹r and c = diag Σ⁻¹.
         """
         factor = self.factor()
         g, spread = _split_spread(factor.solve(self._with_spread(residual)))
-        observed = True if self.gaps is None else self.gaps.observed
-        c = jnp.where(observed, factor.precision_diagonal() - jnp.square(spread).sum(-2), 1.0)
-        return g / jnp.sqrt(c), jnp.where(observed, (jnp.log(c / (2 * jnp.pi)) - g**2 / c) / 2, 0.0)
+        c = jnp.where(self.observed, factor.precision_diagonal() - jnp.square(spread).sum(-2), 1.0)
+        return g / c, 1 / c
 
     @eqx.filter_jit
-    def predict(self, residual: Any, targets: Targets) -> tuple[Array, Array]:
+    def predict(self, residual: Given, targets: Targets) -> tuple[Array, Array]:
         means, variance = self.solver.predict(*self.floored(), self._with_spread(residual), targets)
         mean, spread = _split_spread(means)
-        variance = jnp.maximum(variance, jnp.finfo(float).eps * self.prior_variance(targets.x))
-        return mean, variance + jnp.square(spread).sum(-2)
+        return mean, self.above_rounding(variance, targets.x) + jnp.square(spread).sum(-2)
 
     @eqx.filter_jit
-    def condition(self, residual: Array, targets: Targets, new_noise: Array) -> tuple[Array, Array]:
+    def condition(
+        self, residual: Values, targets: Targets, new_noise: AtTargets
+    ) -> tuple[Array, Array]:
         """The conditional mean, and the Cholesky factor of the conditional covariance."""
         means, matrix = self.solver.condition(*self.floored(), self._with_spread(residual), targets)
         mean, spread = _split_spread(means)
@@ -117,23 +150,23 @@ class Colouring(transforms.Transform):
     domain = constraints.real_vector
     codomain = constraints.real_vector
 
-    def __init__(self, field: Field, mean: Any) -> None:
+    def __init__(self, field: Field, mean: Given) -> None:
         self.field, self.mean = field, mean
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Given) -> Array:
         return self.mean + self.field.factor().colour(x)
 
-    def _inverse(self, y: Any) -> Array:
+    def _inverse(self, y: Given) -> Array:
         return self.field.factor().whiten(jnp.asarray(y - self.mean))
 
-    def log_density(self, y: Any) -> Array:
+    def log_density(self, y: Given) -> Array:
         """The density of y when z is standard normal."""
         if self.field.x.ndim > 2:
             # NumPyro's scan stacks its steps' distributions, leaf by leaf, on a leading axis.
             return jax.lax.map(lambda step: step[0].log_density(step[1]), (self, jnp.asarray(y)))
         return self.field.log_density(y - self.mean)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Given, y: Given, intermediates: Any = None) -> Array:
         return jnp.broadcast_to(self.field.factor().log_det() / 2, jnp.shape(y)[:-1])
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:

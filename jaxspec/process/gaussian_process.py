@@ -19,6 +19,8 @@ from jaxspec.numerics.checks import (
     require_float64,
 )
 from jaxspec.numerics.locations import as_locations, check_same_space
+from jaxspec.numerics.types import Given
+from jaxspec.observations.base import Observation
 from jaxspec.process.arguments import (
     as_mean,
     as_new_noise,
@@ -32,7 +34,6 @@ from jaxspec.process.missing import Gaps
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, check_dense
-from jaxspec.solvers.targets import Targets
 
 
 class GaussianProcess(dist.TransformedDistribution):
@@ -62,12 +63,12 @@ class GaussianProcess(dist.TransformedDistribution):
     def __init__(
         self,
         kernel: Kernel,
-        x: Any,
-        mean: Any = 0.0,
-        noise: Any = 0.0,
+        x: Given,
+        mean: Given = 0.0,
+        noise: Given = 0.0,
         solver: Solver | None = None,
         *,
-        observed: Any = None,
+        observed: Given = None,
         validate_args: bool | None = None,
     ) -> None:
         require_float64("GaussianProcess")
@@ -120,7 +121,7 @@ class GaussianProcess(dist.TransformedDistribution):
 
     @classmethod
     def infer_shapes(
-        cls, kernel: Any, x: Any, mean: Any = (), noise: Any = (), solver: Any = None
+        cls, kernel: Any, x: Given, mean: Given = (), noise: Given = (), solver: Any = None
     ) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return tuple(mean[:-1]), tuple(x[:1])
 
@@ -139,7 +140,7 @@ class GaussianProcess(dist.TransformedDistribution):
             )
         return super().mask(mask)
 
-    def _validate_sample(self, value: Any) -> bool:
+    def _validate_sample(self, value: Given) -> bool:
         # `_checked` checks values, and knows that missing ones may be NaN.
         return True
 
@@ -149,7 +150,7 @@ class GaussianProcess(dist.TransformedDistribution):
     def sample_with_intermediates(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
         return self.sample(key, sample_shape), []
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Given, intermediates: Any = None) -> Array:
         y = self._checked(value)
         is_one_field = y.ndim == 1 and jnp.ndim(self._colouring.mean) <= 1
         if is_one_field and self.batch_shape[-1:] == self.event_shape != (1,):
@@ -162,27 +163,26 @@ class GaussianProcess(dist.TransformedDistribution):
         shape = lax.broadcast_shapes(log_density.shape, self.batch_shape)
         return jnp.broadcast_to(log_density, shape)
 
-    def loo_log_prob(self, y: Any) -> Array:
+    def loo_log_prob(self, y: Given) -> Array:
         """log p(yᵢ | every other y), with the shape of `y`: the terms that `arviz.loo` needs."""
-        return require_definite(self._field.leave_one_out(self._residual(y))[1])
+        error, variance = require_definite(self._field.leave_one_out(self._residual(y)))
+        return jnp.where(self._field.observed, Observation().log_predictive(error, 0, variance), 0)
 
     def predict(
         self,
-        y: Any,
-        x_new: Any,
+        y: Given,
+        x_new: Given,
         *,
         include_noise: bool = True,
-        new_mean: Any = None,
-        new_noise: Any = None,
+        new_mean: Given = None,
+        new_noise: Given = None,
     ) -> Prediction:
         """The distribution at each of the locations `x_new`, given `y`, in bounded memory.
 
         It describes a new observation, or the field if `include_noise` is false. If the mean or
         the noise varies between locations, give `new_mean` or `new_noise` for the new ones.
         """
-        targets = x_new
-        if not isinstance(targets, Targets):
-            targets = self._field.solver.targets(self._checked_targets(x_new))
+        targets = self._field.solver.targets(self._checked_targets(x_new))
         new_mean, new_noise = self._at_targets(len(targets.x), include_noise, new_mean, new_noise)
         mean, variance = require_definite(self._field.predict(self._residual(y), targets))
         mean, variance = jnp.broadcast_arrays(mean + new_mean, variance + new_noise)
@@ -192,12 +192,12 @@ class GaussianProcess(dist.TransformedDistribution):
 
     def conditional(
         self,
-        y: Any,
-        x_new: Any,
+        y: Given,
+        x_new: Given,
         *,
         include_noise: bool = True,
-        new_mean: Any = None,
-        new_noise: Any = None,
+        new_mean: Given = None,
+        new_noise: Given = None,
     ) -> dist.Distribution:
         """The joint distribution at `x_new` given `y`, for draws. Arguments are as in `predict`."""
         x_new = self._checked_targets(x_new)
@@ -209,10 +209,10 @@ class GaussianProcess(dist.TransformedDistribution):
         mean, root = require_definite(self._field.condition(self._residual(y), targets, new_noise))
         return dist.MultivariateNormal(mean + new_mean, scale_tril=root)
 
-    def _residual(self, y: Any) -> Any:
+    def _residual(self, y: Given) -> Any:
         return self._checked(y) - self._colouring.mean
 
-    def _checked(self, y: Any) -> Any:
+    def _checked(self, y: Given) -> Any:
         y = as_floats("y", y)
         if y.shape[-1:] != self.event_shape:
             raise ValueError(
@@ -228,13 +228,13 @@ class GaussianProcess(dist.TransformedDistribution):
             check_repeats(np.asarray(self._field.x), np.asarray(self.noise), y)
         return y
 
-    def _checked_targets(self, x_new: Any) -> Any:
+    def _checked_targets(self, x_new: Given) -> Any:
         x_new = as_locations(x_new, "x_new")
         check_same_space(self._field.x, x_new, "x_new")
         return x_new
 
     def _at_targets(
-        self, count: int, include_noise: bool, new_mean: Any, new_noise: Any
+        self, count: int, include_noise: bool, new_mean: Given, new_noise: Given
     ) -> tuple[Any, Any]:
         if new_mean is None:
             new_mean = shared_value("mean", self._colouring.mean)

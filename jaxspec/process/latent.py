@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxspec.numerics.types import Given
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.solvers.dense import check_dense
 
@@ -33,7 +34,7 @@ class _Recentred(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return (jax.random.normal(key, sample_shape + self.event_shape) - self.centre) @ self.root
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Given) -> Array:
         log_jacobian = jnp.log(jnp.diagonal(self.root)).sum()
         return dist.Normal().log_prob(self.standard(value)).sum(-1) - log_jacobian
 

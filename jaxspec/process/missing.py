@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxspec.numerics.checks import is_concrete
+from jaxspec.numerics.types import Given, Indices, Mask, Values
 from jaxspec.solvers.base import Factor
 
 
@@ -29,14 +30,14 @@ class Completion(NamedTuple):
 class Gaps(eqx.Module):
     """Which values of `(..., n)` are observed."""
 
-    observed: Any
+    observed: Mask
     # The locations that any field lacks, and then n, which stands for none.
-    sites: Any
+    sites: Indices
     # For each field, where its own gaps are in `sites`, padded with the last.
     positions: Any
 
     @classmethod
-    def of(cls, observed: Any) -> "Gaps":
+    def of(cls, observed: Given) -> "Gaps":
         if not is_concrete(observed):
             raise TypeError("observed must be known outside jit: close over it as a NumPy array.")
         observed = np.asarray(observed)
@@ -48,7 +49,7 @@ class Gaps(eqx.Module):
         sites = np.union1d(gaps, n)
         return cls(observed, sites, np.searchsorted(sites, gaps))
 
-    def complete(self, factor: Factor, residual: Array) -> Completion:
+    def complete(self, factor: Factor, residual: Values) -> Completion:
         residual = jnp.where(self.observed, residual, 0.0)
         *batch, n = residual.shape
         most, rows = self.positions.shape[-1], residual.reshape(-1, n)

@@ -12,6 +12,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.numerics.sphere import EARTH_RADIUS, east_and_north
 from jaxspec.numerics.symmetric import exponential, traceless_basis
+from jaxspec.numerics.types import Points
 from jaxspec.process.surfaces import Surface, SurfaceBasis, sample_surface
 
 
@@ -24,7 +25,7 @@ class LocalMatrices(eqx.Module):
     # A part of S that is the same everywhere.
     stretch: Any = 0.0
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Points) -> Array:
         size = jnp.exp(2 * self.size(x))[..., None, None]
         if self.shape is None:
             return size
@@ -39,7 +40,7 @@ class LocalMatrices(eqx.Module):
 class LocalScale(eqx.Module):
     log_scale: Surface
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Points) -> Array:
         return jnp.exp(self.log_scale(x))
 
 

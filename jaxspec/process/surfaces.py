@@ -6,7 +6,6 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from scipy.spatial.distance import cdist
@@ -14,7 +13,8 @@ from scipy.spatial.distance import cdist
 from jaxspec.numerics.checks import check_count
 from jaxspec.numerics.locations import as_locations, distance, median_spacing
 from jaxspec.numerics.neighbors import maxmin_order
-from jaxspec.spectrum.layer import GaussianLayer
+from jaxspec.numerics.types import Floats, Given
+from jaxspec.spectrum.layer import sample_coefficients, sample_hyperparameter
 
 _NUM_KNOTS = 20
 # The length scale of a surface, in spacings of its knots.
@@ -32,12 +32,12 @@ class SurfaceBasis(eqx.Module):
     ((200, 8), 1.0)
     """
 
-    knots: Any
+    knots: Floats
     rate: Any
     centre: Any
     root: Any
 
-    def __init__(self, x: Any, knots: Any) -> None:
+    def __init__(self, x: Given, knots: Given) -> None:
         x, self.knots = as_locations(x), as_locations(knots, "knots")
         self.rate = np.float64(math.sqrt(5) / (_SMOOTHING * median_spacing(self.knots)))
         at_knots, at_x = (_bump(self.rate * cdist(a, self.knots), np) for a in (self.knots, x))
@@ -46,12 +46,12 @@ class SurfaceBasis(eqx.Module):
         self.root = root / np.sqrt((at_x @ root).var(0).sum())
 
     @classmethod
-    def from_locations(cls, x: Any, num_knots: int | None = None) -> Self:
+    def from_locations(cls, x: Given, num_knots: int | None = None) -> Self:
         """Knots spread evenly among the locations `x`: 20 by default. More allow finer detail."""
         x = as_locations(x)
         return cls(x, x[knot_rows(x, num_knots)])
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Given) -> Array:
         """From locations `(..., d)` to the functions' values `(..., num_knots)`."""
         r = self.rate * distance(jnp.asarray(x)[..., None, :], self.knots)
         return (_bump(r, jnp) - self.centre) @ self.root
@@ -73,7 +73,7 @@ class Surface(eqx.Module):
     basis: SurfaceBasis
     weights: Array
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Given) -> Array:
         is_series = np.ndim(x) == 1 and self.basis.knots.shape[1] == 1 and len(x) > 1
         return jnp.tensordot(
             self.basis(jnp.asarray(x)[:, None] if is_series else x), self.weights, 1
@@ -89,14 +89,14 @@ def sample_surface(
     away. `shape` gives several independent functions with one τ. The other sites are
     `{name}_innovations` and `{name}_coefficients`. `whiten` suits it to data of any strength.
 
+    >>> import numpyro
     >>> basis = SurfaceBasis.from_locations(np.random.default_rng(0).random((50, 2)))
     >>> with numpyro.handlers.seed(rng_seed=0):
     ...     slope = sample_surface("slope", basis, dist.HalfNormal(1.0))
     >>> slope(np.zeros((3, 2))).shape
     (3,)
     """
-    tau, size = numpyro.sample(f"{name}_tau", tau_prior), len(basis.knots) * math.prod(shape)
+    tau, size = sample_hyperparameter(f"{name}_tau", tau_prior), len(basis.knots) * math.prod(shape)
     if jnp.ndim(tau) != 0:
         raise ValueError("Call sample_surface outside any plate. For several, give it a shape.")
-    layer = GaussianLayer(name, jnp.zeros(size), tau * jnp.eye(size), (f"{name}_tau",))
-    return Surface(basis, layer.sample().reshape(-1, *shape))
+    return Surface(basis, sample_coefficients(name, 0.0, tau * jnp.eye(size)).reshape(-1, *shape))

@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 from scipy import linalg
 
 from jaxspec import plot
+from jaxspec.data.labelled import regular_axes
+from jaxspec.data.table import Data
 from jaxspec.geostat.empirical import variogram
 from jaxspec.numerics.locations import diameter
 from jaxspec.numerics.symmetric import traceless_basis
 from jaxspec.plot.maps import paint
 from jaxspec.plot.style import label_axis, literal, panels
 from jaxspec.report.findings import residuals
-from jaxspec.workflow.data import Data
-from jaxspec.workflow.labelled import regular_axes
 from jaxspec.workflow.result import Fit
 
 _MAX_VARIOGRAM_SITES = 8000

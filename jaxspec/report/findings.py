@@ -3,9 +3,11 @@
 import numpy as np
 from scipy import special
 
+from jaxspec.inference.draws import spaced
+from jaxspec.model.field_model import FieldModel
+from jaxspec.numerics.types import Draw, Values
+from jaxspec.runtime.batches import map_rows
 from jaxspec.spectrum.priors import MATERN_TAU_SCALE
-from jaxspec.workflow import posterior
-from jaxspec.workflow.model import linear_mean
 from jaxspec.workflow.result import Fit
 
 # A spectrum with a smaller τ is typically within a factor of 1.6 of its Matérn.
@@ -44,12 +46,20 @@ def departure_from_matern(fit: Fit) -> str:
 def leave_one_out_ranks(fit: Fit) -> np.ndarray:
     """Each value's probability of being undershot, when it is predicted from all the others."""
     count = int(np.clip(_CALIBRATION_VALUES // fit.data.y.size, 2, _MAX_CALIBRATION_DRAWS))
-    errors, terms = posterior.standard_errors(fit._model(), fit.draws, count)
+    model = fit._model()
+    normals = map_rows(_cavity, (model,), spaced(fit.draws, count), batch=4)
+    observation = model.prior.observation
     # Importance weights take each value back out of the posterior of the parameters.
-    return (special.softmax(-terms, axis=0) * special.ndtr(errors)).sum(0)[fit.data.observed]
+    weights = special.softmax(-observation.log_predictive(model.y, *normals), axis=0)
+    return 1 - (weights * observation.exceedance(model.y, *normals)).sum(0)[fit.data.observed]
+
+
+def _cavity(model: FieldModel, draw: Draw) -> tuple[Values, Values]:
+    return model.process(draw).cavity(model.y)
 
 
 def residuals(fit: Fit) -> np.ndarray:
     """The modelled values less the posterior mean of the trend and covariates."""
     model, typical = fit._model(), {name: v.mean((0, 1)) for name, v in fit.draws.items()}
-    return fit.data.response(fit.log) - linear_mean(typical, model.terms)
+    slope = typical.get("slope", np.zeros(0))
+    return fit.data.response(fit.log) - typical["intercept"] - model.columns["terms"] @ slope

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import is_concrete
+from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.targets import Block, Targets
 
 # Covariances between data and targets held at once, in entries: small enough to stay in cache.
@@ -23,15 +24,15 @@ class Factor(eqx.Module):
     """A factorisation Σ = LL′. Vectors lie along the last axis, and may be batched."""
 
     @abc.abstractmethod
-    def colour(self, white: Array) -> Array:
+    def colour(self, white: Values) -> Array:
         """Lz."""
 
     @abc.abstractmethod
-    def whiten(self, residual: Array) -> Array:
+    def whiten(self, residual: Values) -> Array:
         """L⁻¹r."""
 
     @abc.abstractmethod
-    def solve(self, residual: Array) -> Array:
+    def solve(self, residual: Values) -> Array:
         """Σ⁻¹r."""
 
     @abc.abstractmethod
@@ -42,7 +43,7 @@ class Factor(eqx.Module):
     def precision_diagonal(self) -> Array:
         """The diagonal of Σ⁻¹."""
 
-    def log_density(self, residual: Array) -> Array:
+    def log_density(self, residual: Values) -> Array:
         """log N(r; 0, Σ)."""
         squares = jnp.square(self.whiten(residual)).sum(-1)
         return normal_log_density(squares, self.log_det(), residual.shape[-1])
@@ -60,29 +61,29 @@ class Solver(eqx.Module):
     """
 
     @abc.abstractmethod
-    def factorize(self, kernel: Kernel, x: Array, noise: Array) -> Factor: ...
+    def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor: ...
 
     @abc.abstractmethod
     def at(self, x: np.ndarray) -> "Solver":
         """A solver like this one for other locations."""
 
-    def check(self, kernel: Kernel, x: Any) -> None:
+    def check(self, kernel: Kernel, x: Given) -> None:
         """Refuse a kernel or locations that this solver cannot handle."""
 
     def sketch(self) -> "Solver":
         """A solver with a far cheaper, rougher `log_density`; itself, if there is none."""
         return self
 
-    def targets(self, x_new: Any, block: Block | None = None, jointly: bool = False) -> Targets:
+    def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         """The argument of `predict` or, if `jointly`, of `condition`. Call it outside `jit`."""
         return Targets(x_new, block)
 
-    def log_density(self, kernel: Kernel, x: Array, noise: Array, residual: Array) -> Array:
+    def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         """log N(residual; 0, Σ) for each row of `residual`, of shape `(k, n)`."""
         return self.factorize(kernel, x, noise).log_density(residual)
 
     def predict(
-        self, kernel: Kernel, x: Array, noise: Array, residual: Array, targets: Targets
+        self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         """The field's conditional mean `(..., m)` and variance `(m,)`, in bounded memory."""
         factor, count = self.factorize(kernel, x, noise), len(targets.x)
@@ -96,7 +97,7 @@ class Solver(eqx.Module):
         return map_targets(at, targets.x, max(_MIN_BATCH, _CROSS_ENTRIES // len(x)))
 
     def condition(
-        self, kernel: Kernel, x: Array, noise: Array, residual: Array, targets: Targets
+        self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         """The field's conditional mean `(..., m)` and covariance `(m, m)`."""
         factor, x_new = self.factorize(kernel, x, noise), targets.x
@@ -105,14 +106,14 @@ class Solver(eqx.Module):
         return factor.whiten(residual) @ cross.T, prior - cross @ cross.T
 
     def draw(
-        self, kernel: Kernel, x: Array, noise: Array, rng: np.random.Generator, count: int
+        self, kernel: Kernel, x: Locations, noise: PerSite, rng: np.random.Generator, count: int
     ) -> Array:
         """Draws from N(0, Σ), of shape `(count, n)`. Call it outside `jit`."""
         return _colour(self, kernel, x, noise, rng.standard_normal((count, len(x))))
 
 
 @eqx.filter_jit
-def _colour(solver: Solver, kernel: Kernel, x: Array, noise: Array, white: Any) -> Array:
+def _colour(solver: Solver, kernel: Kernel, x: Locations, noise: PerSite, white: Given) -> Array:
     return solver.factorize(kernel, x, noise).colour(white)
 
 
@@ -128,7 +129,7 @@ def map_targets(
     return jnp.moveaxis(mean[: len(targets)], 0, -1), variance[: len(targets)]
 
 
-def check_built_for(solver: Solver, built_for: Any, x: Any) -> None:
+def check_built_for(solver: Solver, built_for: Any, x: Given) -> None:
     if x.shape != built_for.shape or (is_concrete(x, built_for) and np.any(x != built_for)):
         name = type(solver).__name__
         raise ValueError(
@@ -137,7 +138,7 @@ def check_built_for(solver: Solver, built_for: Any, x: Any) -> None:
         )
 
 
-def check_fixed(name: str, x: Any) -> None:
+def check_fixed(name: str, x: Given) -> None:
     if not is_concrete(x):
         raise TypeError(
             f"This solver searches for neighbours, so {name} must be known outside jit. Build the "

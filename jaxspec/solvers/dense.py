@@ -1,7 +1,6 @@
 """The exact solver: a Cholesky factorisation of the whole matrix, with an analytic gradient."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_memory
 from jaxspec.numerics.lapack import invert_packed
 from jaxspec.numerics.packed import Packing
+from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Factor, Solver, normal_log_density
 
 # Roughly how many n × n arrays are alive while a gradient is computed.
@@ -32,13 +32,13 @@ class CholeskyFactor(Factor):
     def of(cls, matrix: Array) -> "CholeskyFactor":
         return cls(lax.linalg.cholesky(matrix, symmetrize_input=False))
 
-    def colour(self, white: Array) -> Array:
+    def colour(self, white: Values) -> Array:
         return white @ self.lower.T
 
-    def whiten(self, residual: Array) -> Array:
+    def whiten(self, residual: Values) -> Array:
         return self._substitute(residual, "N")
 
-    def solve(self, residual: Array) -> Array:
+    def solve(self, residual: Values) -> Array:
         return self._substitute(self.whiten(residual), "T")
 
     def log_det(self) -> Array:
@@ -67,17 +67,17 @@ class Dense(Solver):
     def at(self, x: np.ndarray) -> Solver:
         return self
 
-    def check(self, kernel: Kernel, x: Any) -> None:
+    def check(self, kernel: Kernel, x: Given) -> None:
         check_dense(len(x), "Use solver=Vecchia(x) or, in fit, solver='vecchia'.")
 
-    def factorize(self, kernel: Kernel, x: Array, noise: Array) -> Factor:
+    def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor:
         return CholeskyFactor.of(Packing(len(x)).unpack(_packed_covariance(kernel, x, noise)))
 
-    def log_density(self, kernel: Kernel, x: Array, noise: Array, residual: Array) -> Array:
+    def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         return _log_density(_packed_covariance(kernel, x, noise), residual)
 
 
-def _packed_covariance(kernel: Kernel, x: Array, noise: Array) -> Array:
+def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
     packing, embedded = Packing(len(x)), kernel.embed(jnp.asarray(x))
     pairs = (jax.tree.map(lambda v, k=k: packing.pairs(v)[k], embedded) for k in (0, 1))
     covariance = kernel.between(*pairs).astype(float)
@@ -85,7 +85,7 @@ def _packed_covariance(kernel: Kernel, x: Array, noise: Array) -> Array:
 
 
 @jax.custom_jvp
-def _log_density(covariance: Array, residual: Array) -> Array:
+def _log_density(covariance: Array, residual: Values) -> Array:
     return CholeskyFactor.of(Packing(residual.shape[-1]).unpack(covariance)).log_density(residual)
 
 
@@ -104,7 +104,7 @@ def _log_density_jvp(
     )
 
 
-def _invert_in_xla(covariance: Array, residual: Array) -> tuple[Array, Array, Array]:
+def _invert_in_xla(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
     packing = Packing(residual.shape[-1])
     factor = CholeskyFactor.of(packing.unpack(covariance))
     root = factor.whiten(jnp.eye(packing.n))
@@ -112,7 +112,7 @@ def _invert_in_xla(covariance: Array, residual: Array) -> tuple[Array, Array, Ar
 
 
 @jax.custom_jvp
-def _invert(covariance: Array, residual: Array) -> tuple[Array, Array, Array]:
+def _invert(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
     """Σ⁻¹ (packed), Σ⁻¹r and log|Σ|. Accelerators never leave the device."""
     return lax.platform_dependent(covariance, residual, cpu=invert_packed, default=_invert_in_xla)
 

@@ -12,6 +12,7 @@ from scipy import fft
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.lattice import Lattice
+from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.targets import Block, Targets
 from jaxspec.solvers.vecchia import NUM_NEIGHBORS, Vecchia
@@ -73,7 +74,7 @@ class Grid(Vecchia):
     lattice: Lattice
 
     def __init__(
-        self, x: Any, num_neighbors: int = NUM_NEIGHBORS, *, devices: Sequence[Any] = ()
+        self, x: Given, num_neighbors: int = NUM_NEIGHBORS, *, devices: Sequence[Any] = ()
     ) -> None:
         super().__init__(x, num_neighbors, devices=devices)
         if (lattice := Lattice.of(self.x)) is None:
@@ -87,7 +88,7 @@ class Grid(Vecchia):
         kind = Vecchia if Lattice.of(x) is None else Grid
         return kind(x, self.num_neighbors, devices=self.devices)
 
-    def targets(self, x_new: Any, block: Block | None = None, jointly: bool = False) -> Targets:
+    def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         local = super().targets(x_new, block, jointly)
         if jointly:
             return local
@@ -100,7 +101,7 @@ class Grid(Vecchia):
         return Targets(x_new, block, (local, torus, exact))
 
     def predict(
-        self, kernel: Kernel, x: Array, noise: Array, residual: Array, targets: Targets
+        self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         (local, torus, exact), n = targets.plan, len(x)
         mean, variance = super().predict(kernel, x, noise, residual, local)
@@ -125,7 +126,7 @@ class Grid(Vecchia):
         return jnp.where(exact & ~jnp.isnan(kriged), kriged, mean), variance
 
     def draw(
-        self, kernel: Kernel, x: Array, noise: Array, rng: np.random.Generator, count: int
+        self, kernel: Kernel, x: Locations, noise: PerSite, rng: np.random.Generator, count: int
     ) -> Array:
         """By circulant embedding, on a torus that grows until the kernel is valid on it."""
         if not kernel.is_stationary:

@@ -6,7 +6,8 @@ Targets in one cell share these neighbours, and so one factorisation. The data a
 cells, so a prediction does not depend on the other targets.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,13 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.locations import diameter
 from jaxspec.numerics.neighbors import first_where, nearest, search_tree
 from jaxspec.numerics.sharding import map_chunks
+from jaxspec.numerics.types import AtTargets, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.solvers.targets import Targets
 
 # In multiples of the likelihood's neighbours: how many are the nearest, and come from each prefix.
 _NEAR, _FAR = 5, 2
 _QUERIES_AT_ONCE = 2**12
-_BATCHES_PER_CHUNK = 4
+_BATCHES_PER_CHUNK, _SINGLES_PER_CHUNK = 4, 64
 _MIN_WIDTH, _MAX_WIDTH = 4, 256
 
 
@@ -31,10 +33,10 @@ class Neighborhoods(NamedTuple):
     """Batches of targets with the same neighbours."""
 
     # Rows of the data `(chunk, batch, size)`, and of the targets `(chunk, batch, width)`.
-    neighbors: Any
-    members: Any
+    neighbors: Indices
+    members: Indices
     # Where each target is among the flattened members.
-    places: Any
+    places: Indices
 
     @classmethod
     def of(
@@ -55,6 +57,13 @@ class Neighborhoods(NamedTuple):
         members[places] = np.arange(len(cell))
         owners = np.resize(np.arange(len(counts)).repeat(batches), shape[0] * shape[1])
         return cls(neighbors[owners].reshape(shape), members.reshape(shape), places)
+
+    @classmethod
+    def singly(cls, neighbors: Indices) -> "Neighborhoods":
+        """A batch for each target, from the rows of the data `(m, size)` that it is to use."""
+        count = len(neighbors)
+        members = np.resize(np.arange(count), (-(-count // _SINGLES_PER_CHUNK), _SINGLES_PER_CHUNK))
+        return cls(neighbors[members], members[..., None], np.arange(count))
 
 
 def _rounded_up(count: int) -> int:
@@ -100,24 +109,33 @@ def _at_every_scale(x: np.ndarray, centres: np.ndarray, num_neighbors: int) -> n
     return np.vstack([around(points) for points in parts])
 
 
+def _simple_kriging(cross: Matrix, values: Matrix, members: Indices) -> tuple[Matrix, Vector]:
+    return values @ cross.T, jnp.square(cross).sum(1)
+
+
 def predict_locally(
     kernel: Kernel,
-    x: Array,
-    noise: Array,
-    residual: Array,
+    x: Locations,
+    noise: PerSite,
+    residual: Values,
     targets: Targets,
-    devices: tuple[Any, ...],
-) -> tuple[Array, Array]:
-    """`Solver.predict` by exact kriging from each target's `Neighborhoods`."""
+    devices: tuple[jax.Device, ...] = (),
+    combine: Callable[..., tuple[Matrix, Vector]] = _simple_kriging,
+) -> tuple[AtTargets, AtTargets]:
+    """Means `(k, m)` and variances, by exact kriging from each target's `Neighborhoods`.
+
+    `combine` takes one batch's whitened covariances `(width, size)`, whitened values `(k, size)`
+    and members, and gives their means and the variance that the data explain.
+    """
     plan, rows = targets.plan, residual.reshape(-1, len(x)).T
     x, x_new = jnp.asarray(x), jnp.asarray(targets.x)
 
-    def krige(batch: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        matrix, cross, values = batch
+    def krige(batch: tuple[Array, ...]) -> tuple[Array, Array]:
+        matrix, cross, values, members = batch
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        white = solve_triangular(lower, jnp.hstack([cross.T, values]), lower=True)
-        cross, values = jnp.split(white, [len(cross)], axis=1)
-        return cross.T @ values, jnp.square(cross).sum(0)
+        white = solve_triangular(lower, jnp.hstack([cross.T, values]), lower=True).T
+        mean, explained = combine(white[: len(cross)], white[len(cross) :], members)
+        return mean.T, explained
 
     def chunk(part: tuple[Array, Array]) -> tuple[Array, Array]:
         neighbors, members = part
@@ -128,9 +146,9 @@ def predict_locally(
         matrix += jnp.eye(size) * jnp.where(real, noise[neighbors], 1.0)[:, None]
         cross, prior = targets.covariances(kernel, x_new[members], sites[:, None])
         # Not vmap: independent batched LAPACK calls can deadlock XLA's thread pool.
-        mean, explained = lax.map(krige, (matrix, cross * real[:, None], rows[neighbors]))
+        mean, explained = lax.map(krige, (matrix, cross * real[:, None], rows[neighbors], members))
         return mean, prior - explained
 
     results = map_chunks(chunk, (plan.neighbors, plan.members), devices)
     mean, variance = jax.tree.map(lambda v: v.reshape(-1, *v.shape[3:])[plan.places], results)
-    return mean.T.reshape(*residual.shape[:-1], -1), variance
+    return mean.T, variance

@@ -16,6 +16,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_memory, check_positive, is_concrete
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.neighbors import search_tree
+from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed, map_targets
 from jaxspec.solvers.targets import Block, Targets
 
@@ -34,14 +35,14 @@ class BandedFactor(Factor):
     slabs: Array
     places: Array
 
-    def colour(self, white: Array) -> Array:
+    def colour(self, white: Values) -> Array:
         blocks = self._split(white)
         return self._join(self.diagonal @ blocks + self.left @ jnp.roll(blocks, 1, 0), white)
 
-    def whiten(self, residual: Array) -> Array:
+    def whiten(self, residual: Values) -> Array:
         return self._join(self._substitute(self._split(residual), self.left, "N"), residual)
 
-    def solve(self, residual: Array) -> Array:
+    def solve(self, residual: Values) -> Array:
         white = self._substitute(self._split(residual), self.left, "N")
         return self._join(self._substitute(white, jnp.roll(self.left, -1, 0).mT, "T"), residual)
 
@@ -96,12 +97,12 @@ class Sparse(Solver):
     array([0.48])
     """
 
-    x: Any
+    x: Locations
     radius: Any
     slabs: Any
     places: Any
 
-    def __init__(self, x: Any, radius: float) -> None:
+    def __init__(self, x: Given, radius: float) -> None:
         check_fixed("x", (x, radius))
         check_positive("radius", radius)
         self.x, self.radius = as_locations(x).copy(), np.float64(radius)
@@ -119,7 +120,7 @@ class Sparse(Solver):
     def at(self, x: np.ndarray) -> Solver:
         return Sparse(x, self.radius)
 
-    def check(self, kernel: Kernel, x: Any) -> None:
+    def check(self, kernel: Kernel, x: Given) -> None:
         check_built_for(self, self.x, x)
         if is_concrete(kernel.reach, self.radius) and float(kernel.reach) > float(self.radius):
             raise ValueError(
@@ -128,7 +129,7 @@ class Sparse(Solver):
                 "taper the kernel: kernel * Wendland(1, radius)."
             )
 
-    def factorize(self, kernel: Kernel, x: Array, noise: Array) -> BandedFactor:
+    def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> BandedFactor:
         x, size = jnp.asarray(x), self.slabs.shape[1]
         noise = jnp.where(kernel.reach <= self.radius, noise, jnp.nan)
 
@@ -149,7 +150,7 @@ class Sparse(Solver):
         diagonal, left = lax.scan(step, jnp.eye(size), (before, self.slabs))[1]
         return BandedFactor(diagonal, left, self.slabs, self.places)
 
-    def targets(self, x_new: Any, block: Block | None = None, jointly: bool = False) -> Targets:
+    def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         """The plan is the data within reach of each target, padded with n."""
         if block is not None or jointly or not is_concrete(x_new, self):
             return Targets(x_new, block)
@@ -163,7 +164,7 @@ class Sparse(Solver):
         return Targets(x_new, None, np.concatenate(near).reshape(-1, most))
 
     def predict(
-        self, kernel: Kernel, x: Array, noise: Array, residual: Array, targets: Targets
+        self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         """The data within reach of a target span three slabs, so a band of Σ⁻¹ is enough."""
         if targets.plan is None:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import as_floats, check_finite, check_positive
+from jaxspec.numerics.types import Floats, Given, Locations, Points
 
 _NODES_PER_AXIS = 4
 
@@ -17,11 +18,11 @@ _NODES_PER_AXIS = 4
 class Block(NamedTuple):
     """Offsets `(k, d)` from a block's centre, and their weights `(k,)`, which sum to one."""
 
-    offsets: Any
-    weights: Any
+    offsets: Floats
+    weights: Given
 
     @classmethod
-    def of(cls, block: Any, dim: int) -> "Block":
+    def of(cls, block: Given, dim: int) -> "Block":
         """From the sides of a box, by Gauss–Legendre quadrature, or from offsets."""
         block = as_floats("block", block)
         if block.shape[1:] == (dim,) and len(block):
@@ -41,11 +42,11 @@ class Block(NamedTuple):
 class Targets(eqx.Module):
     """Locations `(m, d)`, the block around each if any, and a solver's plan for reaching them."""
 
-    x: Any
+    x: Locations
     block: Block | None = None
     plan: Any = None
 
-    def covariances(self, kernel: Kernel, at: Array, x: Array) -> tuple[Array, Array]:
+    def covariances(self, kernel: Kernel, at: Array, x: Points) -> tuple[Array, Array]:
         """For targets `(..., d)`: their covariances with x `(..., n, d)`, and their variances."""
         at, block = at[..., None, :], self.block
         if block is None:

@@ -16,6 +16,7 @@ from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, re
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order
 from jaxspec.numerics.sharding import map_chunks
+from jaxspec.numerics.types import Given, Indices, Locations, PerSite, Values, Vector
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.targets import Block, Targets
@@ -40,7 +41,7 @@ class VecchiaFactor(Factor):
     sites: Array
     weights: Array
 
-    def colour(self, white: Array) -> Array:
+    def colour(self, white: Values) -> Array:
         def fill(values: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
             sites, weights, shock = row
             value = (shock - weights[:-1] @ values[sites[:-1]]) / weights[-1]
@@ -50,11 +51,11 @@ class VecchiaFactor(Factor):
         rows = self.sites, self.weights, columns[self.sites[:, -1]]
         return lax.scan(fill, jnp.zeros_like(columns), rows)[0].T.reshape(white.shape)
 
-    def whiten(self, residual: Array) -> Array:
+    def whiten(self, residual: Values) -> Array:
         own = self.sites[:, -1]
         return _each(lambda r: r.at[own].set(self._multiply(r), unique_indices=True), residual)
 
-    def solve(self, residual: Array) -> Array:
+    def solve(self, residual: Values) -> Array:
         return _each(lambda r: self._gather(self.weights * self._multiply(r)[:, None]), residual)
 
     def log_det(self) -> Array:
@@ -93,16 +94,16 @@ class Vecchia(Solver):
     array([0.48])
     """
 
-    x: Any
+    x: Locations
     # A row for each term, in order: its neighbours, padded with −1, and then its own location.
-    sites: Any
+    sites: Indices
     # How many terms each row stands for.
-    counts: Any
+    counts: Vector
     num_neighbors: int = eqx.field(static=True)
     devices: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(
-        self, x: Any, num_neighbors: int = NUM_NEIGHBORS, *, devices: Sequence[Any] = ()
+        self, x: Given, num_neighbors: int = NUM_NEIGHBORS, *, devices: Sequence[Any] = ()
     ) -> None:
         check_fixed("x", x)
         check_count("num_neighbors", num_neighbors)
@@ -119,7 +120,7 @@ class Vecchia(Solver):
     def at(self, x: np.ndarray) -> Solver:
         return Vecchia(x, self.num_neighbors, devices=self.devices)
 
-    def check(self, kernel: Kernel, x: Any) -> None:
+    def check(self, kernel: Kernel, x: Given) -> None:
         check_built_for(self, self.x, x)
 
     def sketch(self) -> Solver:
@@ -135,7 +136,7 @@ class Vecchia(Solver):
         fewer = self.sites[kept], stride[kept].astype(float)
         return eqx.tree_at(lambda solver: (solver.sites, solver.counts), self, fewer)
 
-    def factorize(self, kernel: Kernel, x: Array, noise: Array) -> Factor:
+    def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor:
         def weights(lower: Array, sites: Array, _: Array) -> Array:
             contrast, variance, _ = regress(lower, jnp.zeros((0, *sites.shape)))
             return (contrast / jnp.sqrt(variance)).T
@@ -144,14 +145,14 @@ class Vecchia(Solver):
         sites = jnp.maximum(self.sites, 0)
         return VecchiaFactor(sites, chunks.reshape(-1, sites.shape[1])[: len(sites)])
 
-    def log_density(self, kernel: Kernel, x: Array, noise: Array, residual: Array) -> Array:
+    def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         def total(lower: Array, sites: Array, counts: Array) -> Array:
             values = jnp.where(sites >= 0, jnp.asarray(residual)[:, sites], 0.0)
             return conditional_log_density(lower, values) @ counts
 
         return self._map(total, kernel, x, noise).sum(0)
 
-    def targets(self, x_new: Any, block: Block | None = None, jointly: bool = False) -> Targets:
+    def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         check_fixed("x_new, like the solver,", (x_new, self))
         x, order = np.asarray(self.x), np.asarray(self.sites)[:, -1]
         if jointly:
@@ -159,12 +160,13 @@ class Vecchia(Solver):
         return Targets(x_new, block, Neighborhoods.of(x, order, x_new, self.num_neighbors))
 
     def predict(
-        self, kernel: Kernel, x: Array, noise: Array, residual: Array, targets: Targets
+        self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
-        return predict_locally(kernel, x, noise, residual, targets, self.devices)
+        mean, variance = predict_locally(kernel, x, noise, residual, targets, self.devices)
+        return mean.reshape(*residual.shape[:-1], -1), variance
 
     def condition(
-        self, kernel: Kernel, x: Array, noise: Array, residual: Array, targets: Targets
+        self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         """From the precision Q of data and targets together: covariance (Q_tt)⁻¹."""
         n, m, jitter = len(x), len(targets.x), _JITTER * kernel.evaluate(targets.x, targets.x)
@@ -176,7 +178,9 @@ class Vecchia(Solver):
         padded = jnp.concatenate([residual, jnp.zeros((*residual.shape[:-1], m))], axis=-1)
         return -factor.solve(padded)[..., n:] @ covariance, covariance
 
-    def _map(self, function: Callable[..., Array], kernel: Kernel, x: Array, noise: Array) -> Array:
+    def _map(
+        self, function: Callable[..., Array], kernel: Kernel, x: Locations, noise: PerSite
+    ) -> Array:
         """`function(lower triangles, sites, counts)` for each chunk; terms are the last axis."""
         n, size = self.sites.shape
         i, j = np.tril_indices(size)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxspec.numerics.checks import check_count, is_concrete
 from jaxspec.numerics.cubic import clamp, cubic_derivatives, cubic_pieces
 from jaxspec.numerics.locations import as_locations, diameter, median_spacing
+from jaxspec.numerics.types import Given, Scalar
 
 # The covariance table has one fixed size, which holds this range of log ω.
 MAX_SPAN = 24.0
@@ -34,8 +35,8 @@ class SplineBasis(eqx.Module):
     """
 
     # Arrays rather than constants, so that compiled code serves other data of the same shape.
-    lower: Any
-    upper: Any
+    lower: Scalar
+    upper: Given
     num_knots: int = eqx.field(static=True)
 
     def __init__(self, lower: float, upper: float, num_knots: int) -> None:
@@ -51,7 +52,7 @@ class SplineBasis(eqx.Module):
         self.num_knots = int(num_knots)
 
     @classmethod
-    def from_locations(cls, x: Any, num_knots: int | None = None) -> Self:
+    def from_locations(cls, x: Given, num_knots: int | None = None) -> Self:
         """Knots over the frequencies that locations `x`, of shape `(n, d)` or `(n,)`, can resolve.
 
         They run from log(1/diameter) to log(π/median distance to the nearest neighbour). The
@@ -96,7 +97,7 @@ class SplineBasis(eqx.Module):
             jnp.where(position == inside, third, 0.0) / self.spacing**3,
         )
 
-    def tail_decay(self, coefficients: Any) -> tuple[Any, Any]:
+    def tail_decay(self, coefficients: Given) -> tuple[Any, Any]:
         """The rates at which the spline falls to the left and right; positive if integrable."""
         return (
             (coefficients[..., 1] - coefficients[..., 0]) / self.spacing,

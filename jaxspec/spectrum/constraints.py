@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from jaxspec.numerics.types import Given
+
 
 class _IntegrableTails(constraints.ParameterFreeConstraint):
     """Coefficients that rise at the left end and fall at the right."""
 
     event_dim = 1
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Given) -> Any:
         return (x[..., 1] > x[..., 0]) & (x[..., -1] < x[..., -2])
 
     def feasible_like(self, prototype: Any) -> Any:
@@ -58,14 +60,14 @@ class _WalkTransform(transforms.ParameterFreeTransform):
     domain = constraints.real_vector
     codomain = integrable_tails
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Given) -> Array:
         return jnp.concatenate([jnp.exp(x[..., :2]), x[..., 2:]], -1) @ _walk_matrix(x.shape[-1]).T
 
-    def _inverse(self, y: Any) -> Array:
+    def _inverse(self, y: Given) -> Array:
         x = jnp.asarray(y) @ np.linalg.inv(_walk_matrix(y.shape[-1])).T
         return jnp.concatenate([jnp.log(x[..., :2]), x[..., 2:]], -1)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Given, y: Given, intermediates: Any = None) -> Array:
         return x[..., 0] + x[..., 1] + np.linalg.slogdet(_walk_matrix(x.shape[-1]))[1]
 
 

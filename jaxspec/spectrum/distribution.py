@@ -14,6 +14,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxspec.numerics.checks import as_floats, is_concrete
 from jaxspec.numerics.logarithm import fast_log
+from jaxspec.numerics.types import Floats, Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.constraints import integrable_tails
 
@@ -43,7 +44,7 @@ class SplineSpectrum(Distribution):
     pytree_data_fields = ("basis", "coefficients")
 
     def __init__(
-        self, basis: SplineBasis, coefficients: Any, *, validate_args: bool | None = None
+        self, basis: SplineBasis, coefficients: Given, *, validate_args: bool | None = None
     ) -> None:
         coefficients = as_floats("coefficients", coefficients)
         _check_coefficients(basis, coefficients)
@@ -85,7 +86,7 @@ class SplineSpectrum(Distribution):
         return self.icdf(jax.random.uniform(key, shape, minval=jnp.finfo(float).tiny))
 
     @validate_sample
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Given) -> Array:
         log_omega = jnp.log(value)
         return self._elementwise(_log_density, log_omega) - log_omega
 
@@ -103,7 +104,7 @@ class SplineSpectrum(Distribution):
         return mapped(self.coefficients, jnp.asarray(argument, dtype=float))
 
 
-def _check_coefficients(basis: SplineBasis, coefficients: Any) -> None:
+def _check_coefficients(basis: SplineBasis, coefficients: Given) -> None:
     if coefficients.shape[-1:] != (basis.num_knots,):
         raise ValueError(
             f"coefficients must have shape (..., {basis.num_knots}), one for each knot, "
@@ -212,8 +213,10 @@ def _invert_cell(taylor: list[Array], width: Array, wanted: Array, mass: Array) 
     return lax.custom_root(excess, wanted / mass, halley, lambda f, y: y / f(jnp.ones_like(y)))
 
 
-def rough_log_mass(basis: SplineBasis, coefficients: Array) -> Array:
-    """The log of the integral of exp(spline), to a few per cent, at little cost."""
-    ends = jnp.stack([coefficients[0], coefficients[-1]])
-    tails = ends - jnp.log(jnp.stack(basis.tail_decay(coefficients)))
-    return jax.nn.logsumexp(jnp.concatenate([coefficients + jnp.log(basis.spacing), tails]))
+def rough_log_mass(spectrum: SplineSpectrum) -> Floats:
+    """The log of the integral of exp(spline less its mean), to a few per cent, at little cost."""
+    beta = spectrum.coefficients - spectrum.coefficients.mean(-1, keepdims=True)
+    tails = beta[..., [0, -1]] - jnp.log(beta[..., [1, -2]] - beta[..., [0, -1]])
+    return jax.nn.logsumexp(jnp.concatenate([beta, tails], -1), -1) + jnp.log(
+        spectrum.basis.spacing
+    )

@@ -1,36 +1,45 @@
-"""Coefficients that are normal given a few hyperparameters, declared so that `whiten` sees it."""
+"""The roles that sites declare, so that whitening knows the structure of a prior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
+from jaxtyping import Float
 
-from jaxspec.spectrum.basis import SplineBasis
+from jaxspec.numerics.types import AnyArray, Floats
 
-# The key under which an innovation site describes its layer, in that site's `infer`.
-LAYER = "jaxspec_layer"
+# The key of a site's `infer` that holds its role: one of these two, or an `Innovations`.
+ROLE = "jaxspec_role"
+HYPERPARAMETER, NOISE = "hyperparameter", "noise"
 
 
-class GaussianLayer(NamedTuple):
-    """Given its hyperparameters, coefficients = centre + factor @ standard normal innovations."""
+class Innovations(NamedTuple):
+    """Standard normals, in which the site `coefficients` is affine given the hyperparameters."""
 
-    name: str
-    centre: Array
-    factor: Array
-    hyperparameter_sites: tuple[str, ...]
-    # Set if they are the coefficients of a spectrum.
-    basis: SplineBasis | None = None
+    coefficients: str
+    # Adding a constant to a spectrum's coefficients changes nothing.
+    has_level: bool
 
-    @property
-    def coefficient_site(self) -> str:
-        return f"{self.name}_coefficients"
 
-    def identified(self, values: Array) -> Array:
-        """The part of coefficients, on the first axis, that matters: a spectrum has no level."""
-        return values if self.basis is None else values - values.mean(0)
+def sample_hyperparameter(name: str, prior: dist.Distribution) -> Floats:
+    """Declare a parameter of the distribution of some coefficients."""
+    return numpyro.sample(name, prior, infer={ROLE: HYPERPARAMETER})
 
-    def sample(self) -> Any:
-        normal = dist.Normal().expand(self.factor.shape[1:]).to_event(1)
-        innovations = numpyro.sample(f"{self.name}_innovations", normal, infer={LAYER: self})
-        return numpyro.deterministic(self.coefficient_site, self.centre + self.factor @ innovations)
+
+def sample_noise(name: str, prior: dist.Distribution) -> Floats:
+    """Declare a noise variance."""
+    return numpyro.sample(name, prior, infer={ROLE: NOISE})
+
+
+def sample_coefficients(
+    name: str,
+    centre: Float[AnyArray, "... k"],
+    factor: Float[AnyArray, "... k j"],
+    has_level: bool = True,
+) -> Float[AnyArray, "... k"]:
+    """Declare `{name}_coefficients` = centre + factor @ `{name}_innovations`."""
+    role = Innovations(f"{name}_coefficients", has_level)
+    normal = dist.Normal().expand(factor.shape[-1:]).to_event(1)
+    innovations: Floats = numpyro.sample(f"{name}_innovations", normal, infer={ROLE: role})
+    coefficients = centre + (factor * innovations[..., None, :]).sum(-1)
+    return numpyro.deterministic(role.coefficients, coefficients)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspec.numerics.types import Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.table import CorrelationTable, density_table, rungs
 
 
-def matern_log_density(log_omega: Any, nu: Any, length_scale: Any, dim: float) -> Array:
+def matern_log_density(log_omega: Any, nu: Given, length_scale: Given, dim: float) -> Array:
     """The Matérn's log density of log ω, up to a constant.
 
     For `dim=math.inf`, ω is the inverse length scale in a mixture of Gaussian correlations.
@@ -26,14 +27,14 @@ def matern_log_density(log_omega: Any, nu: Any, length_scale: Any, dim: float) -
 
 
 @jax.jit
-def matern_table(nu: Any, length_scale: Any) -> CorrelationTable:
+def matern_table(nu: Given, length_scale: Given) -> CorrelationTable:
     """The Matérn correlation for any ν, as a mixture of Gaussian correlations."""
     log_density = matern_log_density(rungs(), nu, 1.0, math.inf)
     left_decay = (log_density[1] - log_density[0]) / (rungs()[1] - rungs()[0])
     return density_table(log_density, math.inf, -jnp.log(length_scale), (left_decay, 2 * nu))
 
 
-def matern_coefficients(basis: SplineBasis, nu: Any, length_scale: Any, dim: float) -> Array:
+def matern_coefficients(basis: SplineBasis, nu: Given, length_scale: Given, dim: float) -> Array:
     """Coefficients whose spline follows the Matérn's log density between the knots.
 
     If the Matérn peaks near or beyond an outer knot, that tail is bent down to stay integrable.

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
 from jaxspec.numerics.checks import check_choice
+from jaxspec.numerics.types import Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.distribution import SplineSpectrum
-from jaxspec.spectrum.layer import GaussianLayer
+from jaxspec.spectrum.layer import sample_coefficients, sample_hyperparameter
 from jaxspec.spectrum.matern import matern_coefficients
 from jaxspec.spectrum.random_walk import EndDifferences, walk_given_ends
 from jaxspec.spectrum.table import check_dim
@@ -46,6 +46,7 @@ def sample_spectrum(
         tau_prior: Replaces the half-normal, whose scale is 1.5 for `"matern"` and otherwise 1.
             It is on τ² for `"ensley"`, and otherwise on τ.
 
+    >>> import numpyro
     >>> basis = SplineBasis(0.0, 5.0, 20)
     >>> with numpyro.handlers.seed(rng_seed=0):
     ...     spectrum = sample_spectrum("spectrum", basis, dim=2)
@@ -58,29 +59,22 @@ def sample_spectrum(
         tau_prior = dist.HalfNormal(MATERN_TAU_SCALE if prior == "matern" else 1.0)
     if prior == "ensley":
         tau_prior = dist.TransformedDistribution(tau_prior, dist.transforms.PowerTransform(0.5))
-    hyperparameter_sites = []
-
-    def declare(parameter: str, distribution: dist.Distribution) -> Any:
-        hyperparameter_sites.append(f"{name}_{parameter}")
-        return numpyro.sample(hyperparameter_sites[-1], distribution)
-
-    tau = declare("tau", tau_prior)
+    tau = sample_hyperparameter(f"{name}_tau", tau_prior)
     if jnp.ndim(tau) != 0:
         raise ValueError("sample_spectrum declares one spectrum: call it outside any plate.")
     factor: Any
     if prior == "matern":
         priors = matern_priors(jnp.exp(-basis.lower))
-        shape = {parameter: declare(parameter, priors[parameter]) for parameter in priors}
+        shape = {key: sample_hyperparameter(f"{name}_{key}", priors[key]) for key in priors}
         centre, factor = matern_coefficients(basis, dim=dim, **shape), _departure_factor(basis)
     else:
-        ends = declare("ends", EndDifferences(basis.num_knots, tau))
+        ends = sample_hyperparameter(f"{name}_ends", EndDifferences(basis.num_knots, tau))
         centre, factor = walk_given_ends(basis.num_knots, ends)
 
-    layer = GaussianLayer(name, centre, tau * factor, tuple(hyperparameter_sites), basis)
-    return SplineSpectrum(basis, layer.sample())
+    return SplineSpectrum(basis, sample_coefficients(name, centre, tau * factor, has_level=False))
 
 
-def matern_priors(diameter: Any) -> dict[str, dist.Distribution]:
+def matern_priors(diameter: Given) -> dict[str, dist.Distribution]:
     """Weak priors on ν and ℓ: 95% on ν from 0.25 to 4, and on ℓ from 0.017 to 1.9 diameters."""
     return {
         "nu": dist.LogNormal(0.0, 0.7),

@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxspec.numerics.checks import check_positive
+from jaxspec.numerics.types import Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.constraints import bridge_matrix, integrable_tails, parabola_matrix
 
@@ -52,7 +53,7 @@ class EndDifferences(Distribution):
         across = math.sqrt(math.pi / 2 * (self.num_knots - 2)) * math.sin(angle) / angle
         return jnp.expand_dims(self.tau, -1) * np.array([end, across - end])
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Given) -> Array:
         rise, fall = value[..., 0], value[..., 1]
         return (
             norm.logpdf(rise, scale=self.tau)
@@ -100,7 +101,7 @@ class RandomWalkPrior(Distribution):
         return centre + jnp.expand_dims(self.tau, -1) * (z @ factor.T)
 
     @validate_sample
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Given) -> Array:
         value = jnp.asarray(value)
         differences = jnp.diff(value)
         steps = jnp.concatenate([value[..., :1], differences[..., :1], jnp.diff(differences)], -1)

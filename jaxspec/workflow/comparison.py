@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxspec.inference.diagnostics import ConvergenceWarning
-from jaxspec.inference.importance import MAX_PARETO_K, pareto_smooth
+from jaxspec.numerics.convergence import ConvergenceWarning
+from jaxspec.numerics.importance import MAX_PARETO_K, pareto_smooth
 from jaxspec.workflow.result import Fit
 
 

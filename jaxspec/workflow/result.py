@@ -7,23 +7,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspec.inference.chains import Posterior
-from jaxspec.inference.diagnostics import ConvergenceWarning, import_arviz, problems
-from jaxspec.inference.monte_carlo_checks import QuadratureWeights
+from jaxspec.data.labelled import as_datetimes, regular_axes
+from jaxspec.data.table import Data, as_known_noise
+from jaxspec.inference import predictive
+from jaxspec.inference.draws import map_draws, shape_of, spaced
+from jaxspec.inference.ensley.checks import QuadratureWeights
+from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.io.atomic import PathLike
-from jaxspec.numerics.checks import as_floats, check_count, check_memory, check_positive
+from jaxspec.model.field_model import FieldModel
+from jaxspec.model.mean import Design
+from jaxspec.model.specification import Specification
+from jaxspec.numerics.checks import as_floats, check_count, check_positive
+from jaxspec.numerics.convergence import ConvergenceWarning, import_arviz
 from jaxspec.numerics.locations import as_unit_vector
-from jaxspec.process.prediction import LogNormalPrediction, Prediction
-from jaxspec.workflow import posterior as over_draws
-from jaxspec.workflow import storage
-from jaxspec.workflow.data import Data, as_known_noise
-from jaxspec.workflow.design import Design
-from jaxspec.workflow.families import Specification
-from jaxspec.workflow.labelled import as_datetimes, regular_axes
-from jaxspec.workflow.model import FieldModel
-from jaxspec.workflow.monte_carlo import fixed_draw_weights, monte_carlo_problems
-from jaxspec.workflow.progress import progress_bar
-from jaxspec.workflow.simulation import simulate
+from jaxspec.numerics.types import Given, Locations
+from jaxspec.process.prediction import Prediction
+from jaxspec.runtime.progress import progress_bar
+from jaxspec.workflow import curves, monte_carlo, storage
 
 
 class Fit:
@@ -36,7 +37,7 @@ class Fit:
         self,
         specification: Specification,
         data: Data,
-        posterior: Posterior,
+        posterior: Chains,
         log_likelihood: np.ndarray | None = None,
         model: FieldModel | None = None,
     ) -> None:
@@ -72,11 +73,11 @@ class Fit:
 
     def predict(
         self,
-        x_new: Any,
-        new_covariates: Any = None,
+        x_new: Given,
+        new_covariates: Given = None,
         *,
         include_noise: bool = True,
-        new_known_noise: Any = None,
+        new_known_noise: Given = None,
         given: tuple[Any, ...] | None = None,
         num_draws: int | None = None,
         progress: bool = True,
@@ -100,21 +101,20 @@ class Fit:
         """
         num_draws = self._usual_draws if num_draws is None else num_draws
         check_count("num_draws", num_draws)
-        targets = self._targets(x_new, new_covariates)
-        known = as_known_noise("new_known_noise", new_known_noise, len(targets[0]))
-        if known is not None and not include_noise:
-            raise ValueError("new_known_noise is noise, so it needs include_noise=True.")
+        x, columns = self._targets(x_new, new_covariates)
+        if new_known_noise is not None:
+            columns["known_noise"] = as_known_noise("new_known_noise", new_known_noise, len(x))
+            if not include_noise:
+                raise ValueError("new_known_noise is noise, so it needs include_noise=True.")
         model = self._model(None if given is None else self._data.like(*given))
+        draws = spaced(self.draws, num_draws)
         with progress_bar("Predicting", progress, delay=4.0) as bar:
-            normal = over_draws.predict(model, self.draws, targets, include_noise, num_draws, bar)
-        variances = normal.component_variances
-        kind = LogNormalPrediction if model.log else Prediction
-        return kind(normal.component_means, variances if known is None else variances + known)
+            return predictive.predict(model, draws, x, columns, include_noise, bar)
 
     def simulate(
         self,
-        x_new: Any,
-        new_covariates: Any = None,
+        x_new: Given,
+        new_covariates: Given = None,
         *,
         include_noise: bool = True,
         num_draws: int = 1,
@@ -130,14 +130,11 @@ class Fit:
         if self._data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
         targets, rng = self._targets(x_new, new_covariates), np.random.default_rng(seed)
-        floats = 6 * num_draws * (len(targets[0]) + len(self._data.x))
-        check_memory(f"Making {num_draws:,} draws", floats, "Make fewer at a time.")
-        counts = num_draws, self._usual_draws
+        given = self._model(), spaced(self.draws, min(num_draws, self._usual_draws)), *targets
         with progress_bar("Simulating", progress, delay=4.0) as bar:
-            draws = simulate(self._model(), self.draws, targets, include_noise, counts, rng, bar)
-        return np.exp(draws) if self.log else draws
+            return predictive.simulate(*given, include_noise, num_draws, rng, bar)
 
-    def grid(self, spacing: Any = None, bounds: Any = None) -> xr.Dataset:
+    def grid(self, spacing: Given = None, bounds: Given = None) -> xr.Dataset:
         """A regular grid for `predict` and `Prediction.to_xarray`, with the last coordinate first.
 
         `spacing` is a number, or one for each coordinate; `bounds` has the two ends of each. By
@@ -150,7 +147,7 @@ class Fit:
         axes = [as_datetimes(a) if k in data.date_axes else a for k, a in enumerate(axes)]
         return xr.Dataset(coords=dict(zip(data.coordinate_names[::-1], axes[::-1], strict=True)))
 
-    def covariance(self, h: Any, *, direction: Any = None) -> np.ndarray:
+    def covariance(self, h: Given, *, direction: Given = None) -> np.ndarray:
         """The field's covariance at distances `h`, without noise: shape `(chain, draw, len(h))`.
 
         `direction` is a vector or, in the plane, an angle in radians. Without it, an anisotropic
@@ -160,13 +157,13 @@ class Fit:
         h = np.atleast_1d(as_floats("h", h))
         check_positive("The distance h", h, allow_zero=True)
         if direction is None:
-            return over_draws.map_draws(over_draws.covariance, self._model(), self.draws, h)
+            return map_draws(curves.covariance, self.draws, self._model(), h)
         if self._data.lonlat or self._specification.local_knots:
             raise ValueError("A direction needs a stationary fit on projected coordinates.")
         lags = h[..., None] * as_unit_vector(direction, self._data.x.shape[1])
-        return over_draws.map_draws(over_draws.covariance_at_lags, self._model(), self.draws, lags)
+        return map_draws(curves.covariance_at_lags, self.draws, self._model(), lags)
 
-    def spectrum(self, omega: Any) -> np.ndarray:
+    def spectrum(self, omega: Given) -> np.ndarray:
         """The field's variance per unit of log ω: shape `(chain, draw, len(omega))`.
 
         ω is in radians per unit of distance, so a cycle of length L is at 2π/L. The splines and the
@@ -174,25 +171,32 @@ class Fit:
         """
         omega = np.atleast_1d(as_floats("omega", omega))
         check_positive("omega", omega)
-        return over_draws.map_draws(over_draws.spectrum, self._model(), self.draws, omega)
+        return map_draws(curves.spectrum, self.draws, self._model(), omega)
 
-    def local_kernels(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    def local_kernels(self, x: Given) -> tuple[np.ndarray, np.ndarray]:
         """For a nonstationary fit, the kernel matrices and the field's sd at locations `x`.
 
         Their shapes are `(chain, draw, m, d, d)` and `(chain, draw, m)`; see `Nonstationary`.
         """
         if not self._specification.local_knots:
             raise ValueError("This fit is stationary. Fit with nonstationary=True.")
-        at = self._model(), self.draws, self._data.place(self._data.locations(x))
-        matrices = over_draws.map_draws(over_draws.local_matrices, *at)
-        return matrices, over_draws.map_draws(over_draws.local_sds, *at)
+        x = self._data.place(self._data.locations(x))
+        return map_draws(curves.local_kernels, self.draws, self._model(), x)
 
     def quadrature_weights(self) -> QuadratureWeights:
         """For `kernel="monte_carlo"`, what fixing the frequency draws cost.
 
         The weights have shape `(chain, draw)`; see `jaxspec.quadrature_weights`.
         """
-        return fixed_draw_weights(self._model(), self._posterior)
+        if (
+            self._specification.kernel != "monte_carlo"
+            or self._specification.method == "metropolis"
+        ):
+            raise ValueError(
+                "Only a fit with fixed frequency draws has quadrature weights: "
+                "kernel='monte_carlo' with any method but 'metropolis'."
+            )
+        return QuadratureWeights.of(map_draws(monte_carlo.log_ratio, self.draws, self._model()))
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, central 95% interval and chain diagnostics of each parameter.
@@ -244,17 +248,16 @@ class Fit:
         )
 
     def _problems(self) -> list[str]:
-        found = problems(self.diagnostics, self.draws["variance"].shape)
-        return found + monte_carlo_problems(self.diagnostics)
+        return problems(self.diagnostics, shape_of(self.draws))
 
     @property
     def _usual_draws(self) -> int:
         return 64 if self._specification.solver == "dense" else 4
 
-    def _targets(self, x_new: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _targets(self, x_new: Given, covariates: Given) -> tuple[Locations, dict[str, Any]]:
         """The locations as the model takes them, and the terms of the mean there."""
         x_new, covariates = self._data.targets(x_new, covariates)
-        return self._data.place(x_new), self._design(x_new, covariates)
+        return self._data.place(x_new), {"terms": self._design(x_new, covariates)}
 
     @property
     def _design(self) -> Design:
@@ -269,8 +272,7 @@ class Fit:
 
     def _tree(self, pointwise: bool) -> Any:
         if pointwise and self._log_likelihood is None:
-            terms = over_draws.map_draws(over_draws.leave_one_out, self._model(), self.draws)
-            self._log_likelihood = terms
+            self._log_likelihood = map_draws(predictive.leave_one_out, self.draws, self._model())
         parts = self._specification, self._data, self._posterior
         return storage.to_tree(*parts, self._log_likelihood if pointwise else None)
 

@@ -1,7 +1,7 @@
 """A fit as ArviZ's groups of labelled arrays, and those as a netCDF file."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxspec.inference.chains import Posterior, Records
+from jaxspec.data.table import Data
+from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.sites import site_shapes
 from jaxspec.io.atomic import PathLike, replacing
+from jaxspec.model.mean import Design
+from jaxspec.model.prior import Prior
+from jaxspec.model.specification import CHOICES, Specification, checked
 from jaxspec.numerics.checks import check_memory
-from jaxspec.workflow.data import Data
-from jaxspec.workflow.design import Design
-from jaxspec.workflow.families import Specification
+from jaxspec.numerics.types import Given, Records
+from jaxspec.workflow.migrations import FORMAT_VERSION, migrated
 
-FORMAT_VERSION = 1
+Contents = tuple[Specification, Data, Chains, np.ndarray | None]
 
 _DIMENSIONS = {"slope": ("covariate",), "spectrum_coefficients": ("knot",)}
 
@@ -38,7 +42,7 @@ def _with_labels(dataset: xr.Dataset, labels: dict[Any, Any]) -> xr.Dataset:
 def to_tree(
     specification: Specification,
     data: Data,
-    posterior: Posterior,
+    posterior: Chains,
     log_likelihood: np.ndarray | None,
 ) -> xr.DataTree:
     """`log_likelihood` has shape `(chain, draw, *y.shape)`; missing values are left out of it."""
@@ -48,8 +52,7 @@ def to_tree(
         "x": (("site", "coordinate"), data.x),
         "observed": (("replicate", "site")[-data.y.ndim :], data.observed),
     }
-    if data.known_noise is not None:
-        constants["known_noise"] = (("site",), data.known_noise)
+    constants |= {name: (("site",), values) for name, values in data.columns.items()}
     if data.covariate_names:
         constants["covariates"] = (("site", "covariate"), data.covariates)
     groups = {
@@ -68,7 +71,6 @@ def to_tree(
         "specification": asdict(specification),
         "names": [data.coordinate_names, data.value_name, data.covariate_names],
         "levels": data.levels,
-        "lonlat": data.lonlat,
         "date_axes": data.date_axes,
         "diagnostics": posterior.diagnostics,
     }
@@ -81,12 +83,14 @@ def to_tree(
     return tree
 
 
-def _from_tree(tree: xr.DataTree) -> tuple[Specification, Data, Posterior, np.ndarray | None]:
+def _from_tree(tree: xr.DataTree, header: dict[str, Any]) -> Contents:
     def arrays(group: str) -> Records:
         variables = tree[group].data_vars if group in tree.children else {}
         return {str(name): variable.values for name, variable in variables.items()}
 
-    header, constants = json.loads(tree.attrs["jaxspec_header"]), arrays("constant_data")
+    choices = {name: _as_tuple(value) for name, value in header["specification"].items()}
+    checked(specification := Specification(**choices))
+    constants = arrays("constant_data")
     observed, pointwise = constants["observed"], arrays("log_likelihood").get("y")
     y = np.full(observed.shape, np.nan)
     y[observed] = arrays("observed_data")["y"]
@@ -105,18 +109,28 @@ def _from_tree(tree: xr.DataTree) -> tuple[Specification, Data, Posterior, np.nd
         *names,
         levels,
         constants.get("known_noise"),
-        header["lonlat"],
+        specification.lonlat,
         tuple(header["date_axes"]),
     )
-    choices = {name: _as_tuple(value) for name, value in header["specification"].items()}
-    draws = arrays("posterior")
-    if "variance" not in draws or not all(np.isfinite(values).all() for values in draws.values()):
-        raise ValueError("its posterior is incomplete")
-    posterior = Posterior(draws, arrays("sample_stats"), header["diagnostics"])
-    return Specification(**choices), data, posterior, log_likelihood
+    chains = Chains(arrays("posterior"), arrays("sample_stats"), header["diagnostics"])
+    _check_sites(chains.draws, specification, data)
+    return specification, data, chains, log_likelihood
 
 
-def _as_tuple(value: Any) -> Any:
+def _check_sites(draws: Records, specification: Specification, data: Data) -> None:
+    """A site that the draws lacked would be taken from its prior."""
+    prior, terms = Prior.of(specification, data), Design(data, specification.trend)
+    columns = {"terms": terms(data.x, data.covariates), **data.columns}
+    for name, shape in site_shapes(lambda: prior(columns)).items():
+        if name.startswith("_"):
+            continue
+        if name not in draws:
+            raise ValueError(f"its posterior lacks the site {name!r}")
+        if draws[name].shape[2:] != shape or not np.isfinite(draws[name]).all():
+            raise ValueError(f"its draws of the site {name!r} are not finite and of shape {shape}")
+
+
+def _as_tuple(value: Given) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
@@ -129,21 +143,30 @@ def write(tree: xr.DataTree, path: PathLike) -> None:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
 
-def read(path: PathLike) -> tuple[Specification, Data, Posterior, np.ndarray | None]:
+def read(path: PathLike) -> Contents:
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no fit file at {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            found = tree.attrs.get("jaxspec_format")
-            if found == FORMAT_VERSION:
-                check_memory(f"Reading {path}", tree.nbytes // 4, "It may be damaged.")
-                return _from_tree(tree.load())
+            found, news = tree.attrs.get("jaxspec_format"), None
+            if found is not None and found > FORMAT_VERSION:
+                news = f"is in fit file format {found}, and this jaxspec reads {FORMAT_VERSION}"
+            elif found is not None:
+                header = migrated(json.loads(tree.attrs["jaxspec_header"]), found)
+                if not (news := _unknown_choice(header["specification"])):
+                    check_memory(f"Reading {path}", tree.nbytes // 4, "It may be damaged.")
+                    return _from_tree(tree.load(), header)
     except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxspec fit file: {error}") from error
-    if found is None:
+    if news is None:
         raise ValueError(f"{path} is a netCDF file, but not a jaxspec fit file.")
-    raise ValueError(
-        f"{path} is in fit file format {found}, and this jaxspec reads format {FORMAT_VERSION}. "
-        "Upgrade jaxspec-gp to open it."
-    )
+    raise ValueError(f"{path} {news}. Upgrade jaxspec-gp to open it.")
+
+
+def _unknown_choice(choices: dict[str, Any]) -> str | None:
+    known = {field.name for field in fields(Specification)}
+    for name, value in choices.items():
+        if name not in known or value not in CHOICES.get(name, [value]):
+            return f"has {name}={value!r}, which this jaxspec does not know"
+    return None

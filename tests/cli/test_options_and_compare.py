@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import jaxspec as js
 from jaxspec.cli.main import main
-from jaxspec.inference.diagnostics import import_arviz
+from jaxspec.numerics.convergence import import_arviz
 
 N, M, ANGLE, RATIO = 130, 200, 0.6, 0.25
 COLUMNS = "survey.csv --coords e n --value zinc"

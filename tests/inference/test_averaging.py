@@ -4,11 +4,11 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from jaxspec.inference import averaging
-from jaxspec.inference.averaging import averaged
-from jaxspec.inference.coordinates import find_coordinates
-from jaxspec.inference.objective import Evaluation
-from jaxspec.inference.surrogate import Surrogate
+from jaxspec.inference.whitening import averaging
+from jaxspec.inference.whitening.averaging import averaged
+from jaxspec.inference.whitening.coordinates import Survey
+from jaxspec.inference.whitening.objective import Evaluation
+from jaxspec.inference.whitening.surrogate import Surrogate
 
 
 def pair():
@@ -18,11 +18,11 @@ def pair():
 def draws_of(surrogate, gradient_at, covariance):
     normal = stats.qmc.MultivariateNormalQMC(np.zeros(2), covariance, rng=0)
     features = normal.random(2**12)
-    return surrogate, Evaluation(None, None, features, gradient_at(features), None)
+    return surrogate, Evaluation(None, None, None, features, gradient_at(features))
 
 
 def unit():
-    return Surrogate.unit(find_coordinates(pair))
+    return Surrogate.flat(Survey.of(pair).coordinates)
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import pytest
 from numpyro.infer.importance import _psis_khat
 from scipy import stats
 
-from jaxspec.inference.importance import pareto_smooth, resample
-from jaxspec.inference.marginal import approximate
+from jaxspec.inference.whitening.marginal import SkewedNormal, approximate
+from jaxspec.numerics.importance import pareto_smooth, resample
 
 RNG = np.random.default_rng(0)
 
@@ -26,7 +26,10 @@ def test_resampling_keeps_each_draw_in_proportion():
 def test_marginal_finds_a_skewed_and_a_narrow_distant_coordinate():
     skewed, narrow = stats.loggamma(2.0), stats.norm(3, 0.01)
     found = approximate(
-        lambda v: skewed.logpdf(v[:, 0]) + narrow.logpdf(v[:, 1]), np.zeros(2), RNG, 4000
+        lambda v: skewed.logpdf(v[:, 0]) + narrow.logpdf(v[:, 1]),
+        SkewedNormal.normal(np.zeros(2), np.eye(2)),
+        RNG,
+        4000,
     )
     q = np.array([0.05, 0.5, 0.95])
     quantiles = np.quantile(found(RNG.normal(size=(50_000, 2)))[0], q, axis=0)

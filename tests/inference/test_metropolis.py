@@ -10,11 +10,11 @@ from numpyro.infer.autoguide import AutoNormal
 from scipy import special, stats
 
 from jaxspec import GaussianProcess, SpectralKernel, SplineBasis, SplineSpectrum
-from jaxspec.inference.diagnostics import import_arviz
-from jaxspec.inference.metropolis import MonteCarloMetropolis
-from jaxspec.inference.monte_carlo_checks import monte_carlo_error, quadrature_weights
-from jaxspec.inference.random_walk import Proposal, metropolis_step
+from jaxspec.inference.ensley.checks import monte_carlo_error, quadrature_weights
+from jaxspec.inference.ensley.metropolis import MonteCarloMetropolis
+from jaxspec.inference.ensley.random_walk import Proposal, metropolis_step
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.numerics.convergence import import_arviz
 
 BASIS = SplineBasis(-1.0, 4.0, 8)
 X = np.linspace(0.0, 3.0, 12)

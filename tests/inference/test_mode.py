@@ -7,10 +7,11 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxspec as js
-from jaxspec.inference import mode, whitening
-from jaxspec.inference.coordinates import find_coordinates
-from jaxspec.inference.objective import Objective
-from jaxspec.inference.surrogate import Surrogate
+from jaxspec.inference.whitening import mode
+from jaxspec.inference.whitening.coordinates import Survey
+from jaxspec.inference.whitening.objective import Objective
+from jaxspec.inference.whitening.stages import Search
+from jaxspec.inference.whitening.surrogate import Surrogate
 
 
 def test_fine_structure_is_not_taken_for_noise(monkeypatch):
@@ -22,10 +23,9 @@ def test_fine_structure_is_not_taken_for_noise(monkeypatch):
         noise = numpyro.sample("noise", dist.HalfNormal(0.5))
         numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=y)
 
-    objective = Objective(model, find_coordinates(model), None)
-    assert 0.03 < np.exp(mode.find_mode(objective)[0] / 2) < 0.07
-    monkeypatch.setattr(mode, "_SUSPECT_NOISE", np.inf)
-    assert np.exp(mode.find_mode(objective)[0] / 2) > 0.4
+    assert 0.03 < np.exp(Search.of(model).mode.outer[0] / 2) < 0.07
+    monkeypatch.setattr(mode, "_DECISIVE_GAIN", np.inf)
+    assert np.exp(Search.of(model).mode.outer[0] / 2) > 0.4
 
 
 @pytest.mark.parametrize(("gain", "expected"), [(1.5, 0.0), (6.0, -5.0)])
@@ -37,7 +37,7 @@ def test_a_mode_with_little_noise_needs_strong_evidence(gain, expected):
         peaks = np.array([0.0, gain]) - 2 * (jnp.log(noise) - np.array([0.0, -5.0])) ** 2
         numpyro.factor("two_modes", jnp.logaddexp(*peaks) + jnp.log(noise) ** 2 / 2)
 
-    found = mode.find_mode(Objective(model, find_coordinates(model), None))
+    found = Search.of(model).mode.outer
     assert found[0] == pytest.approx(expected, abs=0.1)
 
 
@@ -45,8 +45,7 @@ def test_a_surrogate_that_rises_for_ever_is_damped():
     def model():
         numpyro.sample("f", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
 
-    coordinates, rng = find_coordinates(model), np.random.default_rng(0)
+    coordinates, rng = Survey.of(model).coordinates, np.random.default_rng(0)
     runaway = Surrogate(coordinates, np.zeros(2), np.ones(2), 1e-9 * np.eye(2))
-    objective = Objective(model, coordinates, None)
-    trial = whitening._first_trial(model, runaway, np.zeros(2), objective, rng)
+    trial, _ = Search(Objective(model), mode.Mode(runaway, np.zeros(2), 0.0, 0.0)).first_trial(rng)
     assert np.abs(trial.exact.features).max() < 6

@@ -14,7 +14,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from jaxspec.inference.diagnostics import import_arviz
+from jaxspec.numerics.convergence import import_arviz
+from jaxspec.runtime.threads import map_in_threads
 
 az = import_arviz()
 
@@ -93,7 +94,7 @@ def test_covariance_and_loo_terms_are_those_of_the_draws(fit):
 
 def test_prediction_ignores_the_other_targets_and_the_order_of_columns(fit, monkeypatch):
     whole = fit.predict(*TARGETS)
-    monkeypatch.setattr("jaxspec.workflow.posterior._VALUES_HELD", 1)
+    monkeypatch.setattr("jaxspec.inference.predictive._VALUES_HELD", 1)
     swapped = pd.DataFrame({"north": SITES[N:, 1], "east": SITES[N:, 0]})
     part = fit.predict(swapped[:70], DEPTH[N : N + 70])
     np.testing.assert_allclose(part.interval(), np.array(whole.interval())[:, :70], rtol=1e-9)
@@ -108,11 +109,13 @@ def test_predicts_another_realisation(fit):
 
 @pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_units_do_not_matter_and_nothing_recompiles(fit, unit, caplog):
-    with jax.log_compiles():
-        other = js.fit(5e6 + 1e3 * X, unit * Y, max_draws=150, **QUIET)
-    assert "Compiling" not in caplog.text
-    ours, theirs = fit.predict(*TARGETS), other.predict(5e6 + 1e3 * SITES[N:], DEPTH[N:])
+def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
+    other = js.fit(5e6 + 1e3 * X, unit * Y, max_draws=150, **QUIET)
+    assert not compilations
+    ours, theirs = (
+        fit.predict(*TARGETS, num_draws=512),
+        other.predict(5e6 + 1e3 * SITES[N:], DEPTH[N:], num_draws=512),
+    )
     assert np.abs((theirs.mean / unit - ours.mean) / ours.sd).max() < 0.15
     np.testing.assert_allclose(theirs.sd / unit, ours.sd, rtol=0.1)
 
@@ -130,7 +133,14 @@ def test_laplace_predicts_like_nuts(fit, tmp_path):
     quick = js.load(tmp_path / "quick.nc")
     ours, exact = (f.predict(*TARGETS).log_prob(VALUES[N:]).mean() for f in (quick, fit))
     assert ours == pytest.approx(exact, abs=0.03)
-    assert quick.converged == (quick.diagnostics["pareto_k"] <= 0.7)
+    for pareto_k, is_trusted in [(0.69, True), (0.71, False)]:
+        quick._posterior.diagnostics["pareto_k"] = pareto_k
+        assert quick.converged is is_trusted
+
+
+def test_a_compilation_in_another_thread_is_seen(compilations):
+    map_in_threads(jax.jit(lambda v: v + 1), [np.zeros(3), np.zeros(4)])
+    assert len(compilations) == 2
 
 
 def test_replicates_with_gaps(tmp_path):

@@ -5,14 +5,16 @@ import pytest
 from scipy.signal import lfilter
 
 import jaxspec as js
-from jaxspec.workflow import scaling
+from jaxspec.model import scaling
+from jaxspec.model.options import Options
 
 
 def test_the_choice_follows_size_and_layout():
     scattered = np.random.default_rng(0).random((2500, 2))
     grid = np.indices((50, 50)).reshape(2, -1).T.astype(float)
     layouts = scattered[:500], scattered[:1500], scattered, grid
-    assert [(scaling.choose_solver(x), scaling.choose_method(x)) for x in layouts] == [
+    chosen = [scaling.resolved(Options(), x) for x in layouts]
+    assert [(options.solver, options.method) for options in chosen] == [
         ("dense", "nuts"),
         ("dense", "laplace"),
         ("vecchia", "laplace"),

@@ -4,8 +4,8 @@ from click.testing import CliRunner
 
 import jaxspec as js
 from jaxspec.cli.fit import fit as fit_command
-from jaxspec.inference.diagnostics import import_arviz
-from jaxspec.workflow.monte_carlo import monte_carlo_problems
+from jaxspec.inference.samplers.diagnostics import problems
+from jaxspec.numerics.convergence import import_arviz
 
 X = np.linspace(0.0, 6.0, 25)
 Y = np.sin(2 * X) + 0.1 * np.random.default_rng(0).normal(size=25)
@@ -58,8 +58,8 @@ def test_options_of_the_monte_carlo_kernel_are_checked_before_fitting():
 
 
 def test_a_noisy_or_often_indefinite_likelihood_is_a_problem():
-    assert not monte_carlo_problems({"monte_carlo_se": 0.4, "indefinite": 3, "iterations": 1000})
-    noisy, indefinite = monte_carlo_problems(
-        {"monte_carlo_se": 2.0, "indefinite": 30, "iterations": 1000}
+    assert not problems({"monte_carlo_se": 0.4, "indefinite": 3, "iterations": 1000}, (2, 50))
+    noisy, indefinite = problems(
+        {"monte_carlo_se": 2.0, "indefinite": 30, "iterations": 1000}, (2, 50)
     )
     assert "Raise num_draws" in noisy and "30 moves" in indefinite

@@ -9,14 +9,17 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpyro import handlers
 
 import jaxspec as js
-from jaxspec.inference.chains import Posterior
+from jaxspec.data.table import Data
+from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import parameters
-from jaxspec.workflow.data import Data
-from jaxspec.workflow.families import FAMILIES, Specification
-from jaxspec.workflow.model import FieldModel
+from jaxspec.model.families import FAMILIES
+from jaxspec.model.field_model import FieldModel
+from jaxspec.model.options import Options
+from jaxspec.model.specification import Specification
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -33,11 +36,11 @@ def fit_at_a_prior_draw(choices):
     """Sampling each would take minutes, and has no bearing on what is saved."""
     days = pd.Series(pd.date_range("2020-01-01", periods=24), name="day")
     data = Data.of(days, 3 + np.sin(np.arange(24.0)))
-    specification = Specification.choose(data, None, prior="matern", **choices)
+    specification = Specification.choose(Options(**choices), data)
     model = FieldModel.of(specification, data)
     draw = jax.jit(lambda: parameters(handlers.trace(handlers.seed(model, 0)).get_trace()))()
     draws = {name: np.asarray(v)[None, None] for name, v in draw.items() if name[0] != "_"}
-    return js.Fit(specification, data, Posterior(draws, {}, {}), np.zeros((1, 1, 24)))
+    return js.Fit(specification, data, Chains(draws, {}, {}), np.zeros((1, 1, 24)))
 
 
 def test_every_kind_predicts_identically_in_a_new_process(tmp_path):
@@ -67,3 +70,28 @@ def test_a_file_from_each_format_predicts_as_it_did(path):
         *fit.draws["noise"].shape,
         len(fit.data.y),
     )
+
+
+def edited(tmp_path, edit):
+    tree = xr.load_datatree(FIXTURES / "format_1.nc", engine="h5netcdf")
+    edit(tree)
+    tree.to_netcdf(tmp_path / "edited.nc", engine="h5netcdf")
+    return tmp_path / "edited.nc"
+
+
+@pytest.mark.parametrize("site", ["noise", "spectrum_coefficients", "intercept"])
+def test_a_missing_site_is_named(site, tmp_path):
+    with pytest.raises(ValueError, match=f"lacks the site '{site}'"):
+        js.load(edited(tmp_path, lambda tree: tree["posterior"].__delitem__(site)))
+
+
+@pytest.mark.parametrize("choice", [{"wavelets": True}, {"kernel": "wavelet"}])
+def test_a_choice_from_a_newer_release_asks_for_an_upgrade(choice, tmp_path):
+    def edit(tree):
+        header = json.loads(tree.attrs["jaxspec_header"])
+        header["specification"] |= choice
+        tree.attrs["jaxspec_header"] = json.dumps(header)
+
+    with pytest.raises(ValueError, match=r"wavelet.*Upgrade") as error:
+        js.load(edited(tmp_path, edit))
+    assert "damaged" not in str(error.value)

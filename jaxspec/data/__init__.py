@@ -1,0 +1,1 @@
+"""Users' arrays, tables and grids, checked and put in one shape."""

@@ -1,0 +1,70 @@
+"""Covariates as one matrix, in which a categorical column holds the positions of its levels."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxspec.numerics.checks import as_floats, check_finite, name_rows
+from jaxspec.numerics.types import Given
+
+# For each column, its levels, or None if it is numeric.
+Levels = tuple[tuple[str, ...] | None, ...]
+
+
+def as_columns(covariates: Given, n: int, name: str) -> list[pd.Series]:
+    if covariates is None:
+        return []
+    if np.ma.isMaskedArray(covariates):
+        covariates = as_floats(name, covariates)
+    shape = np.shape(covariates)
+    if len(shape) not in (1, 2) or shape[0] != n:
+        raise ValueError(
+            f"{name} must have shape ({n},) or ({n}, p), a row for each location, "
+            f"but has shape {shape}."
+        )
+    return [column for _, column in pd.DataFrame(covariates).items()]
+
+
+def find_levels(column: pd.Series, name: str) -> tuple[str, ...] | None:
+    """The levels that occur in a categorical or text column; the first is the baseline."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind not in ("categorical", "string"):
+        return None
+    levels = tuple(dict.fromkeys(map(_label, pd.Categorical(column).dropna().sort_values())))
+    if kind == "string" and 2 * len(levels) > len(column):
+        raise ValueError(
+            f"Covariate {name!r} is text with {len(levels)} different values in {len(column)} "
+            "rows, too many for categories. Convert it to numbers, or leave it out."
+        )
+    return levels
+
+
+def encode(columns: list[pd.Series], names: tuple[str, ...], levels: Levels, n: int) -> np.ndarray:
+    """Finite numbers of shape `(n, p)`."""
+    matrix = np.empty((n, len(columns)))
+    for index, (column, name, known) in enumerate(zip(columns, names, levels, strict=True)):
+        subject = f"Covariate {name!r}"
+        values = as_floats(subject, column) if known is None else _codes(subject, column, known)
+        check_finite(subject, values)
+        matrix[:, index] = values
+    return matrix
+
+
+def _codes(subject: str, column: pd.Series, levels: tuple[str, ...]) -> np.ndarray:
+    positions, found = pd.factorize(column)
+    codes = {level: float(code) for code, level in enumerate(levels)}
+    for position, label in enumerate(map(_label, found)):
+        if label not in codes:
+            raise ValueError(
+                f"{subject} has the level {label!r}, which the fit never saw, in "
+                f"{name_rows(np.flatnonzero(positions == position))} (counting from 0). "
+                f"Its levels are {list(levels)}."
+            )
+    # A missing value has position −1.
+    return np.array([*(codes[_label(value)] for value in found), np.nan])[positions]
+
+
+def _label(value: Given) -> str:
+    """A level as text. The code 2 is one level, whether it is stored as 2, 2.0 or "2"."""
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value))

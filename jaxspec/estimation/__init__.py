@@ -1,0 +1,1 @@
+"""Point estimates of a kernel, by maximum likelihood and REML."""

@@ -1,0 +1,1 @@
+"""Ensley's published Metropolis sampler, and the checks that Monte Carlo kernels need."""

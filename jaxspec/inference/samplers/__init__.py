@@ -1,0 +1,1 @@
+"""Draws from a whitened posterior, and the checks on them."""

@@ -1,0 +1,66 @@
+"""What a sampler's diagnostics say is wrong, in words."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxspec.inference.whitening.mode import MAX_SHORTFALL
+from jaxspec.numerics.convergence import MAX_R_HAT, MIN_ESS, Convergence
+from jaxspec.numerics.importance import MAX_PARETO_K
+
+MAX_DIVERGENT_FRACTION = 0.01
+MAX_INDEFINITE_FRACTION = 0.01
+# The curvature of the priors: more than this overrules them.
+MAX_DAMPING = 1.0
+# Noise of this size in the log-likelihood rivals its variation over the posterior.
+MAX_STANDARD_ERROR = 1.0
+
+
+def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[str]:
+    """What is wrong with a posterior of `(chain, draw)` draws, each with its remedy."""
+    found = []
+    if "r_hat" in diagnostics:
+        convergence = Convergence(diagnostics["r_hat"], diagnostics["ess"])
+        if not convergence.reached:
+            found.append(
+                f"The chains had not converged at the cap of {shape[1]} draws each: {convergence}, "
+                f"against at most {MAX_R_HAT} and at least {MIN_ESS}. Raise max_draws; if that "
+                "fails, look for a trend, skew or outliers that the model lacks."
+            )
+    if diagnostics.get("divergences", 0) > MAX_DIVERGENT_FRACTION * np.prod(shape):
+        found.append(
+            f"{diagnostics['divergences']} of {np.prod(shape)} transitions diverged, so part of "
+            "the posterior may be missed. Compare with a fit from another seed, and look for a "
+            "trend, skew or outliers that the model lacks."
+        )
+    if diagnostics.get("pareto_k", 0) > MAX_PARETO_K:
+        found.append(
+            f"The Laplace approximation has Pareto k = {diagnostics['pareto_k']:.2f}, above "
+            f"{MAX_PARETO_K}, so its intervals for parameters are unreliable. Use method='nuts'."
+        )
+    if diagnostics.get("damping", 0) > MAX_DAMPING:
+        found.append(
+            "The posterior is far from normal, so the Laplace approximation was narrowed to stay "
+            "near the mode. Predictions are usable, but its intervals for parameters are too "
+            "narrow. Look for a trend, skew or outliers that the model lacks."
+        )
+    if diagnostics.get("mode_shortfall", 0) > MAX_SHORTFALL:
+        found.append(
+            f"The search for the mode stopped {diagnostics['mode_shortfall']:.1f} or more short in "
+            "log density, so the parameters are unreliable. Look for a trend or outliers that the "
+            "model lacks, or use fewer knots."
+        )
+    if (error := diagnostics.get("monte_carlo_se", 0)) > MAX_STANDARD_ERROR:
+        found.append(
+            f"The log-likelihood has a Monte Carlo standard error of {error:.2g}, above "
+            f"{MAX_STANDARD_ERROR:g}, which distorts the posterior. Raise num_draws, use "
+            "stratified draws, or use kernel='spline'."
+        )
+    rejected = diagnostics.get("indefinite", 0)
+    if rejected > MAX_INDEFINITE_FRACTION * diagnostics.get("iterations", 0):
+        found.append(
+            f"{rejected} moves were rejected for a likelihood that was not finite, so part of the "
+            "posterior may be missed. Raise num_draws, or compare with kernel='spline' and "
+            "method='nuts'."
+        )
+    return found

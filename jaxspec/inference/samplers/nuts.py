@@ -1,0 +1,166 @@
+"""NumPyro's NUTS on a whitened posterior, compiled once for all data of one shape."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+from tqdm import tqdm
+
+from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_converged
+from jaxspec.inference.sites import Model
+from jaxspec.inference.whitening.stages import Search, Whitening
+from jaxspec.numerics.types import Indices, Matrix, Records, Scalar, Vector
+from jaxspec.runtime.batches import stack
+from jaxspec.runtime.threads import map_in_threads
+
+_MAX_TREE_DEPTH = 8
+_MIN_WARMUP_BLOCKS, _MAX_WARMUP_BLOCKS = 2, 4
+# The second is for a posterior that diverges at the first.
+_TARGET_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.85, 0.96
+_TOLERATED_DIVERGENCES = 0.02
+
+
+class Chain(NamedTuple):
+    position: Vector
+    potential: Scalar
+    gradient: Vector
+    step_size: Scalar
+    key: Indices
+
+    @classmethod
+    def at(cls, position: np.ndarray, rng: np.random.Generator) -> "Chain":
+        # A huge potential makes the first move certain, and saves compiling a second gradient.
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        return cls(position, np.float64(1e12), np.zeros_like(position), np.float64(0.3), seed)
+
+
+@eqx.filter_jit
+def _advance(
+    model: Model, whitening: Whitening, chain: Chain, root: Matrix, gains: Vector, target: Scalar
+) -> tuple[Chain, dict[str, Array]]:
+    """Run one iteration for each of `gains`, the rates at which the step size adapts.
+
+    `root` is a Cholesky factor of the inverse mass matrix.
+    """
+    start, transition = hmc(lambda z: -whitening.log_posterior(model, root @ z))
+    position = solve_triangular(root, chain.position, lower=True)
+    state = start(
+        ParamInfo(position, chain.potential, root.T @ chain.gradient),
+        num_warmup=0,
+        step_size=chain.step_size,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=_MAX_TREE_DEPTH,
+        rng_key=jax.random.wrap_key_data(chain.key, impl="threefry2x32"),
+    )
+
+    def iterate(state: Any, gain: Array) -> tuple[Any, dict[str, Array]]:
+        state = transition(state)
+        step_size = state.adapt_state.step_size
+        record = {
+            "position": state.z,
+            "gradient": state.z_grad,
+            "acceptance_rate": state.accept_prob,
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+            "step_size": step_size,
+        }
+        step_size *= jnp.exp(gain * (state.accept_prob - target))
+        return state._replace(adapt_state=state.adapt_state._replace(step_size=step_size)), record
+
+    state, records = lax.scan(iterate, state, gains)
+    records["position"] = records["position"] @ root.T
+    records["gradient"] = solve_triangular(root, records["gradient"].T, lower=True, trans="T").T
+    chain = Chain(
+        records["position"][-1],
+        state.potential_energy,
+        records["gradient"][-1],
+        state.adapt_state.step_size,
+        jax.random.key_data(state.rng_key),
+    )
+    return chain, records
+
+
+def _metric_root(history: Records) -> np.ndarray:
+    """A root of the geometric mean of the draws' covariance and the gradients' precision.
+
+    That is exact for a normal target after only as many draws as it has dimensions.
+    """
+
+    def covariance(values: np.ndarray) -> np.ndarray:
+        rows = values[:, 5:].reshape(-1, values.shape[-1])
+        return np.cov(rows.T) + 10 / len(rows) * np.eye(rows.shape[1])
+
+    outer = np.linalg.cholesky(covariance(history["gradient"]))
+    eigenvalues, vectors = np.linalg.eigh(outer.T @ covariance(history["position"]) @ outer)
+    half = np.linalg.solve(outer.T, vectors * eigenvalues**0.25)
+    return np.linalg.cholesky(half @ half.T)
+
+
+class _Sampler:
+    """Chains that share a step size and a mass matrix."""
+
+    def __init__(
+        self, model: Model, whitening: Whitening, num_chains: int, rng: np.random.Generator
+    ) -> None:
+        self.model, self.whitening = model, whitening
+        size = self.whitening.size
+        self.chains = [Chain.at(rng.normal(size=size), rng) for _ in range(num_chains)]
+        self.root, self.target = np.eye(size), np.float64(_TARGET_ACCEPTANCE)
+
+    def advance(self, gains: np.ndarray) -> Records:
+        results = map_in_threads(
+            lambda chain: _advance(
+                self.model, self.whitening, chain, self.root, gains, self.target
+            ),
+            self.chains,
+        )
+        self.chains = [chain for chain, _ in results]
+        return stack([records for _, records in results])
+
+    def warm_up(self, num_blocks: int, bar: tqdm) -> Records:
+        history = []
+        for block in range(num_blocks):
+            history.append(self.advance((3 + 10 * block + np.arange(BLOCK)) ** -0.6))
+            if 0 < block < num_blocks - 1:
+                self.root = _metric_root(join(history))
+            bar.update(BLOCK)
+        step_size = np.exp(np.log(history[-1]["step_size"]).mean())
+        self.chains = [chain._replace(step_size=step_size) for chain in self.chains]
+        return join(history)
+
+    def draw(self) -> tuple[Records, Records]:
+        statistics = self.advance(np.zeros(BLOCK))
+        del statistics["gradient"]
+        return self.whitening.constrain(self.model, statistics.pop("position")), statistics
+
+
+def sample_nuts(
+    model: Model, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
+) -> Chains:
+    """Whiten the posterior, and run NUTS until it converges or each chain has `max_draws`."""
+    search = Search.of(model, bar)
+    sampler = _Sampler(model, search.best_trial(rng).whitening, num_chains, rng)
+    # Someone who asks for a short run should not wait for a longer warm-up.
+    num_blocks = min(max(max_draws // BLOCK, _MIN_WARMUP_BLOCKS), _MAX_WARMUP_BLOCKS)
+    bar.reset(total=num_blocks * BLOCK)
+    bar.set_description("Warming up")
+    warm_up = sampler.warm_up(num_blocks, bar)
+    set_up_gradients = search.objective.evaluations + warm_up["n_steps"].sum()
+    if warm_up["diverging"][:, -BLOCK:].mean() > _TOLERATED_DIVERGENCES:
+        sampler.target = np.float64(_CAREFUL_ACCEPTANCE)
+        bar.total *= 2
+        set_up_gradients += sampler.warm_up(num_blocks, bar)["n_steps"].sum()
+    posterior = sample_until_converged(sampler.draw, bar, max_draws)
+    posterior.diagnostics["gradients"] = int(
+        set_up_gradients + posterior.statistics["n_steps"].sum()
+    )
+    return posterior

@@ -1,0 +1,1 @@
+"""A change of variables under which a posterior is close to standard normal."""

@@ -1,0 +1,67 @@
+"""Whitening for a user's own model, under any of NumPyro's samplers."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution, constraints
+
+from jaxspec.inference.sites import Model, is_latent, log_density, run_at
+from jaxspec.inference.whitening.stages import Search, Whitening
+from jaxspec.numerics.checks import require_float64
+from jaxspec.numerics.types import Given
+
+
+class _WhitenedPrior(Distribution):
+    """The prior of every latent site, as a density on the white coordinates."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("whitening",)
+    pytree_aux_fields = ("model",)
+
+    def __init__(self, model: Model, whitening: Whitening) -> None:
+        self.model, self.whitening = model, whitening
+        super().__init__(event_shape=(whitening.size,))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        # Samplers draw only to start, and this is close to the posterior.
+        return jax.random.normal(key, sample_shape + self.event_shape)
+
+    def log_prob(self, value: Given) -> Array:
+        values, log_jacobian = self.whitening(self.model, value)
+        return log_density(run_at(self.model, values), values, values) + log_jacobian
+
+
+def whiten(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[..., Any]:
+    """Reparameterise a model so that its posterior given `args` is close to standard normal.
+
+    The result takes the same arguments and has exactly the same posterior, but NUTS needs far
+    fewer gradients on it. The original sites appear in the samples under their own names, so
+    keep the original model for `Predictive`. Spectra must be declared by `sample_spectrum`, and
+    other scales non-centred, so that the posterior has a mode::
+
+        mcmc = MCMC(NUTS(whiten(model, x, y)), num_warmup=150, num_samples=500)
+        mcmc.run(key, x, y)
+    """
+    require_float64("whiten")
+    search = Search.of(lambda: model(*args, **kwargs))
+    whitening = search.best_trial(np.random.default_rng(0)).whitening
+
+    def whitened(*args: Any, **kwargs: Any) -> Any:
+        bound = partial(model, *args, **kwargs)
+        white = numpyro.sample("_white", _WhitenedPrior(bound, whitening))
+        trace = run_at(bound, whitening(bound, white)[0])
+        latent = {
+            name: numpyro.deterministic(name, site["value"])
+            for name, site in trace.items()
+            if is_latent(site)
+        }
+        with handlers.block(hide=list(latent)), handlers.substitute(data=latent):
+            return bound()
+
+    return whitened

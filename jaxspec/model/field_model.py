@@ -1,0 +1,64 @@
+"""The NumPyro model behind `fit`."""
+
+import equinox as eqx
+import numpy as np
+import numpyro
+
+from jaxspec.data.table import Data
+from jaxspec.inference.predictive import Columns, Parts
+from jaxspec.inference.sites import replay
+from jaxspec.model.mean import Design
+from jaxspec.model.prior import Prior
+from jaxspec.model.scaling import build_solver
+from jaxspec.model.specification import Specification
+from jaxspec.numerics.types import Draw, Locations, Values
+from jaxspec.process.gaussian_process import GaussianProcess
+from jaxspec.process.missing import Gaps
+from jaxspec.process.observed import ObservedProcess
+from jaxspec.solvers.base import Solver
+
+
+class FieldModel(eqx.Module):
+    """y is an observation of a linear mean + a Gaussian field + noise, in the user's units.
+
+    It is a pytree, so that the data are arguments of the compiled code, not constants in it.
+    """
+
+    prior: Prior
+    x: Locations
+    y: Values
+    columns: Columns
+    gaps: Gaps | None
+    solver: Solver
+
+    @classmethod
+    def of(cls, spec: Specification, data: Data, given: Data | None = None) -> "FieldModel":
+        """The model with priors scaled to `data`, of those data or of the `given` ones."""
+        prior, solver = (
+            Prior.of(spec, data),
+            build_solver(spec.solver, data.sites, spec.num_neighbors),
+        )
+        solver, given = (solver, data) if given is None else (solver.at(given.sites), given)
+        prior.observation.prepare(given.y, given.value_name)
+        return cls(
+            prior,
+            given.sites,
+            np.nan_to_num(given.y, nan=np.nanmax(data.y)),
+            {"terms": Design(data, spec.trend)(given.x, given.covariates), **given.columns},
+            None if given.observed.all() else Gaps.of(given.observed),
+            solver,
+        )
+
+    def __call__(self) -> None:
+        numpyro.sample("y", self._process(self.prior(self.columns)), obs=self.y)
+
+    def parts(self, draw: Draw, columns: Columns) -> Parts:
+        return replay(lambda: self.prior(columns), draw)
+
+    def process(self, draw: Draw) -> ObservedProcess:
+        return self._process(self.parts(draw, self.columns))
+
+    def _process(self, parts: Parts) -> ObservedProcess:
+        kernel, mean, noise, observation = parts
+        process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.gaps)
+        return ObservedProcess(process, observation)

@@ -1,0 +1,1 @@
+"""How distance depends on direction and place, one kind a file."""

@@ -1,0 +1,94 @@
+"""The linear mean: a constant, a polynomial trend, then the covariates."""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from jaxspec.data.table import Data
+from jaxspec.numerics.drift import Drift
+from jaxspec.numerics.types import Floats, Locations, Matrix, Scalar, Values, Vector
+
+
+class Design(NamedTuple):
+    """The terms after the constant that `data` define, for a trend of this degree."""
+
+    data: Data
+    trend: int
+
+    def __call__(self, x: Locations, covariates: Matrix) -> Matrix:
+        """Shape `(n, terms)`. A categorical covariate has an indicator for each later level."""
+        drift = Drift.scaled_to(*self._columns(self.data.x, self.data.covariates), self.trend)
+        return drift.unscaled(*self._columns(x, covariates))
+
+    @property
+    def names(self) -> list[str]:
+        names = [
+            f"trend:{'*'.join(factors)}"
+            for degree in range(1, self.trend + 1)
+            for factors in combinations_with_replacement(self.data.coordinate_names, degree)
+        ]
+        for name, levels in zip(self.data.covariate_names, self.data.levels, strict=True):
+            names += [name] if levels is None else [f"{name}={level}" for level in levels[1:]]
+        return names
+
+    def check(self) -> None:
+        """Refuse terms whose slopes the data cannot tell apart."""
+        data, names = self.data, self.names
+        for name, levels in zip(data.covariate_names, data.levels, strict=True):
+            if levels is not None and len(levels) == 1:
+                raise ValueError(f"Covariate {name!r} is always {levels[0]!r}. Leave it out.")
+        seen = np.atleast_2d(data.observed).any(0)
+        if len(names) + 1 >= seen.sum():
+            raise ValueError(
+                f"The mean has {len(names) + 1} coefficients for {seen.sum()} locations, leaving "
+                "no covariance to fit. Use fewer covariates or levels, or a lower trend."
+            )
+        x, columns = self._columns(data.x[seen], data.covariates[seen])
+        Drift.of(x, columns, self.trend, names[len(names) - columns.shape[1] :])
+
+    def _columns(self, x: Locations, covariates: Matrix) -> tuple[Locations, Matrix]:
+        blocks = [
+            column[:, None] if levels is None else column[:, None] == np.arange(1, len(levels))
+            for column, levels in zip(covariates.T, self.data.levels, strict=True)
+        ]
+        return self.data.on_map(x), np.hstack([x[:, :0], *blocks])
+
+
+class LinearMean(eqx.Module):
+    """A prior for intercept + terms @ slope, relative to the data's centres and spreads."""
+
+    y_mean: Scalar
+    y_sd: Scalar
+    term_means: Vector
+    term_sds: Vector
+
+    @classmethod
+    def of(cls, response: Values, terms: Matrix) -> tuple["LinearMean", Values]:
+        """The prior, and the least-squares residuals, which are NaN where y is missing."""
+        observed = ~np.isnan(response)
+        y, rows = response[observed], terms[np.nonzero(observed)[-1]]
+        means, sds = rows.mean(0), terms.std(0)
+        slope = np.linalg.lstsq((rows - means) / sds, y - y.mean())[0] / sds
+        residuals = response - y.mean() - (terms - means) @ slope
+        if np.nanstd(residuals) < 1e-9 * y.std():
+            raise ValueError(
+                "The trend and covariates explain the values exactly, leaving no covariance to fit."
+            )
+        return cls(y.mean(), y.std(), means, sds), residuals
+
+    def sample(self, terms: Matrix, total_variance: Scalar) -> Floats:
+        """Declare the coefficients, and give the mean at rows with these terms."""
+        # The level is uncertain in proportion to the field's size; sampling the ratio avoids a
+        # funnel between the two.
+        level = numpyro.sample("_level", dist.Normal(0.0, 3.0))
+        slope = jnp.zeros(count := terms.shape[1])
+        if count:
+            effects = numpyro.sample("_effects", dist.Normal(0.0, 5.0).expand([count]).to_event(1))
+            slope = numpyro.deterministic("slope", effects * self.y_sd / self.term_sds)
+        intercept = self.y_mean + jnp.sqrt(total_variance) * level - self.term_means @ slope
+        return numpyro.deterministic("intercept", intercept) + terms @ slope

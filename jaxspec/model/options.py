@@ -1,0 +1,135 @@
+"""The one declaration of `fit`'s options, the command's flags and the fit file's header.
+
+It imports nothing heavy, so that the command's help is instant.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+
+class About(NamedTuple):
+    """What an option means, and where it applies.
+
+    Attributes:
+        text: For the docstring of `fit`. Its first sentence is the flag's help.
+        least: The smallest value of a count.
+        only: Another option, and those of its values that this one has a meaning under.
+        is_strict: Whether to refuse the option elsewhere, rather than warn.
+        flag: Its spelling on the command line, if that is not its name.
+    """
+
+    text: str
+    least: int | None = None
+    only: tuple[str, tuple[str, ...]] | None = None
+    is_strict: bool = False
+    flag: str = ""
+
+
+def option(default: Any, text: str, **about: Any) -> Any:
+    return field(default=default, metadata={"about": About(text, **about)})
+
+
+_SPLINES = {"only": ("kernel", ("spline", "monte_carlo"))}
+_MONTE_CARLO = {"only": ("kernel", ("monte_carlo",)), "is_strict": True}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A default must mean what a fit file without that option meant."""
+
+    kernel: str = option(
+        "spline",
+        "spline learns the spectrum, as does monte_carlo; or name a family, such as matern. A "
+        "parametric family goes by its class's name in snake case, such as squared_exponential.",
+    )
+    anisotropic: bool = option(
+        False,
+        "Let the range depend on direction, in two or three dimensions. The kernel's own range is "
+        "then the geometric mean of those along the principal axes.",
+    )
+    nonstationary: bool = option(
+        False,
+        "Let range, direction and variance change smoothly from place to place. See "
+        "`sample_nonstationary`. The spline is then a mixture of Gaussian kernels, without holes.",
+    )
+    lonlat: bool = option(
+        False, "The locations are longitude and latitude, in degrees. Distances are chords, in km."
+    )
+    trend: int = option(
+        0, "Add to the mean the polynomials in the coordinates up to this degree.", least=0
+    )
+    log: bool = option(
+        False,
+        "Model the logarithm of the values. Parameters and `known_noise` are then those of log y, "
+        "while predictions and scores are those of y.",
+    )
+    prior: str = option(
+        "matern",
+        "The spline's prior: matern, random_walk or ensley. See `sample_spectrum`.",
+        **_SPLINES,
+    )
+    num_knots: int | None = option(
+        None, "The size of the spline. See `SplineBasis.from_locations`.", least=1, **_SPLINES
+    )
+    num_draws: int = option(
+        50_000, "How many frequencies monte_carlo draws.", least=1, **_MONTE_CARLO
+    )
+    stratified: bool = option(
+        True,
+        "Whether monte_carlo stratifies its frequencies, or draws them independently.",
+        flag="--stratified/--independent",
+        **_MONTE_CARLO,
+    )
+    tabulated: bool = option(
+        True,
+        "Whether monte_carlo uses a table, or takes every pair against every draw.",
+        flag="--tabulated/--literal",
+        **_MONTE_CARLO,
+    )
+    solver: str = option(
+        "auto",
+        "dense is exact; vecchia and grid are for large data. auto is dense up to 2,000 locations "
+        "(1,000 if nonstationary), then grid if they lie on one, and otherwise vecchia.",
+    )
+    num_neighbors: int = option(
+        20,
+        "How many neighbours vecchia and grid use.",
+        least=1,
+        only=("solver", ("vecchia", "grid")),
+    )
+    method: str = option(
+        "auto",
+        "nuts, laplace or metropolis. auto is nuts up to 1,000 locations, and then laplace. nuts "
+        "samples until R-hat ≤ 1.01 and bulk ESS ≥ 400 for every parameter. laplace is a quick "
+        "approximation, corrected by importance sampling up to 5,000 locations. metropolis is "
+        "Ensley's random walk, which redraws the frequencies at each step and has the same goal "
+        "as nuts.",
+    )
+    num_chains: int = option(
+        4,
+        "Markov chains, which share the available cores.",
+        least=2,
+        only=("method", ("nuts", "metropolis")),
+    )
+    max_draws: int = option(
+        4000, "The cap on draws a chain. Reaching it unconverged gives a warning.", least=10
+    )
+    seed: int = option(0, "The same seed and data give the same fit.", least=0)
+
+    def report_idle(self) -> None:
+        """Tell of each option that was changed, but has no meaning beside the others."""
+        for name, about in ABOUT.items():
+            if about.only is None or getattr(self, name) == getattr(Options, name):
+                continue
+            other, values = about.only
+            if (found := getattr(self, other)) not in values:
+                wanted = " or ".join(map(repr, values))
+                message = f"{name} is an option of {other}={wanted}, but {other} is {found!r}."
+                if about.is_strict:
+                    raise ValueError(message)
+                warnings.warn(f"{message} It has no effect.", stacklevel=4)
+
+
+ABOUT: Mapping[str, About] = {f.name: f.metadata["about"] for f in fields(Options)}

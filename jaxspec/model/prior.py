@@ -1,0 +1,72 @@
+"""Every parameter of `fit`'s model, with a prior that is scaled to the data."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from jaxspec.data.table import Data
+from jaxspec.inference.predictive import Parts
+from jaxspec.model.families import Family, choose_family
+from jaxspec.model.geometry.base import Geometry
+from jaxspec.model.geometry.local import Local
+from jaxspec.model.geometry.stretch import Stretch
+from jaxspec.model.mean import Design, LinearMean
+from jaxspec.model.specification import Specification
+from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.observations.base import Observation
+from jaxspec.observations.log import Log
+from jaxspec.spectrum.basis import SplineBasis
+from jaxspec.spectrum.layer import sample_noise
+
+# Each by the option that asks for it. Geometries apply in this order.
+GEOMETRIES: dict[str, type[Geometry]] = {"nonstationary": Local, "anisotropic": Stretch}
+OBSERVATIONS: dict[str, type[Observation]] = {"log": Log}
+
+# Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
+_LEAST_NOISE = 1e-8
+# Errors with this many times the variance of the values that contain them are in other units.
+_IMPLAUSIBLE_NOISE = 25
+
+
+class Prior(eqx.Module):
+    family: Family
+    geometries: tuple[Geometry, ...]
+    mean: LinearMean
+    observation: Observation
+    # The variance of the process about its least-squares mean.
+    unit: Scalar
+
+    @classmethod
+    def of(cls, spec: Specification, data: Data) -> "Prior":
+        geometries = tuple(kind.of(spec, data) for k, kind in GEOMETRIES.items() if vars(spec)[k])
+        kind = next((kind for k, kind in OBSERVATIONS.items() if vars(spec)[k]), Observation)
+        observation, rough = kind().prepare(data.y, data.value_name)
+        mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(data.x, data.covariates))
+        _check_units(data.known_noise, mean.y_sd**2, spec.log)
+        family = choose_family(spec, SplineBasis(*spec.knots), data.sites, np.nan_to_num(residuals))
+        return cls(family, geometries, mean, observation, np.nanvar(residuals))
+
+    def __call__(self, columns: Mapping[str, Floats]) -> Parts:
+        """Declare the sites, for rows with these `terms` of the mean and other columns."""
+        variance = numpyro.sample("variance", dist.LogNormal(jnp.log(self.unit), 1.5))
+        # A half-normal on the noise's standard deviation, with half the residuals' as its scale.
+        noise = sample_noise("noise", dist.Gamma(0.5, 2 / self.unit))
+        kernel = self.family.sample(variance)
+        for geometry in self.geometries:
+            kernel = geometry.sample(kernel)
+        mean = self.mean.sample(columns["terms"], variance + noise)
+        observation, noise = self.observation.declare(noise + _LEAST_NOISE * variance, columns)
+        return Parts(kernel, mean, noise, observation)
+
+
+def _check_units(known_noise: np.ndarray | None, variance: float, log: bool) -> None:
+    if known_noise is not None and np.median(known_noise) > _IMPLAUSIBLE_NOISE * variance:
+        units = "log y: (sd/y)², for an error of a given sd" if log else "y, in its units squared"
+        raise ValueError(
+            f"known_noise has median {np.median(known_noise):.3g}, far above the {variance:.3g} "
+            f"that the values vary by in all. It must be the variance of the error in {units}."
+        )

@@ -1,0 +1,64 @@
+"""Options with every choice made, which together with the data define a model."""
+
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from jaxspec.data.table import Data
+from jaxspec.model import scaling
+from jaxspec.model.families import FAMILIES, check_kernel_name
+from jaxspec.model.options import ABOUT, Options
+from jaxspec.numerics.checks import check_choice, check_count, check_flag
+from jaxspec.process.surfaces import knot_rows
+from jaxspec.spectrum.basis import SplineBasis
+from jaxspec.spectrum.priors import PRIORS
+
+CHOICES: dict[str, Collection[str]] = {
+    "kernel": FAMILIES,
+    "prior": PRIORS,
+    "solver": ("auto", *scaling.SOLVERS),
+    "method": ("auto", *scaling.METHODS),
+}
+
+
+def checked(options: Options) -> Options:
+    """The options in plain Python values, as JSON needs them, if each is of a possible kind."""
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in vars(options).items()}
+    check_kernel_name(options.kernel, 1)
+    for name, about in ABOUT.items():
+        value, default = plain[name], getattr(Options, name)
+        if name in CHOICES:
+            check_choice(name, value, CHOICES[name])
+        elif isinstance(default, bool):
+            check_flag(name, value)
+        elif about.least is not None and value is not default:
+            check_count(name, value, minimum=about.least)
+    return replace(options, **plain)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification(Options):
+    """The options, and what was chosen from the locations. A fit file holds all of it."""
+
+    # The arguments of SplineBasis.
+    knots: tuple[float, float, int]
+    # For a nonstationary kernel, the rows of the data that are the knots of its surfaces.
+    local_knots: tuple[int, ...] = ()
+
+    @classmethod
+    def choose(cls, options: Options, data: Data) -> "Specification":
+        x = data.sites
+        check_kernel_name(options.kernel, x.shape[1])
+        options = scaling.resolved(options, x)
+        options.report_idle()
+        basis = SplineBasis.from_locations(x, options.num_knots)
+        return cls(
+            knots=(float(basis.lower), float(basis.upper), basis.num_knots),
+            local_knots=tuple(knot_rows(x).tolist()) if options.nonstationary else (),
+            **asdict(options),
+        )
+
+    def __str__(self) -> str:
+        neighbors = "" if self.solver == "dense" else f", num_neighbors={self.num_neighbors}"
+        return f"kernel={self.kernel!r}, solver={self.solver!r}{neighbors}, method={self.method!r}"

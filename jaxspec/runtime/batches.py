@@ -1,0 +1,63 @@
+"""One compiled function at many rows of arguments, shared among the cores."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+from tqdm import tqdm
+
+from jaxspec.numerics.types import Indices
+from jaxspec.runtime.threads import map_in_threads, num_cores
+
+# Rows in one compiled call: enough to hide the cost of calling, and few enough for a progress bar.
+BATCH = 32
+
+
+def take(rows: PyTree, index: Any) -> PyTree:
+    """`index` applied to every array."""
+    return jax.tree.map(lambda values: values[index], rows)
+
+
+def stack(items: list[PyTree], join: Callable[..., np.ndarray] = np.stack) -> PyTree:
+    """Trees of one structure as one tree, joined along a first axis."""
+    return jax.tree.map(lambda *parts: join(parts), *items)
+
+
+@eqx.filter_jit
+def _loop(function: Callable[..., PyTree], shared: tuple, rows: PyTree, count: Indices) -> PyTree:
+    # The count is data, so that one compilation serves any number of rows. It is a loop and not
+    # vmap, because independent batched LAPACK calls can deadlock XLA's thread pool.
+    at = jax.jit(lambda row: function(*shared, row))
+    size, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(at, take(rows, 0))
+
+    def fill(i: Indices, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda all_, one: all_.at[i].set(one), results, at(take(rows, i)))
+
+    empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
+    return lax.fori_loop(0, count, fill, empty)
+
+
+def map_rows(
+    function: Callable[..., PyTree],
+    shared: tuple,
+    rows: PyTree,
+    bar: tqdm | None = None,
+    batch: int = BATCH,
+) -> PyTree:
+    """`function(*shared, row)` for each index of the first axis of `rows`, stacked in NumPy."""
+    count = len(jax.tree.leaves(rows)[0])
+    calls = min(count, num_cores() * -(-count // (batch * num_cores())))
+
+    def call(index: Indices) -> PyTree:
+        padded = take(rows, np.resize(index, batch))
+        found = jax.device_get(_loop(function, shared, padded, np.array(len(index))))
+        if bar is not None:
+            bar.update(len(index))
+        return take(found, slice(len(index)))
+
+    return stack(map_in_threads(call, np.array_split(np.arange(count), calls)), np.concatenate)
