@@ -18,7 +18,7 @@ def test_interval_and_density_are_the_mixtures():
 
 
 def test_merging_keeps_the_mean_and_variance():
-    merged = merge_components(Prediction(MEANS, SDS**2), 16)
+    merged = merge_components(js.Prediction(MEANS, SDS**2), 16)
     assert len(merged.component_means) == 16
     np.testing.assert_allclose(merged.mean, MEANS.mean(0))
     np.testing.assert_allclose(merged.variance, (MEANS**2 + SDS**2).mean(0) - MEANS.mean(0) ** 2)
