@@ -1,27 +1,31 @@
 """Prediction and simulation at new locations, averaged over draws of the parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_memory
-from jaxspec.numerics.types import Draw, Floats, Locations, Matrix, Records, Values
+from jaxspec.numerics.ladder import rounded_up
+from jaxspec.numerics.types import Draw, Floats, Indices, Locations, Matrix, Records, Values
 from jaxspec.observations.base import Observation
 from jaxspec.process.observed import Conditioned, ObservedProcess
 from jaxspec.process.prediction import Prediction, merge_components
-from jaxspec.runtime.batches import map_rows, take
+from jaxspec.runtime.batches import BATCH, map_rows, take
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense
 from jaxspec.solvers.targets import Targets
 from jaxspec.solvers.vecchia import Vecchia
 
 # Means and variances of single draws held at once, and mixture components kept for good.
-_VALUES_HELD, _COMPONENTS = 2**22, 16
+_VALUES_HELD, _COMPONENTS = 2**20, 16
+_LEAST_BLOCK = 256
 # Data and targets together: beyond this many, the prior is drawn by Vecchia's approximation.
 _MAX_EXACT, _NUM_NEIGHBORS = 4000, 30
 
@@ -55,13 +59,25 @@ def leave_one_out(source: Source, draw: Draw) -> Values:
 
 
 def _predict_one(
-    source: Source, targets: Targets, columns: Columns, include_noise: bool, draw: Draw
-) -> Prediction:
+    source: Source, targets: Targets, columns: Columns, draw: Draw
+) -> tuple[Prediction, Floats]:
     field, residual = source.process(draw).given(source.y)
     mean, variance = field.predict(residual, targets)
-    new = source.parts(draw, columns)
-    variance = variance + include_noise * new.noise + 0 * mean
-    return Prediction(mean + new.mean, variance, new.observation)
+    new, zero = source.parts(draw, columns), jnp.zeros(mean.shape)
+    return Prediction(mean + new.mean, variance + zero, new.observation), new.noise + zero
+
+
+def predict_each(
+    source: Source, draws: Records, x: Locations, columns: Columns, bar: tqdm | None = None
+) -> tuple[Prediction, Floats]:
+    """The field with a component for each of the draws, which lie along one axis; and the noise."""
+    rows = np.resize(np.arange(len(x)), rounded_up(len(x), _LEAST_BLOCK))
+    shared = source, source.solver.targets(x[rows]), take(columns, rows)
+    batch = BATCH if len(rows) == _LEAST_BLOCK else 1
+    each, noise = take(map_rows(_predict_one, shared, draws, bar, batch), np.s_[..., : len(x)])
+    if not np.isfinite(each.component_means + each.component_variances).all():
+        raise ValueError("The covariance matrix is not positive definite at a posterior draw.")
+    return each, noise
 
 
 def predict(
@@ -72,21 +88,15 @@ def predict(
     fields = source.y.size // len(source.x)
     kept = 4 * min(count, _COMPONENTS) * size * fields
     check_memory(f"A prediction at {size:,} targets", kept, "Predict them in parts.")
-    # Equal blocks of a rounded size, so that similar requests reuse the compiled code.
-    num_blocks = -(-size // max(64, _VALUES_HELD // (count * fields)))
-    block_size = -(-size // (num_blocks * 64)) * 64
-    bar.total = count * -(-size // block_size)
+    num_blocks = -(-size // max(_LEAST_BLOCK, _VALUES_HELD // (count * fields)))
+    bar.total = count * num_blocks
 
-    def predict_block(start: int) -> Prediction:
-        real = np.arange(start, min(start + block_size, size))
-        rows = np.resize(real, block_size)
-        shared = source, source.solver.targets(x[rows]), take(columns, rows), include_noise
-        each = take(map_rows(_predict_one, shared, draws, bar, 1), np.s_[..., : len(real)])
-        if not np.isfinite(each.component_means + each.component_variances).all():
-            raise ValueError("The covariance matrix is not positive definite at a posterior draw.")
+    def predict_block(rows: Indices) -> Prediction:
+        each, noise = predict_each(source, draws, x[rows], take(columns, rows), bar)
+        each = replace(each, component_variances=each.component_variances + include_noise * noise)
         return merge_components(each, _COMPONENTS)
 
-    blocks = [predict_block(start) for start in range(0, size, block_size)]
+    blocks = [predict_block(rows) for rows in np.array_split(np.arange(size), num_blocks)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
 
 

@@ -11,11 +11,16 @@ from jaxspec.model.mean import Design
 from jaxspec.model.prior import Prior
 from jaxspec.model.scaling import build_solver
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Draw, Locations, Values
+from jaxspec.numerics.ladder import rounded_up
+from jaxspec.numerics.types import Draw, Locations, Mask, Values
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.process.missing import Gaps
 from jaxspec.process.observed import ObservedProcess
+from jaxspec.runtime.batches import take
 from jaxspec.solvers.base import Solver
+
+# Beyond this many rows, computing the padding would take longer than compiling.
+_MOST_PADDED, _LEAST_STEP = 8192, 64
 
 
 class FieldModel(eqx.Module):
@@ -30,6 +35,7 @@ class FieldModel(eqx.Module):
     columns: Columns
     gaps: Gaps | None
     solver: Solver
+    present: Mask
 
     @classmethod
     def of(cls, spec: Specification, data: Data, given: Data | None = None) -> "FieldModel":
@@ -47,6 +53,22 @@ class FieldModel(eqx.Module):
             {"terms": Design(data, spec.trend)(given.x, given.covariates), **given.columns},
             None if given.observed.all() else Gaps.of(given.observed),
             solver,
+            np.ones(len(given.x), bool),
+        )
+
+    def padded(self) -> "FieldModel":
+        """The same posterior, with silent rows added so that similar data share compiled code."""
+        count = len(self.x)
+        rows = np.arange(count if count > _MOST_PADDED else rounded_up(count, _LEAST_STEP))
+        present, rows = rows < count, rows % count
+        return FieldModel(
+            self.prior,
+            self.x[rows],
+            self.y[..., rows],
+            take(self.columns, rows),
+            self.gaps and Gaps.of(self.gaps.observed[..., rows] | ~present),
+            self.solver.padded(self.x[rows]) if count <= _MOST_PADDED else self.solver,
+            present,
         )
 
     def __call__(self) -> None:
@@ -61,4 +83,4 @@ class FieldModel(eqx.Module):
     def _process(self, parts: Parts) -> ObservedProcess:
         kernel, mean, noise, observation = parts
         process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.gaps)
-        return ObservedProcess(process, observation)
+        return ObservedProcess(process, observation, self.present)

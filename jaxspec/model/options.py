@@ -90,8 +90,8 @@ class Options:
     )
     solver: str = option(
         "auto",
-        "dense is exact; vecchia and grid are for large data. auto is dense up to 2,000 locations "
-        "(1,000 if nonstationary), then grid if they lie on one, and otherwise vecchia.",
+        "dense is exact; vecchia and grid are for large data. auto is dense up to 768 locations, "
+        "then grid if they lie on one, and otherwise vecchia.",
     )
     num_neighbors: int = option(
         20,
@@ -101,17 +101,17 @@ class Options:
     )
     method: str = option(
         "auto",
-        "nuts, laplace or metropolis. auto is nuts up to 1,000 locations, and then laplace. nuts "
-        "samples until R-hat ≤ 1.01 and bulk ESS ≥ 400 for every parameter. laplace is a quick "
-        "approximation, corrected by importance sampling up to 5,000 locations. metropolis is "
-        "Ensley's random walk, which redraws the frequencies at each step and has the same goal "
-        "as nuts.",
+        "independence, nuts, laplace or metropolis. auto is independence up to 1,000 locations, "
+        "and then laplace. The first two are exact, and sample until R-hat ≤ 1.01 and bulk ESS ≥ "
+        "400 for every parameter; independence is quicker, and hands over to nuts where it fails. "
+        "laplace is an approximation, corrected by importance sampling up to 5,000 locations. "
+        "metropolis is Ensley's random walk, which redraws the frequencies at each step.",
     )
     num_chains: int = option(
         4,
         "Markov chains, which share the available cores.",
         least=2,
-        only=("method", ("nuts", "metropolis")),
+        only=("method", ("independence", "nuts", "metropolis")),
     )
     max_draws: int = option(
         4000, "The cap on draws a chain. Reaching it unconverged gives a warning.", least=10

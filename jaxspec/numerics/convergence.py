@@ -1,4 +1,7 @@
-"""Whether chains have converged, by ArviZ's rank-normalised diagnostics."""
+"""Whether chains have converged, by the diagnostics of Vehtari and others (2021).
+
+ArviZ has the same ones, but takes longer to import than a small fit takes to run.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -6,7 +9,9 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
+import pandas as pd
+from numpyro import diagnostics
+from scipy import special
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -25,6 +30,23 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
+def r_hat_and_ess(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rank-normalised split R-hat and bulk ESS, for values of shape `(chain, draw, k)`."""
+    half = values.shape[1] // 2
+    if half < 2:
+        return np.full(values.shape[-1], np.nan), np.full(values.shape[-1], np.nan)
+    halves = np.concatenate([values[:, :half], values[:, -half:]])
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
+    with np.errstate(all="ignore"):
+        r_hat = np.maximum(diagnostics.gelman_rubin(bulk), diagnostics.gelman_rubin(tails))
+        return r_hat, diagnostics.effective_sample_size(bulk)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    ranks = pd.DataFrame(values.reshape(-1, values.shape[-1])).rank().to_numpy()
+    return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
+
+
 class Convergence(NamedTuple):
     """The largest R-hat and smallest bulk effective sample size over all parameters."""
 
@@ -35,11 +57,7 @@ class Convergence(NamedTuple):
     def of(cls, draws: Mapping[str, np.ndarray]) -> "Convergence":
         """From arrays of shape `(chain, draw, ...)`."""
         flat = np.concatenate([v.reshape(*v.shape[:2], -1) for v in draws.values()], axis=-1)
-        # Ranks are all that count, and ArviZ takes very small numbers for constants.
-        flat = flat / np.maximum(flat.std((0, 1)), np.finfo(float).tiny)
-        data, arviz = xr.Dataset({"all": (("chain", "draw", "index"), flat)}), import_arviz()
-        with np.errstate(all="ignore"):
-            r_hat, ess = arviz.rhat(data)["all"].values, arviz.ess(data)["all"].values
+        r_hat, ess = r_hat_and_ess(flat)
         return cls(float(np.nan_to_num(r_hat, nan=np.inf).max()), float(np.nan_to_num(ess).min()))
 
     @property

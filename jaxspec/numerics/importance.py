@@ -4,7 +4,7 @@ ArviZ has this too, but under different names in 0.23 and 1.x, and takes seconds
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 # Above this shape, the weights' variance is too large for the estimate to be trusted.
 MAX_PARETO_K = 0.7
@@ -30,9 +30,9 @@ def tempered(log_weights: np.ndarray, size: float) -> tuple[np.ndarray, float]:
 
 
 def resample(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Indices by systematic resampling, in random order."""
+    """Indices by systematic resampling, in order, so that repeats show as autocorrelation."""
     points = (rng.random() + np.arange(size)) / size
-    return rng.permutation(np.searchsorted(np.cumsum(weights), points).clip(max=len(weights) - 1))
+    return np.searchsorted(np.cumsum(weights), points).clip(max=len(weights) - 1)
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -46,7 +46,7 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     if size < 5 or excess[size // 4] <= 0:
         return weights, 0.0 if np.ptp(weights) == 0 else np.inf
     k, scale = _fit_pareto(excess)
-    smooth = weights[cut] + stats.genpareto.ppf((np.arange(size) + 0.5) / size, k, scale=scale)
+    smooth = weights[cut] + scale * special.boxcox(size / (size - 0.5 - np.arange(size)), k)
     weights[tail] = np.minimum(smooth, weights.max())
     return weights / weights.sum(), k
 

@@ -6,15 +6,17 @@ are called through ctypes because that releases the GIL, so chains in threads ru
 
 import ctypes
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 from numpy.typing import NDArray
 from scipy.linalg import cython_lapack
+
+from jaxspec.numerics import foreign
+from jaxspec.numerics.types import Matrix
 
 
 @cache
@@ -23,6 +25,8 @@ def _routine(name: str) -> Callable[..., None]:
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    if not signature.startswith(b"void (char *, char *, int *"):
+        raise TypeError(f"SciPy's {name} does not take 32-bit integers: {signature}.")
     address = get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
     return ctypes.CFUNCTYPE(None)(address)
 
@@ -38,26 +42,61 @@ def _succeeds(name: str, *arguments: int | NDArray[np.float64]) -> bool:
     return info.value == 0
 
 
-def _invert_in_place(_context: Any, outputs: Any, *_aliased_inputs: Any) -> None:
-    matrix, vectors, log_det = (np.asarray(buffer) for buffer in outputs)
+def _solve(matrix: Matrix, vectors: Matrix, log_det: np.ndarray) -> bool:
     count, n = vectors.shape
     if not _succeeds("dpftrf", n, matrix):
         matrix[...] = vectors[...] = log_det[...] = np.nan
-        return
+        return False
     pivots = np.concatenate([matrix.diagonal(-(n % 2)), matrix.diagonal(1 - n % 2)])
     log_det[...] = 2 * np.log(pivots).sum()
-    _succeeds("dpftrs", n, count, matrix, vectors, n)
-    _succeeds("dpftri", n, matrix)
+    return _succeeds("dpftrs", n, count, matrix, vectors, n)
+
+
+def _invert(matrix: Matrix, vectors: Matrix, log_det: np.ndarray) -> None:
+    if _solve(matrix, vectors, log_det):
+        _succeeds("dpftri", vectors.shape[1], matrix)
+
+
+def _call(target: str, matrix: Array, vectors: Array) -> tuple[Array, Array, Array]:
+    if matrix.dtype != np.float64 or vectors.dtype != np.float64:
+        raise TypeError(f"LAPACK needs float64, but got {matrix.dtype} and {vectors.dtype}.")
+    shapes = [jax.ShapeDtypeStruct(s, np.float64) for s in (matrix.shape, vectors.shape, ())]
+    call = jax.ffi.ffi_call(
+        target, shapes, input_output_aliases={0: 0, 1: 1}, vmap_method="sequential"
+    )
+    factor, solved, log_det = call(matrix, vectors)
+    return factor, solved, log_det
+
+
+def solve_packed(matrix: Array, vectors: Array) -> tuple[Array, Array]:
+    """A⁻¹v for each row of `vectors`, and log|A|. NaN unless A is definite."""
+    return _call("jaxspec_solve", matrix, vectors)[1:]
 
 
 def invert_packed(matrix: Array, vectors: Array) -> tuple[Array, Array, Array]:
-    """A⁻¹ (packed), A⁻¹v for each row of `vectors`, and log|A|. NaN unless A is definite."""
-    if matrix.dtype != np.float64 or vectors.dtype != np.float64:
-        raise TypeError(f"LAPACK needs float64, but got {matrix.dtype} and {vectors.dtype}.")
-    shapes = tuple(
-        jax.ShapeDtypeStruct(shape, np.float64) for shape in (matrix.shape, vectors.shape, ())
-    )
-    call = buffer_callback(
-        _invert_in_place, shapes, input_output_aliases={0: 0, 1: 1}, vmap_method="sequential"
-    )
-    return call(matrix, vectors)
+    """A⁻¹ (packed), and then the results of `solve_packed`."""
+    return _call("jaxspec_invert", matrix, vectors)
+
+
+@cache
+def is_usable() -> bool:
+    """Register the routines with XLA, and try one. Ask this before using them."""
+    try:
+        for name in ("dpftrf", "dpftrs", "dpftri"):
+            _routine(name)
+        if not foreign.is_known_interface():
+            return False
+        jax.devices("cpu")
+        foreign.register("jaxspec_solve", _solve)
+        foreign.register("jaxspec_invert", _invert)
+        # A thread of its own is outside any trace.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(_inverts_four).result()
+    except Exception:
+        return False
+
+
+def _inverts_four() -> bool:
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        found = jax.jit(invert_packed)(np.full((1, 1), 4.0), np.ones((1, 1)))
+    return np.allclose([np.asarray(part).item() for part in found], [0.25, 0.25, np.log(4)])

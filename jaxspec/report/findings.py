@@ -6,7 +6,7 @@ from scipy import special
 from jaxspec.inference.draws import spaced
 from jaxspec.model.field_model import FieldModel
 from jaxspec.numerics.types import Draw, Values
-from jaxspec.runtime.batches import map_rows
+from jaxspec.runtime.batches import map_rows, take
 from jaxspec.spectrum.priors import MATERN_TAU_SCALE
 from jaxspec.workflow.result import Fit
 
@@ -47,7 +47,8 @@ def leave_one_out_ranks(fit: Fit) -> np.ndarray:
     """Each value's probability of being undershot, when it is predicted from all the others."""
     count = int(np.clip(_CALIBRATION_VALUES // fit.data.y.size, 2, _MAX_CALIBRATION_DRAWS))
     model = fit._model()
-    normals = map_rows(_cavity, (model,), spaced(fit.draws, count), batch=4)
+    normals = map_rows(_cavity, (model.padded(),), spaced(fit.draws, count), batch=4)
+    normals = take(normals, np.s_[..., : len(model.x)])
     observation = model.prior.observation
     # Importance weights take each value back out of the posterior of the parameters.
     weights = special.softmax(-observation.log_predictive(model.y, *normals), axis=0)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from jaxspec.numerics.types import Indices
+from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads, num_cores
 
 # Rows in one compiled call: enough to hide the cost of calling, and few enough for a progress bar.
@@ -28,7 +28,7 @@ def stack(items: list[PyTree], join: Callable[..., np.ndarray] = np.stack) -> Py
     return jax.tree.map(lambda *parts: join(parts), *items)
 
 
-@eqx.filter_jit
+@program
 def _loop(function: Callable[..., PyTree], shared: tuple, rows: PyTree, count: Indices) -> PyTree:
     # The count is data, so that one compilation serves any number of rows. It is a loop and not
     # vmap, because independent batched LAPACK calls can deadlock XLA's thread pool.
@@ -55,7 +55,7 @@ def map_rows(
 
     def call(index: Indices) -> PyTree:
         padded = take(rows, np.resize(index, batch))
-        found = jax.device_get(_loop(function, shared, padded, np.array(len(index))))
+        found = _loop(function, shared, padded, np.array(len(index)))
         if bar is not None:
             bar.update(len(index))
         return take(found, slice(len(index)))

@@ -4,17 +4,36 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
-from threadpoolctl import threadpool_limits
+import scipy.linalg  # noqa: F401 (loads the BLAS that LAPACK calls use)
+from threadpoolctl import ThreadpoolController
 
 
 def num_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@cache
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def at_most(count: int) -> Iterator[None]:
+    """Lower BLAS's number of threads during the block. A user's lower limit stands."""
+    lowered = [(blas, before) for blas in _blas() if (before := blas.num_threads) > count]
+    for blas, _ in lowered:
+        blas.set_num_threads(count)
+    try:
+        yield
+    finally:
+        for blas, before in lowered:
+            blas.set_num_threads(before)
 
 
 def _in_float64(function: Callable[..., Any], *args: Any) -> Any:
@@ -41,7 +60,7 @@ def map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list
     items = list(items)
     if (workers := min(num_cores(), len(items))) == 1:
         return [_in_float64(function, item) for item in items]
-    with threadpool_limits(num_cores() // workers, "blas"), ThreadPoolExecutor(workers) as pool:
+    with at_most(num_cores() // workers), ThreadPoolExecutor(workers) as pool:
         try:
             return list(pool.map(partial(_in_float64, function), items))
         finally:

@@ -70,6 +70,10 @@ class Solver(eqx.Module):
     def check(self, kernel: Kernel, x: Given) -> None:
         """Refuse a kernel or locations that this solver cannot handle."""
 
+    def padded(self, x: Locations) -> "Solver":
+        """A solver for the likelihood at these locations and more, whose noise is overwhelming."""
+        return self.at(x)
+
     def sketch(self) -> "Solver":
         """A solver with a far cheaper, rougher `log_density`; itself, if there is none."""
         return self

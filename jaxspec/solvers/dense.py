@@ -1,6 +1,7 @@
 """The exact solver: a Cholesky factorisation of the whole matrix, with an analytic gradient."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxspec.kernels.base import Kernel
+from jaxspec.numerics import lapack
 from jaxspec.numerics.checks import check_memory
-from jaxspec.numerics.lapack import invert_packed
 from jaxspec.numerics.packed import Packing
 from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Factor, Solver, normal_log_density
@@ -86,7 +87,8 @@ def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
 
 @jax.custom_jvp
 def _log_density(covariance: Array, residual: Values) -> Array:
-    return CholeskyFactor.of(Packing(residual.shape[-1]).unpack(covariance)).log_density(residual)
+    alpha, log_det = _by_platform(lapack.solve_packed, _solve_in_xla, covariance, residual)
+    return normal_log_density((alpha * residual).sum(-1), log_det, residual.shape[-1])
 
 
 @_log_density.defjvp
@@ -104,6 +106,18 @@ def _log_density_jvp(
     )
 
 
+def _by_platform(on_cpu: Callable[..., Any], in_xla: Callable[..., Any], *args: Array) -> Any:
+    """Accelerators never leave the device."""
+    if not lapack.is_usable():
+        return in_xla(*args)
+    return lax.platform_dependent(*args, cpu=on_cpu, default=in_xla)
+
+
+def _solve_in_xla(covariance: Array, residual: Array) -> tuple[Array, Array]:
+    factor = CholeskyFactor.of(Packing(residual.shape[-1]).unpack(covariance))
+    return factor.solve(residual), factor.log_det()
+
+
 def _invert_in_xla(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
     packing = Packing(residual.shape[-1])
     factor = CholeskyFactor.of(packing.unpack(covariance))
@@ -113,8 +127,8 @@ def _invert_in_xla(covariance: Array, residual: Values) -> tuple[Array, Array, A
 
 @jax.custom_jvp
 def _invert(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
-    """Σ⁻¹ (packed), Σ⁻¹r and log|Σ|. Accelerators never leave the device."""
-    return lax.platform_dependent(covariance, residual, cpu=invert_packed, default=_invert_in_xla)
+    """Σ⁻¹ (packed), Σ⁻¹r and log|Σ|."""
+    return _by_platform(lapack.invert_packed, _invert_in_xla, covariance, residual)
 
 
 # LAPACK is opaque to JAX, so second derivatives take the other route.

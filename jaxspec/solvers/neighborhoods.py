@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxspec.kernels.base import Kernel
+from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.locations import diameter
 from jaxspec.numerics.neighbors import first_where, nearest, search_tree
 from jaxspec.numerics.sharding import map_chunks
@@ -52,7 +53,7 @@ class Neighborhoods(NamedTuple):
         places = np.empty(len(cell), dtype=np.int32)
         places[np.argsort(cell, kind="stable")] = np.arange(len(cell)) + shift.repeat(counts)
 
-        shape = _rounded_up(-(-int(batches.sum()) // _BATCHES_PER_CHUNK)), _BATCHES_PER_CHUNK, -1
+        shape = rounded_up(-(-int(batches.sum()) // _BATCHES_PER_CHUNK)), _BATCHES_PER_CHUNK, -1
         members = np.zeros(shape[0] * shape[1] * width, dtype=np.int32)
         members[places] = np.arange(len(cell))
         owners = np.resize(np.arange(len(counts)).repeat(batches), shape[0] * shape[1])
@@ -64,12 +65,6 @@ class Neighborhoods(NamedTuple):
         count = len(neighbors)
         members = np.resize(np.arange(count), (-(-count // _SINGLES_PER_CHUNK), _SINGLES_PER_CHUNK))
         return cls(neighbors[members], members[..., None], np.arange(count))
-
-
-def _rounded_up(count: int) -> int:
-    """To three binary digits, so that similar requests reuse compiled code."""
-    unit = 2 ** max(count.bit_length() - 3, 0)
-    return -(-count // unit) * unit
 
 
 def _cells(x: np.ndarray, x_new: np.ndarray, num_near: int) -> tuple[np.ndarray, np.ndarray]:

@@ -123,6 +123,12 @@ class Vecchia(Solver):
     def check(self, kernel: Kernel, x: Given) -> None:
         check_built_for(self, self.x, x)
 
+    def padded(self, x: Locations) -> Solver:
+        extra = np.arange(len(self.x), len(x), dtype=np.int32)
+        alone = np.pad(extra[:, None], [(0, 0), (self.sites.shape[1] - 1, 0)], constant_values=-1)
+        longer = x, np.vstack([self.sites, alone]), np.ones(len(x))
+        return eqx.tree_at(lambda solver: (solver.x, solver.sites, solver.counts), self, longer)
+
     def sketch(self) -> Solver:
         """Some terms from every scale, weighted to stand for the rest."""
         if len(self.sites) < _MIN_SKETCHED:

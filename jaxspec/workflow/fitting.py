@@ -4,6 +4,7 @@ import inspect
 import sys
 import textwrap
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxspec.data.table import Data
 from jaxspec.inference.ensley.sampler import sample_metropolis
+from jaxspec.inference.samplers.independence import sample_independently
 from jaxspec.inference.samplers.laplace import sample_laplace, sample_unweighted
 from jaxspec.inference.samplers.nuts import sample_nuts
 from jaxspec.model.field_model import FieldModel
@@ -20,10 +22,18 @@ from jaxspec.model.scaling import MAX_FOR_WEIGHTS
 from jaxspec.model.specification import Specification, checked
 from jaxspec.numerics.types import Given
 from jaxspec.runtime.progress import progress_bar
+from jaxspec.runtime.threads import at_most, num_cores
 from jaxspec.workflow import monte_carlo
 from jaxspec.workflow.result import Fit
 
-_SAMPLERS = {"nuts": sample_nuts, "metropolis": sample_metropolis, "laplace": sample_laplace}
+_SAMPLERS = {
+    "independence": sample_independently,
+    "nuts": sample_nuts,
+    "metropolis": sample_metropolis,
+    "laplace": sample_laplace,
+}
+# On smaller matrices, BLAS's threads only spin and take the cores from ours.
+_WORTH_THREADS = 1000
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -76,8 +86,14 @@ def fit(
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
     is_large = spec.method == "laplace" and len(data.x) > MAX_FOR_WEIGHTS
     sampler = sample_unweighted if is_large else _SAMPLERS[spec.method]
-    with jax.enable_x64(True), progress_bar("Finding the mode", progress) as bar:
-        chains = sampler(model, rng, bar, spec.num_chains, spec.max_draws)
+    with (
+        jax.enable_x64(True),
+        progress_bar("Finding the mode", progress) as bar,
+        at_most(1 if spec.solver != "dense" or len(data.x) < _WORTH_THREADS else num_cores()),
+    ):
+        chains = sampler(model.padded(), rng, bar, spec.num_chains, spec.max_draws)
+    if "gradients" in chains.diagnostics:
+        spec = replace(spec, method="nuts")
     draws = {name: values for name, values in chains.draws.items() if not name.startswith("_")}
     if spec.kernel == "monte_carlo":
         chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(model, draws)

@@ -1,6 +1,7 @@
 """A fitted model."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxspec.data.table import Data, as_known_noise
 from jaxspec.inference import predictive
 from jaxspec.inference.draws import map_draws, shape_of, spaced
 from jaxspec.inference.ensley.checks import QuadratureWeights
+from jaxspec.inference.representatives import representatives
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.io.atomic import PathLike
@@ -19,12 +21,15 @@ from jaxspec.model.field_model import FieldModel
 from jaxspec.model.mean import Design
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import as_floats, check_count, check_positive
-from jaxspec.numerics.convergence import ConvergenceWarning, import_arviz
+from jaxspec.numerics.convergence import ConvergenceWarning, import_arviz, r_hat_and_ess
 from jaxspec.numerics.locations import as_unit_vector
-from jaxspec.numerics.types import Given, Locations
+from jaxspec.numerics.types import Given, Locations, Records
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import curves, monte_carlo, storage
+
+# Large data leave little doubt about the parameters.
+_LARGE_DRAWS = 4
 
 
 class Fit:
@@ -93,21 +98,21 @@ class Fit:
             given: `(x, y)`, then any `covariates` and `known_noise`, of another realisation of the
                 same process, to condition on in place of the fitted data.
             num_draws: How many posterior draws to average over. Time is proportional to it.
-                By default 64 with the dense solver; for large data, which leave less doubt, 4.
+                By default a few, chosen to predict as 256 do.
             progress: Show a bar if the prediction takes more than a few seconds.
 
         For replicated fields, the result has shape `(replicates, m)`. After `log=True`, it
         describes y, not its logarithm.
         """
-        num_draws = self._usual_draws if num_draws is None else num_draws
-        check_count("num_draws", num_draws)
+        check_count("num_draws", 1 if num_draws is None else num_draws)
         x, columns = self._targets(x_new, new_covariates)
         if new_known_noise is not None:
             columns["known_noise"] = as_known_noise("new_known_noise", new_known_noise, len(x))
             if not include_noise:
                 raise ValueError("new_known_noise is noise, so it needs include_noise=True.")
         model = self._model(None if given is None else self._data.like(*given))
-        draws = spaced(self.draws, num_draws)
+        draws = self._usual_draws if num_draws is None else spaced(self.draws, num_draws)
+        model = model.padded() if self._specification.solver == "dense" else model
         with progress_bar("Predicting", progress, delay=4.0) as bar:
             return predictive.predict(model, draws, x, columns, include_noise, bar)
 
@@ -130,7 +135,8 @@ class Fit:
         if self._data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
         targets, rng = self._targets(x_new, new_covariates), np.random.default_rng(seed)
-        given = self._model(), spaced(self.draws, min(num_draws, self._usual_draws)), *targets
+        most = 64 if self._specification.solver == "dense" else _LARGE_DRAWS
+        given = self._model(), spaced(self.draws, min(num_draws, most)), *targets
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             return predictive.simulate(*given, include_noise, num_draws, rng, bar)
 
@@ -157,11 +163,11 @@ class Fit:
         h = np.atleast_1d(as_floats("h", h))
         check_positive("The distance h", h, allow_zero=True)
         if direction is None:
-            return map_draws(curves.covariance, self.draws, self._model(), h)
+            return map_draws(curves.covariance, self.draws, self._model().padded(), h)
         if self._data.lonlat or self._specification.local_knots:
             raise ValueError("A direction needs a stationary fit on projected coordinates.")
         lags = h[..., None] * as_unit_vector(direction, self._data.x.shape[1])
-        return map_draws(curves.covariance_at_lags, self.draws, self._model(), lags)
+        return map_draws(curves.covariance_at_lags, self.draws, self._model().padded(), lags)
 
     def spectrum(self, omega: Given) -> np.ndarray:
         """The field's variance per unit of log ω: shape `(chain, draw, len(omega))`.
@@ -171,7 +177,7 @@ class Fit:
         """
         omega = np.atleast_1d(as_floats("omega", omega))
         check_positive("omega", omega)
-        return map_draws(curves.spectrum, self.draws, self._model(), omega)
+        return map_draws(curves.spectrum, self.draws, self._model().padded(), omega)
 
     def local_kernels(self, x: Given) -> tuple[np.ndarray, np.ndarray]:
         """For a nonstationary fit, the kernel matrices and the field's sd at locations `x`.
@@ -181,7 +187,7 @@ class Fit:
         if not self._specification.local_knots:
             raise ValueError("This fit is stationary. Fit with nonstationary=True.")
         x = self._data.place(self._data.locations(x))
-        return map_draws(curves.local_kernels, self.draws, self._model(), x)
+        return map_draws(curves.local_kernels, self.draws, self._model().padded(), x)
 
     def quadrature_weights(self) -> QuadratureWeights:
         """For `kernel="monte_carlo"`, what fixing the frequency draws cost.
@@ -196,14 +202,16 @@ class Fit:
                 "Only a fit with fixed frequency draws has quadrature weights: "
                 "kernel='monte_carlo' with any method but 'metropolis'."
             )
-        return QuadratureWeights.of(map_draws(monte_carlo.log_ratio, self.draws, self._model()))
+        return QuadratureWeights.of(
+            map_draws(monte_carlo.log_ratio, self.draws, self._model().padded())
+        )
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, central 95% interval and chain diagnostics of each parameter.
 
         The coefficients behind the spline and the anisotropy are left out; they are in `to_arviz`.
         """
-        rows, arviz = {}, import_arviz()
+        rows = {}
         for name, values in self.draws.items():
             if values.ndim == 2:
                 rows[name] = values
@@ -215,8 +223,8 @@ class Fit:
             low, high = np.quantile(values, [0.025, 0.975])
             row = {"mean": values.mean(), "sd": values.std(ddof=1), "2.5%": low, "97.5%": high}
             if "r_hat" in self.diagnostics:
-                scaled = values / max(values.std(), np.finfo(float).tiny)
-                row |= {"ess_bulk": float(arviz.ess(scaled)), "r_hat": float(arviz.rhat(scaled))}
+                (r_hat,), (ess,) = r_hat_and_ess(values[..., None])
+                row |= {"ess_bulk": ess, "r_hat": r_hat}
             return row
 
         return pd.DataFrame.from_dict({k: describe(v) for k, v in sorted(rows.items())}, "index")
@@ -250,9 +258,12 @@ class Fit:
     def _problems(self) -> list[str]:
         return problems(self.diagnostics, shape_of(self.draws))
 
-    @property
-    def _usual_draws(self) -> int:
-        return 64 if self._specification.solver == "dense" else 4
+    @cached_property
+    def _usual_draws(self) -> Records:
+        if self._specification.solver != "dense":
+            return spaced(self.draws, _LARGE_DRAWS)
+        model = self._model()
+        return representatives(model.padded(), self.draws, model.x, model.columns)
 
     def _targets(self, x_new: Given, covariates: Given) -> tuple[Locations, dict[str, Any]]:
         """The locations as the model takes them, and the terms of the mean there."""
@@ -272,7 +283,8 @@ class Fit:
 
     def _tree(self, pointwise: bool) -> Any:
         if pointwise and self._log_likelihood is None:
-            self._log_likelihood = map_draws(predictive.leave_one_out, self.draws, self._model())
+            terms = map_draws(predictive.leave_one_out, self.draws, self._model().padded())
+            self._log_likelihood = terms[..., : len(self._data.x)]
         parts = self._specification, self._data, self._posterior
         return storage.to_tree(*parts, self._log_likelihood if pointwise else None)
 

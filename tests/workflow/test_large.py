@@ -15,8 +15,8 @@ def test_the_choice_follows_size_and_layout():
     layouts = scattered[:500], scattered[:1500], scattered, grid
     chosen = [scaling.resolved(Options(), x) for x in layouts]
     assert [(options.solver, options.method) for options in chosen] == [
-        ("dense", "nuts"),
-        ("dense", "laplace"),
+        ("dense", "independence"),
+        ("vecchia", "laplace"),
         ("vecchia", "laplace"),
         ("grid", "laplace"),
     ]

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxspec.inference.swapping import Redrawn
 from jaxspec.inference.whitening.stages import Search, Whitening
 from jaxspec.numerics.types import Indices, Records, Vector
 from jaxspec.runtime.batches import stack
+from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads
 
 # Iterations for each draw kept. Neighbouring states of a random walk are nearly the same.
@@ -36,7 +36,7 @@ class Walker(NamedTuple):
         return jax.device_get(cls(position, Proposal.around(position, 1.0), np.int64(0), seed))
 
 
-@eqx.filter_jit
+@program
 def _advance(model: Model, whitening: Whitening, walker: Walker) -> tuple[Walker, dict[str, Array]]:
     """Make one block of draws. Whitening gives the proposal its shape, so only its size adapts."""
 

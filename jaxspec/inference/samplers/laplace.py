@@ -3,36 +3,43 @@
 import numpy as np
 from tqdm import tqdm
 
+from jaxspec.inference.samplers.adaptive import Pool
 from jaxspec.inference.samplers.chains import Chains
-from jaxspec.inference.sites import Model, log_joint
-from jaxspec.inference.whitening.marginal import propose
+from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search
-from jaxspec.inference.whitening.surrogate import place_all
-from jaxspec.numerics.importance import effective_size, pareto_smooth, resample
-from jaxspec.runtime.batches import map_rows
+from jaxspec.numerics.importance import MAX_PARETO_K, effective_size, pareto_smooth, resample
+from jaxspec.runtime.batches import take
 
 _WEIGHTED_DRAWS, _UNWEIGHTED_DRAWS = 600, 200
 _CHECKED_PAIRS = 4
+_ROUND, _MAX_ROUNDS = 384, 12
+# Pareto k means little unless about this many draws count.
+_LEAST_ESS = 100
 
 
 def sample_laplace(
     model: Model, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
 ) -> Chains:
-    """Draw from the approximation, and resample by smoothed weights against the posterior."""
-    whitening, count = (
-        Search.of(model, bar).best_trial(rng).whitening,
-        min(_WEIGHTED_DRAWS, max_draws),
-    )
-    outer, log_proposal = propose(whitening.marginal, rng, count)
-    white = rng.normal(size=(count, whitening.size - outer.shape[1]))
-    draws, values, placement = place_all(model, whitening.surrogate, np.hstack([outer, white]))
-    log_proposal -= np.square(white).sum(1) / 2 + placement.log_jacobian
-    bar.reset(total=count)
+    """Adapt the approximation until its weights can be trusted, and resample by them."""
+    search = Search.of(model, bar, needs_values=True)
+    pool = Pool(model, search.best_trial(rng), rng, bar)
     bar.set_description("Weighting")
-    weights, pareto_k = pareto_smooth(map_rows(log_joint, (model,), values, bar) - log_proposal)
-    kept = resample(weights, count, rng)
-    diagnostics = {"pareto_k": pareto_k, "ess": effective_size(weights)}
-    return Chains({name: v[None, kept] for name, v in draws.items()}, {}, diagnostics)
+    for _ in range(_MAX_ROUNDS):
+        pool.grow(_ROUND)
+        every, log_weights = pool.weighted()
+        weights, pareto_k = pareto_smooth(log_weights)
+        if pareto_k <= MAX_PARETO_K and effective_size(weights) >= _LEAST_ESS:
+            break
+        pool.adapt()
+    # Repeats side by side are what tells ArviZ how few of the draws count.
+    order = rng.permutation(len(weights))
+    kept = order[resample(weights[order], min(_WEIGHTED_DRAWS, max_draws), rng)]
+    diagnostics = {
+        "pareto_k": pareto_k,
+        "ess": effective_size(np.bincount(kept) / len(kept)),
+        "mode_shortfall": search.mode.shortfall,
+    }
+    return Chains(take(every.draws, kept[None]), {}, diagnostics)
 
 
 def sample_unweighted(

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search, Whitening
 from jaxspec.numerics.types import Indices, Matrix, Records, Scalar, Vector
 from jaxspec.runtime.batches import stack
+from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads
 
 _MAX_TREE_DEPTH = 8
@@ -40,7 +40,7 @@ class Chain(NamedTuple):
         return cls(position, np.float64(1e12), np.zeros_like(position), np.float64(0.3), seed)
 
 
-@eqx.filter_jit
+@program
 def _advance(
     model: Model, whitening: Whitening, chain: Chain, root: Matrix, gains: Vector, target: Scalar
 ) -> tuple[Chain, dict[str, Array]]:
@@ -148,7 +148,21 @@ def sample_nuts(
 ) -> Chains:
     """Whiten the posterior, and run NUTS until it converges or each chain has `max_draws`."""
     search = Search.of(model, bar)
-    sampler = _Sampler(model, search.best_trial(rng).whitening, num_chains, rng)
+    return run_nuts(
+        model, search, search.best_trial(rng).whitening, rng, bar, num_chains, max_draws
+    )
+
+
+def run_nuts(
+    model: Model,
+    search: Search,
+    whitening: Whitening,
+    rng: np.random.Generator,
+    bar: tqdm,
+    num_chains: int,
+    max_draws: int,
+) -> Chains:
+    sampler = _Sampler(model, whitening, num_chains, rng)
     # Someone who asks for a short run should not wait for a longer warm-up.
     num_blocks = min(max(max_draws // BLOCK, _MIN_WARMUP_BLOCKS), _MAX_WARMUP_BLOCKS)
     bar.reset(total=num_blocks * BLOCK)

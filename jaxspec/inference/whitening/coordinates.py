@@ -26,6 +26,7 @@ from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.kernels.spectral import SpectrumKernel
 from jaxspec.numerics.types import Draw, Floats, Matrix, Scalar, Vector
 from jaxspec.process.field import Field
+from jaxspec.runtime.programs import program
 from jaxspec.solvers.base import Solver
 from jaxspec.spectrum.distribution import rough_log_mass
 from jaxspec.spectrum.layer import HYPERPARAMETER, NOISE, ROLE, Innovations
@@ -209,7 +210,7 @@ def _middle_of_prior(site: dict[str, Any]) -> Floats | None:
     return transform(jnp.where(jnp.isfinite(middle), middle, 0.0))
 
 
-@eqx.filter_jit
+@program
 def _survey(model: Model) -> tuple[Any, ...]:
     trace = run(model, _middle_of_prior)
     latent = {name: site for name, site in trace.items() if is_latent(site)}

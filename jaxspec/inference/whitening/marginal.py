@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special
 
 from jaxspec.numerics.checks import array_module
 from jaxspec.numerics.importance import tempered
@@ -13,61 +13,73 @@ from jaxspec.numerics.types import Floats, Matrix, Points, Vector
 # Proposals need heavier tails than the density that they explore.
 _DEGREES_OF_FREEDOM = 6
 _MAX_ROUNDS = 12
-# Beyond this skew one side is six times as steep as the other, and quantiles fit poorly.
-_MAX_SKEW = 0.7
+# The normal scores of the quantiles to match.
+_SCORES = np.linspace(-2.4, 2.4, 13)
+# The least share of the average slope that the map keeps, so that no tail is cut short.
+_LEAST_SLOPE = 0.2
 # The least share of a round's draws that must count, for their quantiles to be usable.
 _LEAST_EFFICIENCY = 1 / 12
 
 
 class SkewedNormal(eqx.Module):
-    """x = centre + scale (t + skew (√(1 + t²) − 1)), with t = root @ standard normals.
+    """x = a + b t + c u(t) − d u(−t), with t = root @ standard normals and u = (t + √(1 + t²))²/4.
 
-    The hyperbola has one slope on each side, which suits the log of a scale that may be zero.
+    u is a parabola on one side and vanishes on the other. That makes a tail exponential, as it is
+    for the logarithm of a scale that may be zero.
     """
 
-    centre: Vector
-    scale: Vector
-    skew: Vector
+    # a, b, c and d, as rows.
+    coefficients: Matrix
     root: Matrix
+
+    @property
+    def centre(self) -> Vector:
+        return _terms(np.zeros(())) @ self.coefficients
 
     def __call__(self, white: Points) -> tuple[Points, Floats]:
         """The values for standard normals `(..., d)`, and the log Jacobian."""
-        xp = array_module(self, white)
-        t = white @ self.root.T
-        arc = xp.sqrt(1 + t**2)
-        log_jacobian = xp.log((1 + self.skew * t / arc) * self.scale * self.root.diagonal()).sum(-1)
-        return self.centre + self.scale * (t + self.skew * (arc - 1)), log_jacobian
+        xp, (_, b, c, d) = array_module(self, white), self.coefficients
+        terms = _terms(t := white @ self.root.T)
+        slope = b + 2 * (c * terms[..., 2] - d * terms[..., 3]) / xp.sqrt(1 + t**2)
+        return (terms * self.coefficients.T).sum(-1), xp.log(slope * self.root.diagonal()).sum(-1)
 
     @classmethod
-    def matching(cls, values: np.ndarray, weights: np.ndarray) -> "SkewedNormal":
-        """The one with the median, 5% and 95% quantiles and correlations of a weighted sample."""
-        low, centre, high = np.quantile(
-            values, [0.05, 0.5, 0.95], axis=0, weights=weights, method="inverted_cdf"
-        )
-        z = special.ndtri(0.95)
-        scale = (high - low) / (2 * z)
-        skew = np.clip(
-            ((high + low) / 2 - centre) / scale / (np.hypot(1, z) - 1), -_MAX_SKEW, _MAX_SKEW
-        )
-        lifted = (values - centre) / scale + skew
-        t = (lifted - skew * np.sqrt(lifted**2 + 1 - skew**2)) / (1 - skew**2)
-        correlations = cls.normal(centre, np.atleast_2d(np.cov(t.T, aweights=weights))).root
-        return cls(centre, scale, skew, correlations)
+    def matching(cls, values: Matrix, weights: Vector) -> "SkewedNormal":
+        """The one that is closest in its quantiles and correlations to a weighted sample."""
+        terms, grid = _terms(_SCORES), np.linspace(-6, 6, 121)
+        levels = special.ndtr(_SCORES)
+        quantiles = np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+        fits, scores = [], []
+        for column, wanted in zip(values.T, quantiles.T, strict=True):
+            least = _LEAST_SLOPE * (np.ptp(wanted) / np.ptp(_SCORES) + 1e-12)
+            bounds = [-np.inf, least, 0, 0], np.inf
+            fits.append(optimize.lsq_linear(terms, wanted, bounds, "bvls").x)
+            scores.append(np.interp(column, _terms(grid) @ fits[-1], grid))
+        covariance = np.atleast_2d(np.cov(scores, aweights=weights))
+        return cls(np.transpose(fits), cls.normal(values[0], covariance).root)
 
     @classmethod
     def normal(cls, mean: Vector, covariance: Matrix) -> "SkewedNormal":
         sd = np.sqrt(np.diagonal(covariance))
-        return cls(mean, sd, 0 * sd, np.linalg.cholesky(covariance / np.outer(sd, sd)))
+        root = np.linalg.cholesky(covariance / np.outer(sd, sd))
+        return cls(np.array([mean, sd, 0 * sd, 0 * sd]), root)
 
 
-def propose(
+def _terms(t: Floats) -> Floats:
+    xp = array_module(t)
+    arc = xp.sqrt(1 + t**2)
+    return xp.stack([xp.ones_like(t), t, (arc + t) ** 2 / 4, -((arc - t) ** 2) / 4], -1)
+
+
+def _propose(
     approximation: SkewedNormal, rng: np.random.Generator, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws from a heavy-tailed version of `approximation`, with their log density."""
+    """Draws from a heavy-tailed version of `approximation`, and their log density + a constant."""
     dim = len(approximation.centre)
     white = rng.standard_t(_DEGREES_OF_FREEDOM, (size, dim))
     values, log_jacobian = approximation(white)
-    return values, stats.t.logpdf(white, _DEGREES_OF_FREEDOM).sum(-1) - log_jacobian
+    log_density = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(white**2 / _DEGREES_OF_FREEDOM)
+    return values, log_density.sum(-1) - log_jacobian
 
 
 def approximate(
@@ -79,7 +91,7 @@ def approximate(
     """Improve an `approximation` to `log_density`, in rounds of `size` weighted draws."""
     settled = 0
     for _ in range(_MAX_ROUNDS if len(approximation.centre) else 0):
-        values, log_proposal = propose(approximation, rng, size)
+        values, log_proposal = _propose(approximation, rng, size)
         weights, power = tempered(log_density(values) - log_proposal, _LEAST_EFFICIENCY * size)
         approximation = SkewedNormal.matching(values, weights)
         settled += power == 1

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from scipy import stats
 from tqdm import tqdm
 
 from jaxspec.inference.sites import Model, log_joint
@@ -21,7 +20,7 @@ from jaxspec.inference.whitening.objective import Evaluation, Objective
 from jaxspec.inference.whitening.surrogate import Surrogate, place_all
 from jaxspec.numerics.checks import array_module
 from jaxspec.numerics.types import Draw, Floats, Matrix, Points, Records, Scalar, Vector
-from jaxspec.runtime.batches import take
+from jaxspec.runtime.batches import map_rows, take
 from jaxspec.runtime.threads import meanwhile
 
 # Enough for the 5% quantiles of a few outer values.
@@ -32,7 +31,7 @@ _SPARE_DRAWS = 20
 _WILD_DROP = 4.0
 _DAMPINGS = 0.0, 1.0, 10.0, 1e2, 1e3, 1e4, 1e5
 # A whitening is left alone if the middle 80% of its log importance weights span less.
-_TOLERATED_SPREAD = 10.0
+_TOLERATED_SPREAD = 1.5
 # Averaging ends after this many steps, or once a whole step would gain too little log density.
 _MAX_STEPS, _LEAST_GAIN = 12, 0.6
 # Shares of the way to the average. Each is noisy, so none is followed all the way.
@@ -60,7 +59,7 @@ class Whitening(eqx.Module):
 
     def position(self, white: Points) -> tuple[Points, Floats]:
         """The surrogate's position at white coordinates, and the log Jacobian."""
-        xp, count = array_module(self.marginal, white), len(self.marginal.centre)
+        xp, count = array_module(self.marginal, white), len(self.marginal.root)
         outer, log_jacobian = self.marginal(white[..., :count])
         return xp.concatenate([outer, white[..., count:]], -1), log_jacobian
 
@@ -105,11 +104,12 @@ class Trial(NamedTuple):
     @property
     def bound(self) -> float:
         """The evidence lower bound, trimmed so that a few wild draws do not decide it."""
-        return stats.trim_mean(self.log_weights, 0.1)
+        cut = len(self.log_weights) // 10
+        return np.sort(self.log_weights)[cut : -cut or None].mean()
 
     @property
     def spread(self) -> float:
-        return stats.iqr(self.log_weights, rng=(10, 90))
+        return np.ptp(np.quantile(self.log_weights, [0.1, 0.9]))
 
 
 class Search(NamedTuple):
@@ -119,13 +119,20 @@ class Search(NamedTuple):
     mode: Mode
 
     @classmethod
-    def of(cls, model: Model, bar: tqdm | None = None) -> "Search":
+    def of(cls, model: Model, bar: tqdm | None = None, needs_values: bool = False) -> "Search":
+        """`needs_values` says that the density will be wanted without its gradient."""
         coordinates, has_monte_carlo, has_sketch = Survey.of(model)
         # Fixed Monte Carlo draws leave ripples, small but sharp enough to spoil the curvature.
         objective = Objective(by_quadrature(model) if has_monte_carlo else model, bar)
         sketch = Objective(sketched(objective.model), bar) if has_sketch else objective
         start = coordinates.start_point()[None]
-        with meanwhile(place_all, objective.model, Surrogate.flat(coordinates), start):
+
+        def compile_the_rest() -> None:
+            placed = place_all(objective.model, Surrogate.flat(coordinates), start)
+            if needs_values:
+                map_rows(log_joint, (model,), placed.values)
+
+        with meanwhile(compile_the_rest):
             return cls(objective, find_mode(objective, sketch, coordinates))
 
     def first_trial(self, rng: np.random.Generator, pairs: int = 0) -> tuple[Trial, float]:

@@ -1,0 +1,69 @@
+"""A few posterior draws that together predict as many do.
+
+They are chosen at pilot locations that the data alone fix, so that a prediction does not depend on
+what else is predicted.
+"""
+
+import numpy as np
+
+from jaxspec.inference.draws import spaced
+from jaxspec.inference.predictive import Columns, Source, predict_each
+from jaxspec.numerics.types import Floats, Indices, Locations, Matrix, Records
+from jaxspec.runtime.batches import take
+
+_CANDIDATES, _PILOTS = 256, 256
+_COUNTS = 4, 5, 6, 8, 10, 12, 16, 32, 64
+# What the pilots may be off by: the mean in sds, the sd as a share, and the mixture's kurtosis.
+# Other locations can be worse than any pilot, so these are below the 0.02 and 1% that are promised.
+_MEAN_ERROR, _SD_ERROR, _KURTOSIS_ERROR = 0.015, 0.007, 0.05
+# The field without its noise is wanted less often, and is far more sensitive to the draw.
+_FIELD_ALLOWANCE = 4.0
+_EXCHANGES, _SWEEPS = 1500, 4
+
+
+def representatives(source: Source, draws: Records, x: Locations, columns: Columns) -> Records:
+    """From the draws of a process with data at `x`, whose rows have these columns."""
+    rng, candidates = np.random.default_rng(0), spaced(draws, _CANDIDATES)
+    rows = rng.integers(len(x), size=_PILOTS)
+    # Near the data, between them, and a little beyond.
+    reach = np.ptp(x, axis=0) * np.geomspace(0.003, 0.15, _PILOTS)[:, None]
+    pilots = x[rows] + reach * rng.uniform(-1, 1, reach.shape)
+    each, noise = predict_each(source, candidates, pilots, take(columns, rows))
+    means, variances = each.component_means, each.component_variances
+    misses = np.hstack(
+        [_misses(means, variances + noise), _misses(means, variances) / _FIELD_ALLOWANCE]
+    )
+    for count in _COUNTS:
+        chosen = _balanced(misses, min(count, len(misses)), rng)
+        if np.abs(misses[chosen].mean(0)).max() < 1:
+            break
+    return take(candidates, chosen)
+
+
+def _misses(means: Floats, variances: Floats) -> Matrix:
+    """A row for each draw. A set's average is how far its mixture is off, in tolerances."""
+    means, variances = (v.reshape(len(v), -1)[:, :_PILOTS] for v in (means, variances))
+    gaps = means - means.mean(0)
+    total = (variances + gaps**2).mean(0)
+    squares = (variances + gaps**2) / total
+    parts = (
+        gaps / total**0.5 / _MEAN_ERROR,
+        squares / 2 / _SD_ERROR,
+        3 * (squares - 1) ** 2 / _KURTOSIS_ERROR,
+    )
+    return np.hstack([part - part.mean(0) for part in parts])
+
+
+def _balanced(misses: Matrix, count: int, rng: np.random.Generator) -> Indices:
+    """Rows whose sum is small, by exchanging one at a time from several starts."""
+    products, found = misses @ misses.T, []
+    for _ in range(-(-_EXCHANGES // (_SWEEPS * count))):
+        chosen = rng.choice(len(misses), count, replace=False)
+        for _ in range(_SWEEPS):
+            for k in range(count):
+                others = chosen[np.arange(count) != k]
+                cost = products.diagonal() + 2 * products[others].sum(0)
+                cost[others] = np.inf
+                chosen[k] = cost.argmin()
+        found.append(np.sort(chosen))
+    return min(found, key=lambda rows: np.abs(misses[rows].sum(0)).max())

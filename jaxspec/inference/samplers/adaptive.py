@@ -1,0 +1,93 @@
+"""A proposal for a whitened posterior, improved in rounds (Cornuet and others, 2012).
+
+Every draw so far is weighted against the average of every proposal so far, so none is wasted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+from tqdm import tqdm
+
+from jaxspec.inference.samplers.mixture import Mixture
+from jaxspec.inference.sites import Model, log_joint
+from jaxspec.inference.whitening.stages import Trial
+from jaxspec.inference.whitening.surrogate import place_all
+from jaxspec.numerics.importance import resample, tempered
+from jaxspec.numerics.types import Matrix, Records, Vector
+from jaxspec.runtime.batches import map_rows, stack
+
+# The whitening errs in few directions of the inner values, and a mixture can learn few.
+_INNER_AXES = 6
+# Weights are flattened until this many draws count, so that a poor proposal moves by steps.
+_LEAST_EFFECTIVE = 60
+_FITTED_DRAWS = 4000
+
+
+def _first_proposal(trial: Trial) -> Mixture:
+    """On the outer axes, then the inner directions by how steep the log weights are along them."""
+    outer = trial.whitening.surrogate.coordinates.num_outer
+    slopes = (trial.exact.gradient + trial.white)[:, outer:]
+    if slopes.size:
+        sizes = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+        slopes = slopes * np.minimum(1, np.quantile(sizes, 0.9) / sizes)
+    inner = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1]
+    axes = linalg.block_diag(np.eye(outer), inner)
+    return Mixture.standard(axes, min(outer + _INNER_AXES, len(axes)))
+
+
+class Proposed(NamedTuple):
+    """Draws in white coordinates, their parameters, and their exact log posterior densities."""
+
+    white: Matrix
+    draws: Records
+    log_density: Vector
+
+
+class Pool:
+    def __init__(self, model: Model, trial: Trial, rng: np.random.Generator, bar: tqdm) -> None:
+        self.model, self.whitening, self.rng, self.bar = model, trial.whitening, rng, bar
+        self._proposals, self._counts = [_first_proposal(trial)], [0]
+        self._rounds: list[Proposed] = []
+
+    @property
+    def size(self) -> int:
+        return sum(self._counts)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the pool has doubled since the proposal was fitted."""
+        return 2 * self._counts[-1] >= self.size
+
+    def grow(self, size: int) -> Proposed:
+        """Add draws from the present proposal."""
+        white = self._proposals[-1].draw(self.rng, size)
+        positions, log_jacobian = self.whitening.position(white)
+        draws, values, placement = place_all(self.model, self.whitening.surrogate, positions)
+        density = map_rows(log_joint, (self.model,), values) + log_jacobian + placement.log_jacobian
+        self._rounds.append(
+            Proposed(white, draws, np.where(np.isfinite(density), density, -np.inf))
+        )
+        self._counts[-1] += size
+        self.bar.update(0)
+        return self._rounds[-1]
+
+    def log_weights(self, proposed: Proposed) -> Vector:
+        """Against the present proposal."""
+        return proposed.log_density - self._proposals[-1].log_density(proposed.white)
+
+    def weighted(self) -> tuple[Proposed, Vector]:
+        """All the draws, and their log weights against all the proposals."""
+        every = stack(self._rounds, np.concatenate)
+        each = [proposal.log_density(every.white) for proposal in self._proposals]
+        average = special.logsumexp(each, 0, np.array(self._counts)[:, None])
+        return every, every.log_density - average
+
+    def adapt(self) -> None:
+        every, log_weights = self.weighted()
+        weights, _ = tempered(log_weights, min(_LEAST_EFFECTIVE, self.size / 4))
+        # A sample in proportion to the weights is as good to fit to, and quicker.
+        rows, counts = np.unique(resample(weights, _FITTED_DRAWS, self.rng), return_counts=True)
+        fitted = self._proposals[-1].refitted(every.white[rows], counts / counts.sum(), self.rng)
+        self._proposals.append(fitted)
+        self._counts.append(0)

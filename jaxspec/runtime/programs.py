@@ -1,0 +1,169 @@
+"""Functions that are compiled once for arguments of one structure, and kept between processes.
+
+JAX's own cache is a setting of the caller's, and is consulted only after tracing, which takes as
+long as a small fit. This one goes by the arguments' structure and the package's source.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import sys
+import threading
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, lru_cache, wraps
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jaxtyping import PyTree
+
+from jaxspec.numerics import lapack
+from jaxspec.runtime import store
+
+# Each program holds memory maps, of which a process has a limited number.
+_PROGRAMS_HELD = 64
+# Code from elsewhere could change unnoticed, so a program that uses any is not stored.
+_LIBRARIES = ("jaxspec", "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox", "builtins")
+# These halve the time to compile for a CPU. XLA versions that lack them compile without.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
+
+class _Program(NamedTuple):
+    executable: Any
+    # The result without its arrays.
+    skeleton: PyTree
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: _Program | None = None
+
+
+_slot = lru_cache(_PROGRAMS_HELD)(lambda *signature: _Slot())
+_SLOTS = threading.Lock()
+forget_programs = _slot.cache_clear
+
+
+def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Like `equinox.filter_jit`, for calls from outside any trace. Results are NumPy arrays."""
+
+    @wraps(function)
+    def call(*args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        kinds = tuple(
+            (v.shape, v.dtype) if eqx.is_array(v) else (v, type(v).__name__) for v in leaves
+        )
+        signature = structure, kinds, _settings()
+        with _SLOTS:
+            slot = _slot(call, *signature)
+        with slot.lock:
+            if slot.program is None:
+                key = _key(call, *signature)
+                slot.program = _load(key) or _save(key, _compile(function, args, arrays))
+        return eqx.combine(jax.device_get(slot.program.executable(arrays)), slot.program.skeleton)
+
+    return call
+
+
+def _settings() -> tuple[Any, ...]:
+    flags = "jax_enable_x64", "jax_disable_most_optimizations"
+    return *map(jax.config.read, flags), jax.config.jax_default_device
+
+
+def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -> _Program:
+    skeletons = []
+
+    def on_arrays(arrays: list[Any]) -> PyTree:
+        given = iter(arrays)
+        result = function(*jax.tree.map(lambda v: next(given) if eqx.is_array(v) else v, args))
+        found, skeleton = eqx.partition(result, eqx.is_array)
+        skeletons.append(skeleton)
+        return found
+
+    lowered = jax.jit(on_arrays).lower(arrays)
+    return _Program(lowered.compile(_compiler_options()), skeletons[0])
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    try:
+        jax.jit(lambda: None).lower().compile(_QUICKLY)
+    except Exception:
+        return {}
+    return _QUICKLY
+
+
+class _Describer(pickle.Pickler):
+    def reducer_override(self, part: Any) -> Any:
+        if (
+            isinstance(part, type | FunctionType)
+            and part.__module__.split(".")[0] not in _LIBRARIES
+        ):
+            raise pickle.PicklingError(part)
+        return NotImplemented
+
+
+def _key(*signature: Any) -> str | None:
+    """A name for everything that decides a program, or None if some of that is unknown."""
+    describer = _Describer(text := io.BytesIO())
+    # Otherwise the bytes would depend on which equal parts are the same object.
+    describer.fast = True
+    try:
+        describer.dump((signature, _environment()))
+    except Exception:
+        return None
+    return hashlib.sha256(text.getvalue()).hexdigest()
+
+
+@cache
+def _environment() -> tuple[Any, ...]:
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    versions = [getattr(__import__(name), "__version__", "") for name in _LIBRARIES[1:]]
+    devices = [(device.platform, device.device_kind) for device in jax.devices()]
+    # A home folder may be shared by machines whose processors differ.
+    processor = [platform.machine(), np.show_config("dicts")["SIMD Extensions"]]
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor += [line for line in lines if line.startswith(("flags", "Features"))][:1]
+    flags = os.environ.get("XLA_FLAGS"), lapack.is_usable()
+    return source.digest(), sys.version, versions, devices, processor, flags
+
+
+@cache
+def _link_linear_algebra() -> None:
+    """JAX binds its LAPACK routines when it lowers one, which a loaded program has skipped."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+
+
+def _load(key: str | None) -> _Program | None:
+    if key is None or (stored := store.read(key)) is None:
+        return None
+    _link_linear_algebra()
+    try:
+        parts, skeleton = pickle.loads(zlib.decompress(stored))
+        device = jax.devices()[:1]
+        return _Program(
+            serialize_executable.deserialize_and_load(*parts, execution_devices=device), skeleton
+        )
+    except Exception:
+        return None
+
+
+def _save(key: str | None, made: _Program) -> _Program:
+    if key is not None and store.folder() is not None:
+        with suppress(Exception):
+            parts = serialize_executable.serialize(made.executable)
+            store.write(key, zlib.compress(pickle.dumps((parts, made.skeleton)), 1))
+    return made
