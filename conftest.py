@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the doctests."""
 
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -9,6 +10,8 @@ import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from jaxspec.runtime.programs import forget_programs
 
 # Compiling is most of the tests' time, and these flags halve it. Child processes inherit them.
 # Later versions of XLA abort at the first.
@@ -22,6 +25,11 @@ matplotlib.use("Agg")
 # Test processes share the cores, and spinning BLAS threads would starve one another.
 threadpool_limits(1, "blas")
 
+# One cache for the run, which its workers share, and which is not the user's.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(prefix="jaxspec-tests-")
+    os.environ["XDG_CACHE_HOME"] = _CACHE.name
+
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -32,6 +40,7 @@ def _room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        forget_programs()
 
 
 @pytest.fixture(scope="module")

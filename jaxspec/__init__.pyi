@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import interop as interop
+from . import observations as observations
 from . import plot as plot
 from .estimation.maximum_likelihood import fit_likelihood as fit_likelihood
 from .estimation.result import LikelihoodFit as LikelihoodFit
@@ -50,6 +51,8 @@ from .numerics.sphere import chordal_coordinates as chordal_coordinates
 from .process.gaussian_process import GaussianProcess as GaussianProcess
 from .process.latent import sample_latent as sample_latent
 from .process.nonstationary import sample_nonstationary as sample_nonstationary
+from .process.observed import ObservedProcess as ObservedProcess
+from .process.outliers import outlier_noise as outlier_noise
 from .process.prediction import Prediction as Prediction
 from .process.surfaces import SurfaceBasis as SurfaceBasis
 from .process.surfaces import sample_surface as sample_surface

@@ -28,10 +28,22 @@ def flags(*names: str) -> Callable[[Any], Any]:
 
 
 def model_options(*left_out: str) -> Callable[[Any], Any]:
-    known_noise = click.option(
-        "--known-noise", metavar="NAME", help="A column of known error variances."
+    return together(
+        click.option("--known-noise", metavar="NAME", help="A column of known error variances."),
+        count_columns,
+        click.option(
+            "--censored",
+            metavar="NAME",
+            help="A column that is 1 where the value is a detection limit.",
+        ),
+        flags(*(name for name in ABOUT if name not in left_out)),
     )
-    return together(known_noise, flags(*(name for name in ABOUT if name not in left_out)))
+
+
+count_columns = together(
+    click.option("--exposure", metavar="NAME", help="A column of the effort behind each count."),
+    click.option("--trials", metavar="NAME", help="A column of trials, for the binomial."),
+)
 
 
 def _flag(name: str) -> Callable[[Any], Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jaxspec
-from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, quiet
+from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, count_columns, quiet
 from jaxspec.cli.samples import read_options
 
 _PROBABILITY = click.FloatRange(0, 1, min_open=True, max_open=True)
@@ -30,6 +30,7 @@ _NUMBERS: dict[str, Any] = {"type": float, "multiple": True, "metavar": "NUMBER.
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="Seeds the simulations.")
 @click.option("--no-noise", is_flag=True, help="Describe the field, not a new observation.")
+@count_columns
 @read_options
 @quiet
 def predict(
@@ -45,6 +46,8 @@ def predict(
     simulations: int,
     seed: int,
     no_noise: bool,
+    exposure: str | None,
+    trials: str | None,
     quiet: bool,
     **reading: Any,
 ) -> None:
@@ -67,11 +70,22 @@ def predict(
     fit = jaxspec.load(fit_file)
     if fit.data.y.ndim > 1:
         raise ValueError(f"{fit_file} holds replicated fields: predict from it in Python.")
-    places = Places.read(fit, targets, reading) if targets else Places.on_grid(fit, spacing, bounds)
+    measures = {k: name for k, name in (("new_exposure", exposure), ("new_trials", trials)) if name}
+    if measures and not targets:
+        raise click.UsageError("--exposure and --trials name columns of TARGETS.")
+    places = (
+        Places.read(fit, targets, reading, measures)
+        if targets
+        else Places.on_grid(fit, spacing, bounds)
+    )
     write = places.writer(output, crs or ("EPSG:4326" if fit.data.lonlat else None))
 
     at = places.x, places.covariates
-    options: dict[str, Any] = {"include_noise": not no_noise, "progress": not quiet}
+    options: dict[str, Any] = {
+        "include_noise": not no_noise,
+        "progress": not quiet,
+        **places.measures,
+    }
     prediction = fit.predict(*at, **options)
     columns = dict(prediction.to_frame(level))
     columns |= {f"above_{value:.12g}": prediction.exceedance(value) for value in exceed}

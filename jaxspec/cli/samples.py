@@ -10,6 +10,8 @@ import click
 from jaxspec.cli.options import together
 from jaxspec.io.options import LAYOUTS, ReadOptions
 
+_MEASURES = "known_noise", "exposure", "trials", "censored"
+
 read_options = together(
     click.option("--missing", multiple=True, metavar="CODE...", help="Codes for a missing value."),
     click.option("--separator", metavar="CHARACTER", help="Between fields; 'tab' for a tab."),
@@ -50,17 +52,17 @@ def read_samples(
     value: str,
     covariates: tuple[str, ...],
     categorical: tuple[str, ...],
-    known_noise: str | None = None,
     **choices: Any,
 ) -> dict[str, Any]:
     """The library's arguments: the complete rows of the named columns, and the choices made."""
-    table = open_table(path, choices)
+    measures = {kind: name for kind in _MEASURES if (name := choices.pop(kind, None))}
+    table, limits = open_table(path, choices).without_limit_marks(value)
     coded = {table.find(name) for name in categorical}
     terms = list({table.find(name): name for name in covariates + categorical}.values())
     places = [table.find(name) for name in coords]
     if len(set(places)) < len(places) or table.find(value) in places + list(map(table.find, terms)):
         raise ValueError("--coords names a column twice, or --value is also used to predict it.")
-    numbers = table.columns([*coords, value, *filter(None, [known_noise])])
+    numbers = table.columns([*coords, value, *measures.values()])
     columns = table.columns(terms, [n for n in terms if table.find(n) in coded or table.is_text(n)])
 
     complete = numbers.notna().all(axis=1) & columns.notna().all(axis=1)
@@ -73,14 +75,20 @@ def read_samples(
         columns[name] = columns[name].cat.remove_unused_categories()
     if rows[value].dtype.kind == "M":
         raise ValueError(f"{value!r} holds dates, which can be --coords but not the --value.")
-    if choices.get("log") and len(bad := rows.index[rows[value] <= 0]):
+    if (choices.get("log") or choices.get("transform") == "log") and len(
+        bad := rows.index[rows[value] <= 0]
+    ):
         raise ValueError(f"{table.where(bad[0])}: --log needs {value!r} to be positive.")
-    if known_noise and len(bad := rows.index[rows[known_noise] < 0]):
+    if (known_noise := measures.get("known_noise")) and len(
+        bad := rows.index[rows[known_noise] < 0]
+    ):
         raise ValueError(f"{table.where(bad[0])}: the variance {known_noise!r} is negative.")
     arguments = {
         "x": rows[list(coords)],
         "y": rows[value],
         "covariates": columns,
-        "known_noise": rows[known_noise] if known_noise else None,
-    }
+    } | {kind: rows[name] for kind, name in measures.items()}
+    if count := (limits := limits[rows.index]).sum():
+        click.echo(f"Took {count} values marked '<' for detection limits.", err=True)
+        arguments["censored"] = limits | (arguments.get("censored", 0) > 0)
     return {name: given for name, given in (arguments | choices).items() if given is not None}

@@ -25,19 +25,28 @@ class Places:
     given: pd.DataFrame
     x: pd.DataFrame
     covariates: pd.DataFrame | None
+    measures: dict[str, pd.Series]
 
     @classmethod
-    def read(cls, fit: Fit, path: Path, reading: dict[str, Any]) -> "Places":
+    def read(
+        cls, fit: Fit, path: Path, reading: dict[str, Any], measures: dict[str, str]
+    ) -> "Places":
         table, data = open_table(path, reading), fit.data
         pairs = zip(data.covariate_names, data.levels, strict=True)
         x = table.columns(data.coordinate_names)
         covariates = table.columns(data.covariate_names, [name for name, levels in pairs if levels])
-        complete = x.notna().all(axis=1) & covariates.notna().all(axis=1)
+        counts = table.columns(list(measures.values()))
+        complete = pd.concat([x, covariates, counts], axis=1).notna().all(axis=1)
         if not complete.any():
-            raise ValueError(f"No row of {path} has all of {[*x, *covariates]}.")
+            raise ValueError(f"No row of {path} has all of {[*x, *covariates, *counts]}.")
         if skipped := (~complete).sum():
             click.echo(f"Left {skipped} of {len(x)} rows blank: missing values.", err=True)
-        return cls(table.cells, x[complete], covariates[complete])
+        return cls(
+            table.cells,
+            x[complete],
+            covariates[complete],
+            {k: counts[name][complete] for k, name in measures.items()},
+        )
 
     @classmethod
     def on_grid(cls, fit: Fit, spacing: tuple[float, ...], bounds: tuple[float, ...]) -> "Places":
@@ -46,7 +55,7 @@ class Places:
                 f"This fit needs its covariates {list(names)}: give a file of targets."
             )
         x = as_table(fit.grid(spacing or None, bounds or None), fit.data.coordinate_names)
-        return cls(x, x, None)
+        return cls(x, x, None, {})
 
     def writer(self, path: Path, crs: str | None) -> Callable[[dict[str, Any]], None]:
         """What writes columns of results to `path`. Any reason not to is raised now."""

@@ -74,6 +74,8 @@ def variogram(
     if directions and len(options["coords"]) != 2:
         raise ValueError("--direction needs two --coords.")
     arguments = read_samples(samples, **options)
+    if "censored" in arguments:
+        raise ValueError("A variogram cannot take values below a detection limit. Use jaxspec fit.")
     if arguments.pop("log", False):
         arguments["y"] = np.log(arguments["y"])
     if not arguments["covariates"].empty:

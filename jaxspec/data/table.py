@@ -9,8 +9,9 @@ import xarray as xr
 
 from jaxspec.data.covariates import Levels, as_columns, encode, find_levels
 from jaxspec.data.labelled import as_table, observed_cells
+from jaxspec.data.measures import MEASURES, as_measures
 from jaxspec.io.options import tell
-from jaxspec.numerics.checks import as_floats, check_finite, name_rows
+from jaxspec.numerics.checks import as_floats, check_finite
 from jaxspec.numerics.locations import (
     as_locations,
     check_same_space,
@@ -28,7 +29,8 @@ _SHARE_OF_COPIES = 0.9
 class Data:
     """Locations `(n, d)`, values `(n,)` or `(replicates, n)`, and covariates `(n, p)`.
 
-    A categorical covariate holds positions in its `levels`. `known_noise` is None or `(n,)`.
+    A categorical covariate holds positions in its `levels`. `known_noise` and the fields
+    after `date_axes` are None or `(n,)`.
     """
 
     x: np.ndarray
@@ -38,10 +40,14 @@ class Data:
     value_name: str
     covariate_names: tuple[str, ...]
     levels: Levels
-    known_noise: np.ndarray | None
+    known_noise: np.ndarray | None = None
     lonlat: bool = False
     # The positions of the coordinates that are dates, held as days since 1970.
     date_axes: tuple[int, ...] = ()
+    exposure: np.ndarray | None = None
+    trials: np.ndarray | None = None
+    censored: np.ndarray | None = None
+    outlier_noise: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -51,6 +57,7 @@ class Data:
         covariates: Given = None,
         known_noise: Given = None,
         lonlat: bool = False,
+        **measures: Given,
     ) -> "Data":
         """From arrays, lists, or pandas or xarray objects, whose column names are kept."""
         if isinstance(x, xr.Coordinates):
@@ -73,9 +80,9 @@ class Data:
             value_names[0] if len(value_names) == 1 else "y",
             names,
             levels,
-            as_known_noise("known_noise", known_noise, n),
-            bool(lonlat),
-            _date_axes(x),
+            lonlat=bool(lonlat),
+            date_axes=_date_axes(x),
+            **as_measures(n, known_noise=known_noise, **measures),
         )
 
     @property
@@ -105,7 +112,7 @@ class Data:
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """What is known of how each row was measured."""
-        return {} if self.known_noise is None else {"known_noise": self.known_noise}
+        return {name: vars(self)[name] for name in MEASURES if vars(self)[name] is not None}
 
     def response(self, log: bool) -> np.ndarray:
         """The values, or their logarithms."""
@@ -116,7 +123,7 @@ class Data:
 
         Repeated measurements would differ. Copies would drive the noise to zero, whatever it is.
         """
-        if self.y.ndim > 1 or self.known_noise is not None:
+        if self.y.ndim > 1 or self.columns:
             return self
         rows, places = np.arange(len(self.x)), np.hstack([self.x, self.covariates])
         is_copy = first_at_same_site(np.column_stack([places, self.y])) < rows
@@ -137,8 +144,13 @@ class Data:
         sites = len(np.unique(self.x[np.atleast_2d(self.observed).any(0)], axis=0))
         if sites < _MIN_SITES:
             raise ValueError(f"A fit needs at least {_MIN_SITES} distinct locations, not {sites}.")
+        if self.censored is not None and self.censored.all():
+            raise ValueError("Every value is censored, so there is no covariance to fit.")
         if np.nanmin(self.y) == np.nanmax(self.y):
-            raise ValueError(f"{self.value_name} is constant, so it has no covariance to fit.")
+            always = "all zero" if np.nanmax(self.y) == 0 else f"always {np.nanmax(self.y):g}"
+            raise ValueError(
+                f"{self.value_name} is constant ({always}), so it has no covariance to fit."
+            )
 
     def locations(self, x_new: Given) -> np.ndarray:
         """New locations, with the same columns as these."""
@@ -163,8 +175,12 @@ class Data:
     ) -> "Data":
         """Other data with the same columns as these."""
         x, covariates = self.targets(x, covariates)
-        y, known_noise = _as_values(y, len(x)), as_known_noise("known_noise", known_noise, len(x))
-        return replace(self, x=x, y=y, covariates=covariates, known_noise=known_noise)
+        if needed := [name for name in ("exposure", "trials") if name in self.columns]:
+            raise ValueError(f"given= cannot carry {needed[0]}. Fit those data instead.")
+        measures: dict[str, Any] = dict.fromkeys(MEASURES) | as_measures(
+            len(x), known_noise=known_noise
+        )
+        return replace(self, x=x, y=_as_values(y, len(x)), covariates=covariates, **measures)
 
 
 def _column_names(values: Given, stem: str, count: int) -> tuple[str, ...]:
@@ -200,21 +216,3 @@ def _as_values(y: Given, n: int) -> np.ndarray:
     # Among replicates, NaN marks a missing value.
     check_finite("y", np.where(np.isnan(y), 0.0, y) if y.ndim == 2 else y, row_axis=-1)
     return y
-
-
-def as_known_noise(name: str, variances: Given, n: int) -> np.ndarray | None:
-    if variances is None:
-        return None
-    variances = as_floats(name, variances)
-    if variances.shape not in ((), (n,), (n, 1)):
-        raise ValueError(
-            f"{name} must be a scalar or have shape ({n},), a variance for each location, "
-            f"but has shape {variances.shape}."
-        )
-    variances = np.full(n, variances.ravel())
-    check_finite(name, variances)
-    if len(negative := np.flatnonzero(variances < 0)):
-        raise ValueError(
-            f"{name} holds variances, but is negative in {name_rows(negative)} (counting from 0)."
-        )
-    return variances

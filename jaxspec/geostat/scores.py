@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxspec.numerics.checks import as_floats, check_finite
 from jaxspec.numerics.types import Given
+from jaxspec.observations.base import Observation
 from jaxspec.observations.log import Log
 from jaxspec.process.prediction import Prediction
+
+_LEVELS = 100
 
 
 def scores(prediction: Prediction, y: Given, *, level: float = 0.95) -> pd.DataFrame:
@@ -45,12 +49,24 @@ def _crps(prediction: Prediction, y: np.ndarray) -> np.ndarray:
     """E|X − y| − E|X − X′|/2, in closed form for a mixture of normals or of log-normals."""
     components = prediction.component_means, prediction.component_variances
     gap, floor = _normal_gap, 0.0
+    if jax.tree.leaves(prediction.observation) or type(prediction.observation) not in (
+        Observation,
+        Log,
+    ):
+        return _crps_by_quantiles(prediction, y)
     if isinstance(prediction.observation, Log):
         # All the mass is above zero, so a value below it is further from all of it alike.
         positive = np.maximum(y, np.finfo(float).tiny)
         gap, floor, y = _log_normal_gap, positive - y, np.log(positive)
     apart = sum(gap(*components, *other).mean(0) for other in zip(*components, strict=True))
     return floor + gap(*components, y, 0.0).mean(0) - apart / len(components[0]) / 2
+
+
+def _crps_by_quantiles(prediction: Prediction, y: np.ndarray) -> np.ndarray:
+    """Twice the mean quantile loss, by the midpoint rule."""
+    levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
+    gaps = (prediction.quantile(level) - y for level in levels)
+    return 2 * np.mean([((g > 0) - level) * g for level, g in zip(levels, gaps, strict=True)], 0)
 
 
 def _normal_gap(mean: Given, variance: Given, other_mean: Any, other_variance: Any) -> np.ndarray:

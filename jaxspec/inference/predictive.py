@@ -1,8 +1,7 @@
 """Prediction and simulation at new locations, averaged over draws of the parameters."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_memory
 from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.types import Draw, Floats, Indices, Locations, Matrix, Records, Values
-from jaxspec.observations.base import Observation
+from jaxspec.observations.base import Columns, Observation
 from jaxspec.process.observed import Conditioned, ObservedProcess
 from jaxspec.process.prediction import Prediction, merge_components
 from jaxspec.runtime.batches import BATCH, map_rows, take
@@ -28,9 +27,6 @@ _VALUES_HELD, _COMPONENTS = 2**20, 16
 _LEAST_BLOCK = 256
 # Data and targets together: beyond this many, the prior is drawn by Vecchia's approximation.
 _MAX_EXACT, _NUM_NEIGHBORS = 4000, 30
-
-# What a model needs to know of some rows, apart from where they are.
-Columns: TypeAlias = Mapping[str, Floats]
 
 
 class Parts(NamedTuple):
@@ -58,13 +54,21 @@ def leave_one_out(source: Source, draw: Draw) -> Values:
     return source.process(draw).loo_log_prob(source.y)
 
 
+def cavities(source: Source, draw: Draw) -> Prediction:
+    """The distribution of each measurement given the others, as one component."""
+    mean, variance = (process := source.process(draw)).cavity(source.y)
+    spread = lambda value: jnp.broadcast_to(value, mean.shape)  # noqa: E731
+    return jax.tree.map(spread, Prediction(mean, variance, process.observation))
+
+
 def _predict_one(
     source: Source, targets: Targets, columns: Columns, draw: Draw
 ) -> tuple[Prediction, Floats]:
     field, residual = source.process(draw).given(source.y)
     mean, variance = field.predict(residual, targets)
     new, zero = source.parts(draw, columns), jnp.zeros(mean.shape)
-    return Prediction(mean + new.mean, variance + zero, new.observation), new.noise + zero
+    observation = jax.tree.map(lambda value: jnp.broadcast_to(value, mean.shape), new.observation)
+    return Prediction(mean + new.mean, variance + zero, observation), new.noise + zero
 
 
 def predict_each(
@@ -93,7 +97,10 @@ def predict(
 
     def predict_block(rows: Indices) -> Prediction:
         each, noise = predict_each(source, draws, x[rows], take(columns, rows), bar)
-        each = replace(each, component_variances=each.component_variances + include_noise * noise)
+        if include_noise:
+            each = replace(each, component_variances=each.component_variances + noise)
+        else:
+            each = replace(each, observation=each.observation.noiseless())
         return merge_components(each, _COMPONENTS)
 
     blocks = [predict_block(rows) for rows in np.array_split(np.arange(size), num_blocks)]
@@ -128,7 +135,8 @@ def simulate(
         krige = lambda rows: field.predict(rows, targets)[0]  # noqa: E731
         bar.update()
         f = new.mean + joint.draw_given(residual, krige, rng, -(-size // count))
-        return new.observation.measure(f)
+        observation = new.observation if include_noise else new.observation.noiseless()
+        return observation.measure(jax.random.key(rng.integers(2**31)), f)
 
     with jax.enable_x64(True):
         return np.stack([at(index) for index in range(count)], axis=1).reshape(-1, len(x))[:size]

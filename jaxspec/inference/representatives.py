@@ -4,11 +4,13 @@ They are chosen at pilot locations that the data alone fix, so that a prediction
 what else is predicted.
 """
 
+import jax
 import numpy as np
 
 from jaxspec.inference.draws import spaced
-from jaxspec.inference.predictive import Columns, Source, predict_each
+from jaxspec.inference.predictive import Source, predict_each
 from jaxspec.numerics.types import Floats, Indices, Locations, Matrix, Records
+from jaxspec.observations.base import Columns
 from jaxspec.runtime.batches import take
 
 _CANDIDATES, _PILOTS = 256, 256
@@ -18,6 +20,7 @@ _COUNTS = 4, 5, 6, 8, 10, 12, 16, 32, 64
 _MEAN_ERROR, _SD_ERROR, _KURTOSIS_ERROR = 0.015, 0.007, 0.05
 # The field without its noise is wanted less often, and is far more sensitive to the draw.
 _FIELD_ALLOWANCE = 4.0
+_PARAMETER_ERROR = 0.05
 _EXCHANGES, _SWEEPS = 1500, 4
 
 
@@ -30,8 +33,11 @@ def representatives(source: Source, draws: Records, x: Locations, columns: Colum
     pilots = x[rows] + reach * rng.uniform(-1, 1, reach.shape)
     each, noise = predict_each(source, candidates, pilots, take(columns, rows))
     means, variances = each.component_means, each.component_variances
+    # The observation's own parameters, such as a transform's, must be typical too.
+    own = [v.reshape(len(v), -1)[:, :1].astype(float) for v in jax.tree.leaves(each.observation)]
+    own = [(v - v.mean()) / v.std() / _PARAMETER_ERROR for v in own if np.ptp(v) > 0]
     misses = np.hstack(
-        [_misses(means, variances + noise), _misses(means, variances) / _FIELD_ALLOWANCE]
+        [*own, _misses(means, variances + noise), _misses(means, variances) / _FIELD_ALLOWANCE]
     )
     for count in _COUNTS:
         chosen = _balanced(misses, min(count, len(misses)), rng)

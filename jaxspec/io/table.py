@@ -1,7 +1,7 @@
 """Tables, read as people save them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -92,6 +92,14 @@ class Table:
             for name in names
         }
         return pd.DataFrame(read, self.cells.index)
+
+    def without_limit_marks(self, name: str) -> tuple["Table", pd.Series]:
+        """The table with cells such as "<0.5" in this column as "0.5", and which those are."""
+        column = self.cells[found := self.find(name)]
+        bare = column.str.replace(r"^\s*(?:<=?|≤)\s*(?=[-+−.,\d])", "", regex=True)
+        cells = self.cells.copy()
+        cells[found] = bare
+        return replace(self, cells=cells), column.notna() & (bare != column)
 
     def is_text(self, name: str) -> bool:
         """Whether a column has no number or date in it. A stray word does not make it text."""

@@ -5,14 +5,16 @@ import numpy as np
 import numpyro
 
 from jaxspec.data.table import Data
-from jaxspec.inference.predictive import Columns, Parts
+from jaxspec.inference.predictive import Parts
 from jaxspec.inference.sites import replay
 from jaxspec.model.mean import Design
+from jaxspec.model.measurement import choose_observation
 from jaxspec.model.prior import Prior
 from jaxspec.model.scaling import build_solver
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.types import Draw, Locations, Mask, Values
+from jaxspec.observations.base import Columns
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.process.missing import Gaps
 from jaxspec.process.observed import ObservedProcess
@@ -45,7 +47,7 @@ class FieldModel(eqx.Module):
             build_solver(spec.solver, data.sites, spec.num_neighbors),
         )
         solver, given = (solver, data) if given is None else (solver.at(given.sites), given)
-        prior.observation.prepare(given.y, given.value_name)
+        choose_observation(spec, given)
         return cls(
             prior,
             given.sites,
@@ -83,4 +85,4 @@ class FieldModel(eqx.Module):
     def _process(self, parts: Parts) -> ObservedProcess:
         kernel, mean, noise, observation = parts
         process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.gaps)
-        return ObservedProcess(process, observation, self.present)
+        return ObservedProcess(process, observation, present=self.present)

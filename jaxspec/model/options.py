@@ -60,10 +60,16 @@ class Options:
     trend: int = option(
         0, "Add to the mean the polynomials in the coordinates up to this degree.", least=0
     )
-    log: bool = option(
-        False,
-        "Model the logarithm of the values. Parameters and `known_noise` are then those of log y, "
-        "while predictions and scores are those of y.",
+    log: bool = option(False, "Model the logarithm of the values. It is `transform` log.")
+    transform: str = option(
+        "none",
+        "log, or auto to learn a rising transform of the values with the rest. Parameters and "
+        "`known_noise` are then those of the transformed values, and predictions those of y.",
+    )
+    likelihood: str = option(
+        "gaussian",
+        "gaussian, robust, poisson, negative_binomial, binomial or hurdle. robust sets wild values "
+        "aside. hurdle is for exact zeros and positive amounts.",
     )
     prior: str = option(
         "matern",

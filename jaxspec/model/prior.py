@@ -15,16 +15,15 @@ from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.geometry.local import Local
 from jaxspec.model.geometry.stretch import Stretch
 from jaxspec.model.mean import Design, LinearMean
+from jaxspec.model.measurement import choose_observation
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.observations.base import Observation
-from jaxspec.observations.log import Log
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.layer import sample_noise
 
-# Each by the option that asks for it. Geometries apply in this order.
+# Each by the option that asks for it. They apply in this order.
 GEOMETRIES: dict[str, type[Geometry]] = {"nonstationary": Local, "anisotropic": Stretch}
-OBSERVATIONS: dict[str, type[Observation]] = {"log": Log}
 
 # Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
 _LEAST_NOISE = 1e-8
@@ -43,8 +42,7 @@ class Prior(eqx.Module):
     @classmethod
     def of(cls, spec: Specification, data: Data) -> "Prior":
         geometries = tuple(kind.of(spec, data) for k, kind in GEOMETRIES.items() if vars(spec)[k])
-        kind = next((kind for k, kind in OBSERVATIONS.items() if vars(spec)[k]), Observation)
-        observation, rough = kind().prepare(data.y, data.value_name)
+        observation, rough = choose_observation(spec, data)
         mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(data.x, data.covariates))
         _check_units(data.known_noise, mean.y_sd**2, spec.log)
         family = choose_family(spec, SplineBasis(*spec.knots), data.sites, np.nan_to_num(residuals))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxspec.data.table import Data
 from jaxspec.model import scaling
 from jaxspec.model.families import FAMILIES, check_kernel_name
+from jaxspec.model.measurement import LIKELIHOODS, TRANSFORMS
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.numerics.checks import check_choice, check_count, check_flag
 from jaxspec.process.surfaces import knot_rows
@@ -17,6 +18,8 @@ from jaxspec.spectrum.priors import PRIORS
 CHOICES: dict[str, Collection[str]] = {
     "kernel": FAMILIES,
     "prior": PRIORS,
+    "transform": ("none", *TRANSFORMS),
+    "likelihood": LIKELIHOODS,
     "solver": ("auto", *scaling.SOLVERS),
     "method": ("auto", *scaling.METHODS),
 }
@@ -34,6 +37,10 @@ def checked(options: Options) -> Options:
             check_flag(name, value)
         elif about.least is not None and value is not default:
             check_count(name, value, minimum=about.least)
+    if options.log and options.transform == "auto":
+        raise ValueError("log=True is transform='log', so it does not go with transform='auto'.")
+    if options.log or options.transform == "log":
+        plain |= {"log": True, "transform": "log"}
     return replace(options, **plain)
 
 
@@ -61,4 +68,11 @@ class Specification(Options):
 
     def __str__(self) -> str:
         neighbors = "" if self.solver == "dense" else f", num_neighbors={self.num_neighbors}"
-        return f"kernel={self.kernel!r}, solver={self.solver!r}{neighbors}, method={self.method!r}"
+        asked = [
+            name
+            for name in ("transform", "likelihood")
+            if vars(self)[name] != getattr(Options, name)
+        ]
+        measured = "".join(f"{name}={vars(self)[name]!r}, " for name in asked)
+        how = f"solver={self.solver!r}{neighbors}, method={self.method!r}"
+        return f"kernel={self.kernel!r}, {measured}{how}"

@@ -70,7 +70,7 @@ class _Frame(c.Structure):
 
 
 # XLA keeps only their addresses.
-_HANDLERS = []
+_HANDLERS: list[Any] = []
 
 
 def is_known_interface() -> bool:
@@ -97,4 +97,4 @@ def register(name: str, function: Callable[..., object]) -> None:
 def _view(buffer: _Buffer) -> np.ndarray:
     shape = buffer.dims[: buffer.rank]
     memory = (c.c_double * math.prod(shape)).from_address(c.addressof(buffer.data.contents))
-    return np.frombuffer(memory).reshape(shape)
+    return np.frombuffer(memoryview(memory)).reshape(shape)

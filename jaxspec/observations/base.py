@@ -1,18 +1,21 @@
 """The interface between a Gaussian field and what is measured of it."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from scipy import special
 
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.numerics.checks import array_module, name_rows
+from jaxspec.numerics.types import Floats, Mask, Scalar
+
+# What is known of some rows, apart from where they are.
+Columns = Mapping[str, Floats]
 
 
 class Match(NamedTuple):
-    """A measurement y restated as a Gaussian one: p(y | f) = exp(log_ratio) N(values; f, noise)."""
+    """A measurement y restated as a Gaussian one: p(y | f) ≈ exp(log_ratio) N(values; f, noise)."""
 
     values: Floats
     noise: Floats = 0.0
@@ -26,36 +29,76 @@ class Observation(eqx.Module):
     is normal, in NumPy; parameters may then have leading axes, one entry for each posterior draw.
     """
 
-    def prepare(self, y: np.ndarray, name: str) -> tuple["Observation", np.ndarray]:
-        """For `fit`: refuse impossible values, and give a template and rough values of f."""
-        return self, y
+    is_discrete: ClassVar[bool] = False
 
-    def declare(self, noise: Scalar, columns: Mapping[str, Floats]) -> tuple["Observation", Floats]:
+    @property
+    def is_latent(self) -> bool:
+        """Whether y leaves f uncertain, so that `match` holds only near the f that it is given."""
+        return False
+
+    @property
+    def has_density(self) -> Mask:
+        """Where the likelihood is a density of y, and not a probability."""
+        return True
+
+    @classmethod
+    def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple["Observation", Floats]:
+        """For `fit`: refuse impossible values, and give a template and rough values of f."""
+        return cls(), y
+
+    def declare(self, noise: Scalar, columns: Columns) -> tuple["Observation", Floats]:
         """For `fit`: the observation at rows with these `columns`, and the noise of its process.
 
         It declares its own parameters as NumPyro sites.
         """
         return self, noise + columns.get("known_noise", 0.0)
 
-    def match(self, y: Floats) -> Match:
+    def noiseless(self) -> "Observation":
+        """The field, rate or probability behind the measurement."""
+        return Observation()
+
+    def match(self, y: Floats, f: Floats | None = None) -> Match:
+        """A latent observation needs the `f` to match near."""
         return Match(y)
 
-    def measure(self, f: Floats) -> Floats:
+    def start(self, y: Floats, mean: Floats) -> Floats:
+        """Where to begin the search for the most probable f."""
+        return mean
+
+    def log_likelihood(self, y: Floats, f: Floats) -> Floats:
+        """log p(y | f), up to a constant in f. Only a latent observation has one."""
+        raise NotImplementedError
+
+    def measure(self, key: Floats, f: Floats) -> Floats:
         """A draw of y."""
         return f
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         """The log density of y. It also runs under JAX, for leave-one-out terms."""
-        log_variance = array_module(variance).log(2 * np.pi * variance)
-        return -((y - mean) ** 2 / variance + log_variance) / 2
+        return normal_log_density(y, mean, variance)
 
     def exceedance(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         """P(Y > y)."""
         return special.ndtr((mean - y) / variance**0.5)
 
-    def quantile(self, q: float, mean: Floats, variance: Floats) -> Floats:
-        return mean + special.ndtri(q) * variance**0.5
+    def bracket(self, q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Two values with the quantile `q` between them. They are equal if it has a formula."""
+        return (mean + special.ndtri(q) * variance**0.5,) * 2
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance of y."""
         return mean, variance
+
+
+def normal_log_density(y: Floats, mean: Floats, variance: Floats) -> Floats:
+    return -((y - mean) ** 2 / variance + array_module(variance).log(2 * np.pi * variance)) / 2
+
+
+def cantelli(q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Bounds on a quantile of any distribution with these moments."""
+    return mean - (variance * (1 - q) / q) ** 0.5, mean + (variance * q / (1 - q)) ** 0.5
+
+
+def refuse_rows(is_bad: Mask, problem: str, remedy: str) -> None:
+    if len(rows := np.unique(np.nonzero(np.atleast_1d(is_bad))[-1])):
+        raise ValueError(f"{problem} in {name_rows(rows)} (counting from 0). {remedy}")

@@ -67,6 +67,11 @@ def covariance(
         marks = {"label": label, "linestyle": dashes} if name else {}
         draw_band(ax, h, fit.covariance(h, direction=along), level, **style | marks)
     subject = ("log " if fit.log else "") + literal(fit.data.value_name)
+    if fit._specification.transform == "auto" or fit._specification.likelihood not in (
+        "gaussian",
+        "robust",
+    ):
+        subject = f"the field behind {subject}"
     ax.set(
         title="Covariance",
         xlabel="distance h" + " (km)" * fit.data.lonlat,

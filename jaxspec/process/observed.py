@@ -1,16 +1,23 @@
 """A Gaussian process seen through an observation, as a NumPyro distribution."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxspec.numerics.types import Floats, Mask, Values
-from jaxspec.observations.base import Observation
-from jaxspec.process.field import Field
+from jaxspec.numerics.checks import as_floats, check_finite, is_concrete
+from jaxspec.numerics.types import Floats, Given, Mask, Values
+from jaxspec.observations.base import Match, Observation
+from jaxspec.observations.latent import Likelihood
+from jaxspec.process.arguments import require_definite
+from jaxspec.process.field import NOISE_FLOOR, Field
 from jaxspec.process.gaussian_process import GaussianProcess
+from jaxspec.process.laplace import latent_mode
+from jaxspec.process.prediction import Prediction
 
 # A noise variance beside which any other is lost to rounding.
 _SILENCE = 1e80
@@ -24,43 +31,113 @@ class Conditioned(NamedTuple):
 
 
 class ObservedProcess(dist.Distribution):
-    """The distribution of y, where f follows `process` and `observation` makes y of f.
+    """The distribution of measurements y of a process f, with f integrated out.
 
-    Sites that are not `present` tell nothing, and are not counted.
+    That is exact for a transform. Otherwise it is Laplace's approximation,
+    p(y) ≈ p(y | f̂) p(f̂) (2π)^(n/2) |K⁻¹ + W|^(−1/2), at the mode f̂ and the likelihood's curvature W
+    there. It is close for counts above a few, and understates the variance behind binary data.
+
+    Args:
+        process: The process f, with any kernel and solver. It needs no noise.
+        observation: One of `jaxspec.observations`; or a function from f to the NumPyro
+            distribution of y at each site, whose density is log-concave in f.
+        present: Sites where this is false tell nothing, and are not counted.
+
+    >>> from jaxspec import Matern
+    >>> rates = GaussianProcess(Matern(1.5, 2.0), [0.0, 1.0, 2.0], mean=4.0)
+    >>> counts = ObservedProcess(rates, lambda f: dist.Poisson(jnp.exp(f)))
+    >>> round(float(counts.log_prob([40, 60, 55])), 1)
+    -14.0
     """
 
     support = dist.constraints.real_vector
     pytree_data_fields = ("process", "observation", "present")
 
     def __init__(
-        self, process: GaussianProcess, observation: Observation, present: Mask = True
+        self,
+        process: GaussianProcess,
+        observation: Observation | Callable[[Floats], dist.Distribution],
+        *,
+        present: Mask = True,
     ) -> None:
+        if not isinstance(process, GaussianProcess):
+            raise TypeError(f"process must be a GaussianProcess, not {type(process).__name__}.")
+        if not isinstance(observation, Observation):
+            observation = Likelihood(observation)
+        if observation.is_latent and (process.batch_shape or process._field.gaps):
+            raise ValueError("A latent field must be one field: no batch of means, and no gaps.")
         self.process, self.observation, self.present = process, observation, present
         super().__init__(process.batch_shape, process.event_shape)
 
     def sample(self, key: Floats, sample_shape: tuple[int, ...] = ()) -> Values:
-        return self.observation.measure(self.process.sample(key, sample_shape))
+        first, second = jax.random.split(key)
+        return self.observation.measure(second, self.process.sample(first, sample_shape))
 
-    def log_prob(self, value: Values) -> Floats:
-        field, residual = self.given(value)
-        log_ratio = self.observation.match(value).log_ratio + jnp.zeros(residual.shape)
-        log_ratio = jnp.where(self.present, log_ratio, np.log(2 * np.pi * _SILENCE) / 2)
-        total = field.log_density(residual) + jnp.where(field.observed, log_ratio, 0).sum(-1)
+    def log_prob(self, value: Given) -> Floats:
+        y = self._checked(value)
+        if self.observation.is_latent and y.ndim > 1:
+            return jax.lax.map(self.log_prob, y)
+        (field, residual), near = self._restate(y)
+        log_ratio = jnp.where(field.observed, near.log_ratio + jnp.zeros(residual.shape), 0.0)
+        total = require_definite(field.log_density(residual) + log_ratio.sum(-1))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
+    def loo_log_prob(self, y: Given) -> Values:
+        """log p(yᵢ | every other y), with fᵢ integrated out: the terms that `arviz.loo` needs."""
+        terms = self.observation.log_predictive(y := self._checked(y), *self.cavity(y))
+        return jnp.where(self.process._field.observed & self.present, terms, 0.0)
+
+    def predict(self, y: Given, x_new: Given, *, new_mean: Given = None) -> Prediction:
+        """The distribution of f, without its noise, at the locations `x_new`."""
+        field, residual = self.given(self._checked(y))
+        plain = GaussianProcess(
+            field.kernel,
+            field.x,
+            self.process._colouring.mean,
+            field.noise,
+            field.solver,
+            observed=field.gaps,
+        )
+        return plain.predict(
+            self.process.mean + residual, x_new, include_noise=False, new_mean=new_mean
+        )
+
     def given(self, y: Values) -> Conditioned:
-        field, residual = self.process._field, self.observation.match(y).values - self.process.mean
-        noise = jnp.where(self.present, field.noise, _SILENCE)
-        residual = jnp.where(field.observed & self.present, residual, 0.0)
-        return Conditioned(replace(field, noise=noise), residual)
+        """The Gaussian data that stand for y."""
+        return self._restate(y)[0]
 
     def cavity(self, y: Values) -> tuple[Values, Values]:
         """The mean and the variance of f at each site, given the measurements at all others."""
-        field, residual = self.given(y)
-        error, variance = field.leave_one_out(residual)
-        return self.process.mean + residual - error, variance
+        (field, residual), near = self._restate(y)
+        error, variance = require_definite(field.leave_one_out(residual))
+        least = NOISE_FLOOR * self.process.variance
+        return near.values - error, jnp.maximum(variance - near.noise, least)
 
-    def loo_log_prob(self, y: Values) -> Values:
-        """log p(yᵢ | every other y), with the shape of `y`."""
-        terms = self.observation.log_predictive(y, *self.cavity(y))
-        return jnp.where(self.process._field.observed & self.present, terms, 0.0)
+    def _checked(self, y: Given) -> Values:
+        y = as_floats("y", y)
+        if y.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"y must have shape (..., {self.event_shape[0]}), one value for each location, "
+                f"but has shape {y.shape}."
+            )
+        if is_concrete(y, observed := self.process._field.observed):
+            check_finite("y", np.where(observed, y, 0.0), row_axis=-1)
+        return y
+
+    def _restate(self, y: Values) -> tuple[Conditioned, Match]:
+        field, mean, observation = self.process._field, self.process.mean, self.observation
+
+        def match(f: Values | None) -> Match:
+            silent = Match(mean, _SILENCE, np.log(2 * np.pi * _SILENCE) / 2)
+            pairs = zip(observation.match(y, f), silent, strict=True)
+            return Match(*(jnp.where(self.present, *pair) for pair in pairs))
+
+        def log_likelihood(f: Values) -> Values:
+            return jnp.where(self.present, observation.log_likelihood(y, f), 0.0)
+
+        mode = None
+        if observation.is_latent:
+            mode = latent_mode(field, mean, observation.start(y, mean), match, log_likelihood)
+        near = match(mode)
+        residual = jnp.where(field.observed, near.values - mean, 0.0)
+        return Conditioned(replace(field, noise=field.noise + near.noise), residual), near

@@ -15,7 +15,7 @@ from jaxspec.numerics.types import AnyArray, AtTargets, Floats, Given
 from jaxspec.observations.base import Observation
 
 _MAX_ITERATIONS = 50
-_BLOCK = 2**14
+_BLOCK = 2**11
 
 
 @jax.tree_util.register_dataclass
@@ -42,12 +42,12 @@ class Prediction:
 
     @property
     def mean(self) -> AtTargets:
-        return self._by_blocks(lambda part: part._each(part.observation.moments)[0].mean(0))
+        return self._by_blocks(lambda part: part._each("moments")[0].mean(0))
 
     @property
     def variance(self) -> AtTargets:
         def total(part: Prediction) -> AtTargets:
-            means, variances = part._each(part.observation.moments)
+            means, variances = part._each("moments")
             return variances.mean(0) + means.var(0)
 
         return self._by_blocks(total)
@@ -117,35 +117,51 @@ class Prediction:
             parts.append(function(*jax.tree.map(cut, (self, *values))))
         return array_module(parts).concatenate(parts, axis=-1)
 
-    def _each(self, method: Callable[..., Any], y: Floats | None = None) -> Any:
+    def _each(self, method: str, *given: Floats) -> Any:
         """A method of the observation, for every component."""
-        normals = self.component_means, self.component_variances
-        if y is None:
-            return method(*normals)
         # Further axes of y go after that of the components.
-        extra = [None] * (1 + np.ndim(y) - normals[0].ndim)
-        return method(y, *(v[:, *extra] for v in normals))
+        extra = [None] * (1 + max(map(np.ndim, given), default=0) - self.component_means.ndim)
+        own = jax.tree.map(lambda v: v[:, *extra] if np.ndim(v) > 1 else v, self)
+        return getattr(own.observation, method)(
+            *given, own.component_means, own.component_variances
+        )
 
     def _log_prob(self, y: Floats) -> AtTargets:
-        terms = self._each(self.observation.log_predictive, y)
+        terms = self._each("log_predictive", y)
         return array_module(terms).logaddexp.reduce(terms) - np.log(len(terms))
 
     def _exceedance(self, y: Floats) -> AtTargets:
-        return self._each(self.observation.exceedance, y).mean(0)
+        return self._each("exceedance", y).mean(0)
 
     def _quantile(self, q: float) -> AtTargets:
-        """Newton's method, kept inside the bracket that the components' own quantiles give."""
-        each = self._each(self.observation.quantile, q)
-        low, high, value = each.min(0), each.max(0), each.mean(0)
-        for _ in range(_MAX_ITERATIONS if len(each) > 1 else 0):
+        low, high = self._each("bracket", q)
+        if len(low) == 1 and np.array_equal(low, high):
+            return low[0]
+        low, high, value = low.min(0), high.max(0), (low + high).mean(0) / 2
+        if self.observation.is_discrete:
+            return self._least_count(q, low, high)
+        # There may be an atom at the lower end, such as the zeros of a hurdle.
+        high = np.where(1 - self._exceedance(low) >= q, low, high)
+        value = np.minimum(value, high)
+        # Newton's method, kept inside the bracket.
+        for _ in range(_MAX_ITERATIONS):
             excess = 1 - self._exceedance(value) - q
-            if (settled := np.abs(excess) < 1e-12).all():
+            if (settled := (np.abs(excess) < 1e-11) | (high - low <= 1e-12 * np.abs(high))).all():
                 break
             low, high = np.where(excess < 0, value, low), np.where(excess < 0, high, value)
             step = value - excess / np.maximum(np.exp(self._log_prob(value)), np.finfo(float).tiny)
             step = np.where((low < step) & (step < high), step, (low + high) / 2)
             value = np.where(settled, value, step)
         return value
+
+    def _least_count(self, q: float, low: AtTargets, high: AtTargets) -> AtTargets:
+        while (low < high).any():
+            middle = np.clip(
+                np.floor(np.sqrt((low + 1) * (high + 1))) - 1, low, np.maximum(high - 1, low)
+            )
+            is_enough = (1 - self._exceedance(middle) >= q) | (low == high)
+            low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
+        return low
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.component_means.shape[1:]})"
@@ -154,8 +170,11 @@ class Prediction:
 def merge_components(mixture: Prediction, count: int) -> Prediction:
     """A mixture of at most `count` components with the same mean and variance at each target.
 
-    Components of similar variance merge, so the tails of the scale mixture survive.
+    Components of similar variance merge, so the tails of the scale mixture survive. They
+    cannot if the observation has parameters, which differ between them.
     """
+    if jax.tree.leaves(mixture.observation):
+        return mixture
     means, variances = mixture.component_means, mixture.component_variances
     count = max(c for c in range(1, count + 1) if len(means) % c == 0)
     order = np.argsort(variances, axis=0)

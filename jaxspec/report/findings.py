@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from jaxspec.inference.draws import spaced
-from jaxspec.model.field_model import FieldModel
-from jaxspec.numerics.types import Draw, Values
-from jaxspec.runtime.batches import map_rows, take
+from jaxspec.model.measurement import choose_observation
+from jaxspec.observations import Hurdle, Warp
+from jaxspec.runtime.batches import take
 from jaxspec.spectrum.priors import MATERN_TAU_SCALE
 from jaxspec.workflow.result import Fit
 
@@ -46,21 +46,23 @@ def departure_from_matern(fit: Fit) -> str:
 def leave_one_out_ranks(fit: Fit) -> np.ndarray:
     """Each value's probability of being undershot, when it is predicted from all the others."""
     count = int(np.clip(_CALIBRATION_VALUES // fit.data.y.size, 2, _MAX_CALIBRATION_DRAWS))
-    model = fit._model()
-    normals = map_rows(_cavity, (model.padded(),), spaced(fit.draws, count), batch=4)
-    normals = take(normals, np.s_[..., : len(model.x)])
-    observation = model.prior.observation
+    each, y = fit._cavities(spaced(fit.draws, count)), fit._model().y
+    observation, normals = each.observation, (each.component_means, each.component_variances)
     # Importance weights take each value back out of the posterior of the parameters.
-    weights = special.softmax(-observation.log_predictive(model.y, *normals), axis=0)
-    return 1 - (weights * observation.exceedance(model.y, *normals)).sum(0)[fit.data.observed]
-
-
-def _cavity(model: FieldModel, draw: Draw) -> tuple[Values, Values]:
-    return model.process(draw).cavity(model.y)
+    weights = special.softmax(-(terms := observation.log_predictive(y, *normals)), axis=0)
+    below = 1 - observation.exceedance(y, *normals)
+    # A value that has a probability of its own gets a random place within it.
+    is_atom = observation.is_discrete | np.logical_not(observation.has_density)
+    is_atom = is_atom | (isinstance(observation, Hurdle) & (y == 0))
+    below -= np.where(is_atom, np.exp(terms), 0) * np.random.default_rng(0).random(y.shape)
+    return (weights * below).sum(0)[fit.data.observed]
 
 
 def residuals(fit: Fit) -> np.ndarray:
-    """The modelled values less the posterior mean of the trend and covariates."""
+    """Rough values of the process, less the posterior mean of the trend and covariates."""
     model, typical = fit._model(), {name: v.mean((0, 1)) for name, v in fit.draws.items()}
-    slope = typical.get("slope", np.zeros(0))
-    return fit.data.response(fit.log) - typical["intercept"] - model.columns["terms"] @ slope
+    observation = take(fit._cavities(spaced(fit.draws, 1)), 0).observation
+    values = choose_observation(fit._specification, fit.data)[1]
+    if isinstance(observation, Warp):
+        values = observation.backward(values)[0]
+    return values - typical["intercept"] - model.columns["terms"] @ typical.get("slope", [])

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxspec import plot
 from jaxspec.io.atomic import PathLike, check_writable, replacing
+from jaxspec.numerics.checks import name_rows
 from jaxspec.plot.style import panels
 from jaxspec.report import figures, findings
 from jaxspec.workflow.result import Fit
@@ -57,6 +58,8 @@ def _summary(fit: Fit) -> list[str]:
     data = fit.data
     about = f"{data.observed.sum():,} values over {', '.join(data.coordinate_names)}"
     about += ", modelled on a log scale" * fit.log + f". Fitted with {fit._specification}."
+    if len(fit.outliers):
+        about += f" Set aside as wild: {name_rows(fit.outliers, 20)}, counting from 0."
     about += " The maps and the variogram show the first replicate." * (data.y.ndim > 1)
     return [
         _element("p", about),
@@ -76,8 +79,9 @@ def _covariance(fit: Fit) -> list[str]:
             "Below, the points are the variogram of the values less their fitted mean, and the "
             "band is the model's, noise included. The points are strongly correlated, so at long "
             "distances they can leave the band by chance."
-            + " Distances have the anisotropy taken out."
-            * ("anisotropy" in fit.draws),
+            + " Distances have the anisotropy taken out." * ("anisotropy" in fit.draws)
+            + " Here the points also hold the chance variation of each measurement."
+            * fit._model().prior.observation.is_latent,
         ),
         _image(figures.variogram_check(fit), "The model over the empirical variogram"),
     ]

@@ -33,7 +33,10 @@ _PROGRAMS_HELD = 64
 # Code from elsewhere could change unnoticed, so a program that uses any is not stored.
 _LIBRARIES = ("jaxspec", "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox", "builtins")
 # These halve the time to compile for a CPU. XLA versions that lack them compile without.
-_QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICKLY: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 class _Program(NamedTuple):
@@ -77,7 +80,7 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def _settings() -> tuple[Any, ...]:
     flags = "jax_enable_x64", "jax_disable_most_optimizations"
-    return *map(jax.config.read, flags), jax.config.jax_default_device
+    return *map(jax.config.read, flags), jax.config.values["jax_default_device"]
 
 
 def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -> _Program:
@@ -152,10 +155,11 @@ def _load(key: str | None) -> _Program | None:
         return None
     _link_linear_algebra()
     try:
-        parts, skeleton = pickle.loads(zlib.decompress(stored))
+        (code, given, made), skeleton = pickle.loads(zlib.decompress(stored))
         device = jax.devices()[:1]
         return _Program(
-            serialize_executable.deserialize_and_load(*parts, execution_devices=device), skeleton
+            serialize_executable.deserialize_and_load(code, given, made, execution_devices=device),
+            skeleton,
         )
     except Exception:
         return None

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -60,6 +60,8 @@ class Solver(eqx.Module):
     Results are NaN where Σ is not positive definite.
     """
 
+    is_exact: ClassVar[bool] = True
+
     @abc.abstractmethod
     def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor: ...
 
@@ -85,6 +87,10 @@ class Solver(eqx.Module):
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         """log N(residual; 0, Σ) for each row of `residual`, of shape `(k, n)`."""
         return self.factorize(kernel, x, noise).log_density(residual)
+
+    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
+        """From a noise and a vector r to Σ⁻¹r, for use with one noise after another."""
+        return lambda noise, residual: self.factorize(kernel, x, noise).solve(residual)
 
     def predict(
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets

@@ -77,6 +77,19 @@ class Dense(Solver):
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         return _log_density(_packed_covariance(kernel, x, noise), residual)
 
+    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
+        field, diagonal = _packed_covariance(kernel, x, 0.0), Packing(len(x)).diagonal()
+        return lambda noise, r: _solve(field.at[diagonal].add(noise, unique_indices=True), r)
+
+
+def _solve(covariance: Array, vector: PerSite) -> PerSite:
+    matrix, fixed = Packing(len(vector)).unpack(covariance), lax.stop_gradient(covariance)
+
+    def solve(_: Any, vector: PerSite) -> PerSite:
+        return _by_platform(lapack.solve_packed, _solve_in_xla, fixed, vector[None])[0][0]
+
+    return lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
+
 
 def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
     packing, embedded = Packing(len(x)), kernel.embed(jnp.asarray(x))

@@ -1,7 +1,7 @@
 """Vecchia's approximation: each value depends only on a few near it and earlier in an order."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -93,6 +93,8 @@ class Vecchia(Solver):
     >>> process.predict(np.sin(x / 9), [4.5]).mean.round(2)
     array([0.48])
     """
+
+    is_exact: ClassVar[bool] = False
 
     x: Locations
     # A row for each term, in order: its neighbours, padded with −1, and then its own location.

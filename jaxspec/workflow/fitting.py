@@ -16,14 +16,16 @@ from jaxspec.inference.samplers.independence import sample_independently
 from jaxspec.inference.samplers.laplace import sample_laplace, sample_unweighted
 from jaxspec.inference.samplers.nuts import sample_nuts
 from jaxspec.model.field_model import FieldModel
-from jaxspec.model.mean import Design
+from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.scaling import MAX_FOR_WEIGHTS
 from jaxspec.model.specification import Specification, checked
+from jaxspec.numerics.checks import name_rows
 from jaxspec.numerics.types import Given
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.runtime.threads import at_most, num_cores
 from jaxspec.workflow import monte_carlo
+from jaxspec.workflow.outliers import warn_of_dominant_values, with_outliers_set_aside
 from jaxspec.workflow.result import Fit
 
 _SAMPLERS = {
@@ -58,6 +60,9 @@ def fit(
     *,
     covariates: Given = None,
     known_noise: Given = None,
+    exposure: Given = None,
+    trials: Given = None,
+    censored: Given = None,
     progress: bool = True,
     **options: Any,
 ) -> Fit:
@@ -73,15 +78,32 @@ def fit(
             categorical column gets a slope for each level after its first.
         known_noise: Variances of known measurement errors, a scalar or of shape `(n,)`. They add
             to the fitted `noise`.
+        exposure: For counts, the time, area or effort behind each; by default 1.
+        trials: For the binomial, the number of trials behind each count of successes; by default 1.
+        censored: True where the value is known only to be below that row's `y`, a detection limit.
         progress: Say which solver and method are used, and show a progress bar.
     """
     asked = checked(Options(**options))
-    data = Data.of(x, y, covariates, known_noise, asked.lonlat)
+    data = Data.of(
+        x,
+        y,
+        covariates,
+        known_noise,
+        asked.lonlat,
+        exposure=exposure,
+        trials=trials,
+        censored=censored,
+    )
     data.check_informative()
-    data = data.without_copies()
+    # Counts and zeros repeat by chance.
+    data = data.without_copies() if asked.likelihood in ("gaussian", "robust") else data
     spec = Specification.choose(asked, data)
     Design(data, spec.trend).check()
     model, rng = FieldModel.of(spec, data), np.random.default_rng(spec.seed)
+    if spec.likelihood == "gaussian" and spec.transform != "auto":
+        warn_of_dominant_values(
+            data, LinearMean.of(data.response(spec.log), model.columns["terms"])[1]
+        )
     if progress:
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
     is_large = spec.method == "laplace" and len(data.x) > MAX_FOR_WEIGHTS
@@ -91,6 +113,9 @@ def fit(
         progress_bar("Finding the mode", progress) as bar,
         at_most(1 if spec.solver != "dense" or len(data.x) < _WORTH_THREADS else num_cores()),
     ):
+        if spec.likelihood == "robust":
+            data = with_outliers_set_aside(spec, data, bar)
+            model = FieldModel.of(spec, data)
         chains = sampler(model.padded(), rng, bar, spec.num_chains, spec.max_draws)
     if "gradients" in chains.diagnostics:
         spec = replace(spec, method="nuts")
@@ -99,4 +124,7 @@ def fit(
         chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(model, draws)
     for geometry in model.prior.geometries:
         draws |= geometry.derive(draws)
-    return Fit(spec, data, chains._replace(draws=draws), model=model)
+    result = Fit(spec, data, chains._replace(draws=draws), model=model)
+    if progress and len(result.outliers):
+        print(f"Set aside {name_rows(result.outliers, 20)} (counting from 0).", file=sys.stderr)
+    return result

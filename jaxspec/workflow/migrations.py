@@ -10,6 +10,7 @@ def _from_1(header: Header) -> Header:
     """Format 2 keeps every option in one place."""
     old = header["specification"]
     options = old | {"lonlat": header["lonlat"], "nonstationary": bool(old["local_knots"])}
+    options["transform"] = "log" if old["log"] else "none"
     return header | {"specification": options}
 
 

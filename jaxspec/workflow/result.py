@@ -4,14 +4,16 @@ import warnings
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxspec.data.labelled import as_datetimes, regular_axes
-from jaxspec.data.table import Data, as_known_noise
+from jaxspec.data.measures import as_measures
+from jaxspec.data.table import Data
 from jaxspec.inference import predictive
-from jaxspec.inference.draws import map_draws, shape_of, spaced
+from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
 from jaxspec.inference.ensley.checks import QuadratureWeights
 from jaxspec.inference.representatives import representatives
 from jaxspec.inference.samplers.chains import Chains
@@ -19,12 +21,15 @@ from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.io.atomic import PathLike
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.mean import Design
+from jaxspec.model.measurement import check_columns
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import as_floats, check_count, check_positive
 from jaxspec.numerics.convergence import ConvergenceWarning, import_arviz, r_hat_and_ess
 from jaxspec.numerics.locations import as_unit_vector
 from jaxspec.numerics.types import Given, Locations, Records
+from jaxspec.observations.base import Columns
 from jaxspec.process.prediction import Prediction
+from jaxspec.runtime.batches import map_rows, take
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import curves, monte_carlo, storage
 
@@ -62,6 +67,11 @@ class Fit:
         return self._specification.log
 
     @property
+    def outliers(self) -> np.ndarray:
+        """The rows of `data`, counting from 0, that a robust fit set aside or weighted down."""
+        return np.flatnonzero(self._data.columns.get("outlier_noise", []))
+
+    @property
     def draws(self) -> dict[str, np.ndarray]:
         """Each parameter's draws, with shape `(chain, draw, ...)`."""
         return dict(self._posterior.draws)
@@ -83,6 +93,8 @@ class Fit:
         *,
         include_noise: bool = True,
         new_known_noise: Given = None,
+        new_exposure: Given = None,
+        new_trials: Given = None,
         given: tuple[Any, ...] | None = None,
         num_draws: int | None = None,
         progress: bool = True,
@@ -93,23 +105,22 @@ class Fit:
             x_new: Locations, of shape `(m, d)` or `(m,)`; a table with the fit's columns; or an
                 xarray grid with its coordinates, such as `grid` gives.
             new_covariates: Their covariates, if the fit has any.
-            include_noise: Describe a new observation; if false, the field.
+            include_noise: Describe a new observation; if false, the field, rate or probability.
             new_known_noise: Variances of the new observations' known errors; none by default.
+            new_exposure: For counts, that of the new observations; by default 1.
+            new_trials: For the binomial, those of the new observations; by default 1.
             given: `(x, y)`, then any `covariates` and `known_noise`, of another realisation of the
                 same process, to condition on in place of the fitted data.
             num_draws: How many posterior draws to average over. Time is proportional to it.
                 By default a few, chosen to predict as 256 do.
             progress: Show a bar if the prediction takes more than a few seconds.
 
-        For replicated fields, the result has shape `(replicates, m)`. After `log=True`, it
-        describes y, not its logarithm.
+        For replicated fields, the result has shape `(replicates, m)`. It is in the units of
+        y, under any transform or likelihood.
         """
         check_count("num_draws", 1 if num_draws is None else num_draws)
-        x, columns = self._targets(x_new, new_covariates)
-        if new_known_noise is not None:
-            columns["known_noise"] = as_known_noise("new_known_noise", new_known_noise, len(x))
-            if not include_noise:
-                raise ValueError("new_known_noise is noise, so it needs include_noise=True.")
+        measures = {"known_noise": new_known_noise, "exposure": new_exposure, "trials": new_trials}
+        x, columns = self._targets(x_new, new_covariates, include_noise, **measures)
         model = self._model(None if given is None else self._data.like(*given))
         draws = self._usual_draws if num_draws is None else spaced(self.draws, num_draws)
         model = model.padded() if self._specification.solver == "dense" else model
@@ -122,6 +133,8 @@ class Fit:
         new_covariates: Given = None,
         *,
         include_noise: bool = True,
+        new_exposure: Given = None,
+        new_trials: Given = None,
         num_draws: int = 1,
         seed: int = 0,
         progress: bool = True,
@@ -134,7 +147,10 @@ class Fit:
         check_count("num_draws", num_draws)
         if self._data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
-        targets, rng = self._targets(x_new, new_covariates), np.random.default_rng(seed)
+        targets = self._targets(
+            x_new, new_covariates, include_noise, exposure=new_exposure, trials=new_trials
+        )
+        rng = np.random.default_rng(seed)
         most = 64 if self._specification.solver == "dense" else _LARGE_DRAWS
         given = self._model(), spaced(self.draws, min(num_draws, most)), *targets
         with progress_bar("Simulating", progress, delay=4.0) as bar:
@@ -233,9 +249,25 @@ class Fit:
         """The fit as ArviZ's own type: `InferenceData` under 0.23, and `DataTree` under 1.x.
 
         Its log-likelihood holds each observation's exact leave-one-out term, so `arviz.loo` and
-        `arviz.compare` are right although the observations are dependent.
+        `arviz.compare` are right although the observations are dependent. Likewise each
+        posterior predictive draw is of one observation given the others, as `loo_pit` needs.
         """
         tree, arviz = self._tree(pointwise=True), import_arviz()
+        each = self._cavities(flatten(self.draws))
+        with jax.enable_x64(True):
+            mean, shocks = (
+                each.component_means,
+                np.random.default_rng(0).normal(size=each.component_means.shape),
+            )
+            replicates = each.observation.measure(
+                jax.random.key(0), mean + each.component_variances**0.5 * shocks
+            )
+        replicates = np.asarray(replicates)[..., self._data.observed].reshape(
+            *shape_of(self.draws), -1
+        )
+        tree["posterior_predictive"] = (
+            tree["log_likelihood"].to_dataset().copy(data={"y": replicates})
+        )
         if not arviz.__version__.startswith("0."):
             return tree
         groups = {name: node.to_dataset() for name, node in tree.children.items()}
@@ -265,10 +297,23 @@ class Fit:
         model = self._model()
         return representatives(model.padded(), self.draws, model.x, model.columns)
 
-    def _targets(self, x_new: Given, covariates: Given) -> tuple[Locations, dict[str, Any]]:
-        """The locations as the model takes them, and the terms of the mean there."""
+    def _targets(
+        self, x_new: Given, covariates: Given, include_noise: bool, **measures: Given
+    ) -> tuple[Locations, Columns]:
+        """The locations as the model takes them, and what else it needs to know of them."""
         x_new, covariates = self._data.targets(x_new, covariates)
-        return self._data.place(x_new), {"terms": self._design(x_new, covariates)}
+        columns = as_measures(len(x_new), "new_", **measures)
+        check_columns(self._specification, list(columns), "new_")
+        if columns and not include_noise:
+            raise ValueError(
+                f"new_{next(iter(columns))} is of a measurement, so it needs include_noise=True."
+            )
+        return self._data.place(x_new), {"terms": self._design(x_new, covariates), **columns}
+
+    def _cavities(self, draws: Records) -> Prediction:
+        """Each value's distribution given the others, with a component for each of these draws."""
+        found = map_rows(predictive.cavities, (self._model().padded(),), draws)
+        return take(found, np.s_[..., : len(self._data.x)])
 
     @property
     def _design(self) -> Design:

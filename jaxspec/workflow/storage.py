@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxspec.data.measures import MEASURES
 from jaxspec.data.table import Data
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import site_shapes
@@ -102,15 +103,16 @@ def _from_tree(tree: xr.DataTree, header: dict[str, Any]) -> Contents:
     coordinate_names, value_name, covariate_names = map(_as_tuple, header["names"])
     levels = tuple(map(_as_tuple, header["levels"]))
     names = coordinate_names, value_name, covariate_names
+    measures: dict[str, Any] = {name: constants.get(name) for name in MEASURES}
     data = Data(
         constants["x"],
         y,
         covariates,
         *names,
         levels,
-        constants.get("known_noise"),
-        specification.lonlat,
-        tuple(header["date_axes"]),
+        lonlat=specification.lonlat,
+        date_axes=tuple(header["date_axes"]),
+        **measures,
     )
     chains = Chains(arrays("posterior"), arrays("sample_stats"), header["diagnostics"])
     _check_sites(chains.draws, specification, data)

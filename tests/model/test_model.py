@@ -18,7 +18,7 @@ from jaxspec.model.geometry.stretch import Stretch, angle_and_ratio
 from jaxspec.model.mean import Design
 from jaxspec.model.options import Options
 from jaxspec.model.parametric import KERNELS
-from jaxspec.model.specification import Specification
+from jaxspec.model.specification import Specification, checked
 
 RNG, N = np.random.default_rng(0), 24
 SPACE, Y, DEPTH = RNG.random((N, 3)), RNG.lognormal(size=N), RNG.normal(size=N)
@@ -27,7 +27,7 @@ X, SOIL = SPACE[:, :2], np.resize(["sand", "clay", "peat"], N)
 
 def model_of(x, y=Y, covariates=None, known_noise=None, **choices):
     data = Data.of(x, y, covariates, known_noise)
-    return FieldModel.of(Specification.choose(Options(**choices), data), data)
+    return FieldModel.of(Specification.choose(checked(Options(**choices)), data), data)
 
 
 def priors_of(family):

@@ -19,7 +19,7 @@ from jaxspec.inference.sites import parameters
 from jaxspec.model.families import FAMILIES
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
-from jaxspec.model.specification import Specification
+from jaxspec.model.specification import Specification, checked
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -36,7 +36,7 @@ def fit_at_a_prior_draw(choices):
     """Sampling each would take minutes, and has no bearing on what is saved."""
     days = pd.Series(pd.date_range("2020-01-01", periods=24), name="day")
     data = Data.of(days, 3 + np.sin(np.arange(24.0)))
-    specification = Specification.choose(Options(**choices), data)
+    specification = Specification.choose(checked(Options(**choices)), data)
     model = FieldModel.of(specification, data)
     draw = jax.jit(lambda: parameters(handlers.trace(handlers.seed(model, 0)).get_trace()))()
     draws = {name: np.asarray(v)[None, None] for name, v in draw.items() if name[0] != "_"}

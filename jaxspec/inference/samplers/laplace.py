@@ -15,6 +15,8 @@ _CHECKED_PAIRS = 4
 _ROUND, _MAX_ROUNDS = 384, 12
 # Pareto k means little unless about this many draws count.
 _LEAST_ESS = 100
+# For so few, a rougher whitening costs less than improving it does.
+_TOLERATED_SPREAD = 4.0
 
 
 def sample_laplace(
@@ -22,7 +24,7 @@ def sample_laplace(
 ) -> Chains:
     """Adapt the approximation until its weights can be trusted, and resample by them."""
     search = Search.of(model, bar, needs_values=True)
-    pool = Pool(model, search.best_trial(rng), rng, bar)
+    pool = Pool(model, search.best_trial(rng, _TOLERATED_SPREAD), rng, bar)
     bar.set_description("Weighting")
     for _ in range(_MAX_ROUNDS):
         pool.grow(_ROUND)

@@ -149,11 +149,13 @@ class Search(NamedTuple):
                 break
         return trial, damping
 
-    def best_trial(self, rng: np.random.Generator) -> Trial:
+    def best_trial(self, rng: np.random.Generator, tolerance: float = _TOLERATED_SPREAD) -> Trial:
         """The whitening at the mode, averaged over its own draws if it fits them poorly."""
         best, step = self.first_trial(rng)[0], _LONGEST_STEP / 2
-        is_needed = best.spread > _TOLERATED_SPREAD and len(best.white) > best.whitening.size
-        for _ in range(_MAX_STEPS * is_needed):
+        can_regress = len(best.white) > best.whitening.size
+        for _ in range(_MAX_STEPS * can_regress):
+            if best.spread < tolerance:
+                break
             surrogate = averaged(best.whitening.surrogate, best.exact, step)
             centre = best.whitening.marginal.centre
             whitening = Whitening.of(self.objective.model, surrogate, centre, rng)

@@ -1,0 +1,105 @@
+"""Exact zeros and positive amounts, from one field."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import special
+
+from jaxspec.numerics.checks import array_module
+from jaxspec.numerics.quadrature import integral, special_module
+from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.observations.base import Columns, Observation, normal_log_density, refuse_rows
+from jaxspec.observations.latent import Latent
+from jaxspec.observations.log import Log
+
+_LEAST_AMOUNTS, _SDS = 3, 6.0
+
+
+class Hurdle(Latent):
+    """y > 0 with probability Φ(intercept + slope (f − centre)), and then log y ~ N(f, noise)."""
+
+    noise: Floats
+    intercept: Floats
+    slope: Floats
+    centre: Floats = 0.0
+
+    @classmethod
+    def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
+        refuse_rows(
+            y < 0, f"A hurdle takes zeros and amounts, but {name} is negative", "Drop them."
+        )
+        if len(np.unique(logs := np.log(y[y > 0]))) < _LEAST_AMOUNTS:
+            raise ValueError(
+                f"{name} has fewer than {_LEAST_AMOUNTS} different positive amounts. For presence "
+                "and absence, use likelihood='binomial'."
+            )
+        rough = np.log(np.where(y > 0, y, np.exp(logs.mean() - 2 * logs.std())))
+        return cls(*np.array([1.0, 0.0, 1 / logs.std(), logs.mean()])), rough
+
+    def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
+        intercept = numpyro.sample("presence_intercept", dist.Normal(0.0, 2.0))
+        slope = numpyro.sample("presence_slope", dist.LogNormal(jnp.log(self.slope), 1.0))
+        return replace(self, noise=noise, intercept=intercept, slope=slope), 0.0
+
+    def noiseless(self) -> Observation:
+        """The median amount, where there is any."""
+        return Log()
+
+    def rough(self, y: Floats) -> tuple[Floats, Floats]:
+        xp = array_module(self, y)
+        return xp.where(y > 0, Log().backward(y)[0], self.centre), (y > 0) / self.noise
+
+    def log_likelihood(self, y: Floats, f: Floats) -> Floats:
+        return self.log_predictive(y, f, 0.0)
+
+    def measure(self, key: Floats, f: Floats) -> Floats:
+        presence, amount = jax.random.normal(key, (2, *f.shape))
+        return (presence < self._probit(f, 0.0)) * jnp.exp(f + self.noise**0.5 * amount)
+
+    def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
+        xp = array_module(self, y, mean)
+        log_y = xp.log(xp.where(y > 0, y, 1.0))
+        score = xp.where(y > 0, self._given(log_y, mean, variance), -self._probit(mean, variance))
+        amount = normal_log_density(log_y, mean, variance + self.noise) - log_y
+        found = special_module(score).log_ndtr(score) + xp.where(y > 0, amount, 0.0)
+        return xp.where(y < 0, -np.inf, found)
+
+    def exceedance(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
+        total = variance + self.noise
+        high = mean + _SDS * total**0.5
+        low = np.clip(Log().backward(y)[0], 2 * mean - high, high)
+
+        def density(g: Floats) -> Floats:
+            return np.exp(normal_log_density(g, mean, total)) * special.ndtr(
+                self._given(g, mean, variance)
+            )
+
+        return np.where(y < 0, 1.0, integral(density, low, high))
+
+    def bracket(self, q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        # Leaving some amounts at zero can only lower a quantile.
+        high = Log().bracket(q, mean, variance + self.noise)[1]
+        return 0 * high, high
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        first, second = (
+            np.exp(k * mean + k**2 * (variance + self.noise) / 2)
+            * special.ndtr(self._probit(mean + k * variance, variance))
+            for k in (1, 2)
+        )
+        return first, second - first**2
+
+    def _probit(self, mean: Floats, variance: Floats) -> Floats:
+        """The normal score of the chance of presence."""
+        return (self.intercept + self.slope * (mean - self.centre)) / (
+            1 + self.slope**2 * variance
+        ) ** 0.5
+
+    def _given(self, log_y: Floats, mean: Floats, variance: Floats) -> Floats:
+        """The same, given what the amount would be."""
+        share = variance / (variance + self.noise)
+        return self._probit(mean + share * (log_y - mean), share * self.noise)

@@ -1,0 +1,122 @@
+"""The Laplace marginal likelihood, against the textbook's algorithm and against quadrature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+from scipy.spatial.distance import cdist
+
+import jaxspec as js
+from jaxspec.observations import Binomial, Censored, Poisson
+
+RNG = np.random.default_rng(0)
+X = np.indices((6, 5)).reshape(2, -1).T / 5
+FIELD = np.linalg.cholesky(np.exp(-cdist(X, X) / 0.5)) @ RNG.normal(size=30)
+COUNTS, SUCCESSES = RNG.poisson(np.exp(1 + FIELD)), RNG.binomial(8, special.expit(1 + FIELD))
+IS_LOW, READ = FIELD < -0.3, 1 + np.maximum(FIELD, -0.3)
+THETA = np.array([0.5, 1.2, 0.8])
+
+
+def censored(f):
+    return np.where(IS_LOW, stats.norm.logcdf(READ, f, 0.3), stats.norm.logpdf(READ, f, 0.3))
+
+
+KINDS = {
+    "poisson": (Poisson(), COUNTS, lambda f: stats.poisson.logpmf(COUNTS, np.exp(f))),
+    "function": (
+        lambda f: dist.Poisson(jnp.exp(f)),
+        COUNTS,
+        lambda f: stats.poisson.logpmf(COUNTS, np.exp(f)),
+    ),
+    "binomial": (
+        Binomial(8.0),
+        SUCCESSES,
+        lambda f: stats.binom.logpmf(SUCCESSES, 8, special.expit(f)),
+    ),
+    "censored": (Censored(0.09, IS_LOW), READ, censored),
+}
+
+
+def textbook(theta, terms):
+    """By a general optimiser and differences, with nothing of the package's."""
+    matrix, h = theta[1] * np.exp(-cdist(X, X) / theta[0]), 1e-3
+    prior = stats.multivariate_normal(np.full(30, theta[2]), matrix)
+
+    def score(f):
+        slope = (8 * (terms(f + h) - terms(f - h)) - terms(f + 2 * h) + terms(f - 2 * h)) / (12 * h)
+        return slope - np.linalg.solve(matrix, f - theta[2])
+
+    f = optimize.root(score, 1 + FIELD, tol=1e-13).x
+    curvature = (2 * terms(f) - terms(f + h) - terms(f - h)) / h**2
+    volume = np.linalg.slogdet((np.linalg.inv(matrix) + np.diag(curvature)) / (2 * np.pi))[1]
+    return terms(f).sum() + prior.logpdf(f) - volume / 2
+
+
+def marginal(theta, observation, solver=None, x=X):
+    process = js.GaussianProcess(js.Exponential(theta[0], theta[1]), x, theta[2], solver=solver)
+    return js.ObservedProcess(process, observation)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"), [*((name, None) for name in KINDS), ("poisson", js.Grid(X, 29))]
+)
+def test_value_and_gradient(name, solver):
+    observation, y, terms = KINDS[name]
+    value, gradient = jax.jit(
+        jax.value_and_grad(lambda t: marginal(t, observation, solver).log_prob(y))
+    )(THETA)
+    assert value == pytest.approx(textbook(THETA, terms), abs=1e-5)
+    steps = 1e-3 * np.eye(3)
+    slopes = [(textbook(THETA + h, terms) - textbook(THETA - h, terms)) / 2e-3 for h in steps]
+    assert_allclose(gradient, slopes, atol=2e-3)
+
+
+def test_few_neighbours_have_their_own_gradient_and_a_close_value():
+    solver = js.Vecchia(X, 8)
+    both = jax.jit(jax.value_and_grad(lambda t: marginal(t, Poisson(), solver).log_prob(COUNTS)))
+    slopes = [(both(THETA + h)[0] - both(THETA - h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
+    assert_allclose(both(THETA)[1], slopes, atol=1e-3)
+    assert both(THETA)[0] == pytest.approx(textbook(THETA, KINDS["poisson"][2]), abs=0.3)
+
+
+def test_a_likelihood_may_close_over_parameters():
+    def density(shape):
+        return marginal(THETA, lambda f: dist.Gamma(shape, shape * jnp.exp(-f))).log_prob(
+            np.exp(FIELD)
+        )
+
+    both = jax.jit(jax.value_and_grad(density))
+    assert_allclose(both(3.0)[1], (both(3.001)[0] - both(2.999)[0]) / 0.002, atol=1e-4)
+
+
+def test_three_points_against_quadrature():
+    y, (nodes, weights) = np.array([40, 75, 52]), special.roots_legendre(70)
+    axes = np.log(y)[:, None] + nodes
+    f = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+    prior = stats.multivariate_normal(np.full(3, 3.0), np.exp(-cdist(X[:3], X[:3]) / 0.5))
+    joint = prior.pdf(f) * stats.poisson.pmf(y, np.exp(f)).prod(-1)
+    found = marginal([0.5, 1.0, 3.0], Poisson(), x=X[:3]).log_prob(y)
+    assert found == pytest.approx(np.log(joint @ weights @ weights @ weights), abs=0.01)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_leave_one_out_against_refits(name):
+    observation, y, _ = KINDS[name]
+    whole = marginal(THETA, observation)
+
+    @jax.jit
+    def without(present):
+        return js.ObservedProcess(whole.process, observation, present=present).log_prob(y)
+
+    refits = [without(np.ones(30, bool)) - without(row) for row in ~np.eye(30, dtype=bool)]
+    assert abs(jax.jit(whole.loo_log_prob)(y).sum() - sum(refits)) < 1
+
+
+def test_huge_counts_far_from_the_prior_mean():
+    found = marginal([0.5, 4.0, -3.0], lambda f: dist.Poisson(jnp.exp(f))).predict(
+        1e5 * (1 + COUNTS), X
+    )
+    assert_allclose(found.mean, np.log(1e5 * (1 + COUNTS)), atol=1e-3)
