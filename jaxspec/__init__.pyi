@@ -20,6 +20,8 @@ from .geostat.simulation import simulate as simulate
 from .inference.ensley.checks import monte_carlo_error as monte_carlo_error
 from .inference.ensley.checks import quadrature_weights as quadrature_weights
 from .inference.ensley.metropolis import MonteCarloMetropolis as MonteCarloMetropolis
+from .inference.posterior import Posterior as Posterior
+from .inference.posterior import sample as sample
 from .inference.whitening.reparameterized import whiten as whiten
 from .io.options import DataWarning as DataWarning
 from .io.table import read_table as read_table

@@ -14,7 +14,7 @@ from jaxspec.estimation.result import LikelihoodFit
 from jaxspec.estimation.search_space import SearchSpace, free_parameters
 from jaxspec.estimation.starting import rescale_distances, rescale_variances
 from jaxspec.kernels.anchored import as_proper
-from jaxspec.kernels.base import Kernel, check_kernel
+from jaxspec.kernels.base import Kernel, check_one_kernel
 from jaxspec.kernels.parameters import as_plain
 from jaxspec.numerics.ascent import BFGS, Curvature, Optimum, Scoring, ascend
 from jaxspec.numerics.checks import check_choice, check_count
@@ -76,7 +76,7 @@ def fit_likelihood(
     >>> list(result.summary().index)
     ['length_scale', 'variance', 'noise', 'intercept']
     """
-    check_kernel(kernel)
+    check_one_kernel(kernel)
     _check_options(kernel, method, penalty, optimizer)
     check_count("trend", trend, minimum=0)
     check_count("max_steps", max_steps)

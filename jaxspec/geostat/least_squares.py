@@ -16,7 +16,7 @@ from jax import Array
 from jaxspec.estimation.search_space import SearchSpace, free_parameters
 from jaxspec.estimation.starting import centre_distances, rescale_variances
 from jaxspec.geostat.empirical import Variogram
-from jaxspec.kernels.base import Kernel, check_kernel
+from jaxspec.kernels.base import Kernel, check_one_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import as_plain, unit_of, with_array_scales
 from jaxspec.numerics.ascent import Scoring, ascend
@@ -78,7 +78,7 @@ def fit_variogram(
     >>> round(result.kernel.exponent, 1)
     1.7
     """
-    check_kernel(kernel)
+    check_one_kernel(kernel)
     check_choice("weights", weights, _WEIGHTS)
     if noise is not None:
         check_parameter("noise", noise, allow_zero=True)

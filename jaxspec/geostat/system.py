@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxspec.kernels.anchored import as_proper
-from jaxspec.kernels.base import Kernel, check_kernel
+from jaxspec.kernels.base import Kernel, check_one_kernel
 from jaxspec.kernels.parameters import with_array_scales
 from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.drift import Drift
@@ -99,7 +99,7 @@ class System:
 
 
 def proper_field(kernel: Kernel, x: np.ndarray, noise: Given, solver: Solver | None) -> Field:
-    check_kernel(kernel)
+    check_one_kernel(kernel)
     solver, locations = Dense() if solver is None else solver, as_locations(x)
     kernel.check_locations(locations)
     kernel = as_proper(with_array_scales(kernel), x)

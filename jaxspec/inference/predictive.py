@@ -1,6 +1,7 @@
 """Prediction and simulation at new locations, averaged over draws of the parameters."""
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
@@ -12,8 +13,18 @@ from tqdm import tqdm
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_memory
 from jaxspec.numerics.ladder import rounded_up
-from jaxspec.numerics.types import Draw, Floats, Indices, Locations, Matrix, Records, Values
+from jaxspec.numerics.types import (
+    Draw,
+    Floats,
+    Indices,
+    Locations,
+    Matrix,
+    PerSite,
+    Records,
+    Values,
+)
 from jaxspec.observations.base import Columns, Observation
+from jaxspec.process.field import Field
 from jaxspec.process.observed import Conditioned, ObservedProcess
 from jaxspec.process.prediction import Prediction, merge_components
 from jaxspec.runtime.batches import BATCH, map_rows, take
@@ -39,24 +50,32 @@ class Parts(NamedTuple):
 
 
 class Source(Protocol):
-    """A pytree that holds the values `y` of a process at `x`, and rebuilds it at any draw."""
+    """A pytree that rebuilds a process, and what is known of it, at any draw."""
 
-    x: Locations
-    y: Values
-    solver: Solver
+    @property
+    def solver(self) -> Solver: ...
 
-    def process(self, draw: Draw) -> ObservedProcess: ...
+    @property
+    def num_fields(self) -> int: ...
+
+    def measured(self, draw: Draw) -> tuple[ObservedProcess, Values]:
+        """The distribution of the values, and the values."""
 
     def parts(self, draw: Draw, columns: Columns) -> Parts: ...
 
 
 def leave_one_out(source: Source, draw: Draw) -> Values:
-    return source.process(draw).loo_log_prob(source.y)
+    return ObservedProcess.loo_log_prob(*source.measured(draw))
+
+
+def _given(source: Source, draw: Draw) -> Conditioned:
+    return ObservedProcess.given(*source.measured(draw))
 
 
 def cavities(source: Source, draw: Draw) -> Prediction:
     """The distribution of each measurement given the others, as one component."""
-    mean, variance = (process := source.process(draw)).cavity(source.y)
+    process, y = source.measured(draw)
+    mean, variance = process.cavity(y)
     spread = lambda value: jnp.broadcast_to(value, mean.shape)  # noqa: E731
     return jax.tree.map(spread, Prediction(mean, variance, process.observation))
 
@@ -64,7 +83,7 @@ def cavities(source: Source, draw: Draw) -> Prediction:
 def _predict_one(
     source: Source, targets: Targets, columns: Columns, draw: Draw
 ) -> tuple[Prediction, Floats]:
-    field, residual = source.process(draw).given(source.y)
+    field, residual = _given(source, draw)
     mean, variance = field.predict(residual, targets)
     new, zero = source.parts(draw, columns), jnp.zeros(mean.shape)
     observation = jax.tree.map(lambda value: jnp.broadcast_to(value, mean.shape), new.observation)
@@ -89,7 +108,7 @@ def predict(
 ) -> Prediction:
     """The mixture over draws that lie along one axis, at new locations with these columns."""
     count, size = len(jax.tree.leaves(draws)[0]), len(x)
-    fields = source.y.size // len(source.x)
+    fields = source.num_fields
     kept = 4 * min(count, _COMPONENTS) * size * fields
     check_memory(f"A prediction at {size:,} targets", kept, "Predict them in parts.")
     num_blocks = -(-size // max(_LEAST_BLOCK, _VALUES_HELD // (count * fields)))
@@ -109,7 +128,7 @@ def predict(
 
 @eqx.filter_jit
 def _at_draw(source: Source, columns: Columns, draw: Draw) -> tuple[Conditioned, Parts]:
-    return source.process(draw).given(source.y), source.parts(draw, columns)
+    return _given(source, draw), source.parts(draw, columns)
 
 
 def simulate(
@@ -121,22 +140,31 @@ def simulate(
     size: int,
     rng: np.random.Generator,
     bar: tqdm,
-) -> Matrix:
-    """`size` joint draws at new locations, shared among draws that lie along one axis."""
-    both, targets = np.vstack([source.x, x]), source.solver.targets(x)
-    floats = 6 * size * len(both)
-    check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
-    solver = Dense() if len(both) <= _MAX_EXACT else Vecchia(both, _NUM_NEIGHBORS)
+) -> Floats:
+    """Joint draws `(size, ..., m)` at new locations, shared among draws that lie along one axis."""
     bar.total = count = len(jax.tree.leaves(draws)[0])
+    targets, each = source.solver.targets(x), -(-size // count)
 
-    def at(index: int) -> Matrix:
+    @cache
+    def joint_solver(known: bytes) -> Solver:
+        both = np.vstack([np.frombuffer(known).reshape(-1, x.shape[1]), x])
+        floats = 6 * size * source.num_fields * len(both)
+        check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
+        return Dense() if len(both) <= _MAX_EXACT else Vecchia(both, _NUM_NEIGHBORS)
+
+    def one_field(field: Field, residual: PerSite, noise: Floats) -> Matrix:
+        joint = field.extended(x, noise, joint_solver(np.asarray(field.x).tobytes()))
+        return joint.draw_given(residual, lambda rows: field.predict(rows, targets)[0], rng, each)
+
+    def at(index: int) -> Floats:
         (field, residual), new = _at_draw(source, columns, take(draws, index))
-        joint = field.extended(x, include_noise * new.noise, solver)
-        krige = lambda rows: field.predict(rows, targets)[0]  # noqa: E731
+        noise = np.broadcast_to(include_noise * new.noise, shape := (*residual.shape[:-1], len(x)))
+        fields = [one_field(field.single(k), residual[k], noise[k]) for k in np.ndindex(shape[:-1])]
+        f = new.mean + np.stack(fields, 1).reshape(each, *shape)
         bar.update()
-        f = new.mean + joint.draw_given(residual, krige, rng, -(-size // count))
         observation = new.observation if include_noise else new.observation.noiseless()
         return observation.measure(jax.random.key(rng.integers(2**31)), f)
 
     with jax.enable_x64(True):
-        return np.stack([at(index) for index in range(count)], axis=1).reshape(-1, len(x))[:size]
+        found = np.stack([at(index) for index in range(count)], axis=1)
+    return found.reshape(-1, *found.shape[2:])[:size]

@@ -56,8 +56,13 @@ def is_latent(site: dict[str, Any]) -> bool:
 
 def run(model: Model, choose: Callable[[dict[str, Any]], Any]) -> Trace:
     """Trace the model with `choose(site)` giving values, unseen by any enclosing handler."""
+
+    def as_array(site: dict[str, Any]) -> Any:
+        # NumPyro's scan indexes values by a traced step.
+        return None if (value := choose(site)) is None else jnp.asarray(value)
+
     with TRACING, handlers.block():
-        return handlers.trace(handlers.substitute(model, substitute_fn=choose)).get_trace()
+        return handlers.trace(handlers.substitute(model, substitute_fn=as_array)).get_trace()
 
 
 def run_at(model: Model, values: Mapping[str, Array]) -> Trace:
@@ -111,8 +116,14 @@ def replay(model: Model, draw: Draw) -> Any:
         return model()
 
 
-def site_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+def site_shapes(model: Model, latent_only: bool = False) -> dict[str, tuple[int, ...]]:
     """The shape of each latent and deterministic site."""
+
+    def values() -> Draw:
+        trace = run(handlers.seed(model, 0), lambda _: None)
+        return {
+            k: v for k, v in parameters(trace).items() if is_latent(trace[k]) or not latent_only
+        }
+
     with TRACING, jax.enable_x64(True):
-        found = jax.eval_shape(lambda: parameters(run(handlers.seed(model, 0), lambda _: None)))
-    return {name: value.shape for name, value in found.items()}
+        return {name: value.shape for name, value in jax.eval_shape(values).items()}

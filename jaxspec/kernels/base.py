@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.kernels.batch import batch_shape, for_each
 from jaxspec.kernels.domains import VARIANCE, Domain
 from jaxspec.numerics.checks import array_module, as_floats, check_positive, require_float64
 from jaxspec.numerics.locations import as_locations, check_same_space, distance
@@ -21,6 +22,7 @@ class Kernel(eqx.Module):
 
     Kernels add and multiply, with each other and with non-negative numbers. A field that is
     annotated with a `Domain` is a parameter: it is checked, and fits estimate it.
+    Parameters with axes, as under a `plate`, make a batch of kernels for `GaussianProcess`.
     """
 
     def __check_init__(self) -> None:
@@ -92,7 +94,9 @@ class Kernel(eqx.Module):
         x2 = x1 if x2 is None else as_locations(x2, "x2")
         check_same_space(x1, x2, "x2")
         self.check_locations(x1)
-        return self.evaluate(jnp.asarray(x1)[:, None], jnp.asarray(x2)[None])
+        return for_each(
+            self, lambda one: one.evaluate(jnp.asarray(x1)[:, None], jnp.asarray(x2)[None])
+        )
 
     def covariance(self, h: Given) -> Array:
         """C(h) at distances of any shape, for isotropic kernels."""
@@ -102,7 +106,7 @@ class Kernel(eqx.Module):
 
     def semivariance(self, h: Given) -> Array:
         """γ(h) = C(0) − C(h), for isotropic kernels."""
-        return self.covariance(0.0) - self.covariance(h)
+        return self.covariance(jnp.zeros([1] * np.ndim(h))) - self.covariance(h)
 
     def power(self, omega: Floats, dim: int) -> Array:
         """The variance per unit of log ω, in `dim` dimensions, for kernels that know it."""
@@ -146,7 +150,7 @@ class IsotropicKernel(Kernel):
     def covariance(self, h: Given) -> Array:
         h = as_floats("h", h)
         check_positive("The distance h", h, allow_zero=True)
-        return self.variance * self.correlation(jnp.asarray(h))
+        return for_each(self, lambda one: one.variance * one.correlation(jnp.asarray(h)))
 
     def evaluate(self, x1: Points, x2: Points) -> Array:
         return self.variance * self.correlation(distance(x1, x2))
@@ -195,7 +199,9 @@ class _Combination(Kernel):
         return self._combine(left, self.right.between(first[1], second[1]))
 
     def covariance(self, h: Given) -> Array:
-        return self._combine(self.left.covariance(h), self.right.covariance(h))
+        return for_each(
+            self, lambda one: one._combine(one.left.covariance(h), one.right.covariance(h))
+        )
 
 
 class Sum(_Combination):
@@ -229,6 +235,15 @@ def check_kernel(kernel: Any) -> None:
         raise TypeError(
             "kernel must be a jaxspec kernel, such as Exponential(length_scale=1.0), "
             f"but got {kernel!r}."
+        )
+
+
+def check_one_kernel(kernel: Any) -> None:
+    check_kernel(kernel)
+    if shape := batch_shape(kernel):
+        raise ValueError(
+            f"This takes one kernel, so each parameter must be a scalar, but it has "
+            f"batch shape {shape}."
         )
 
 

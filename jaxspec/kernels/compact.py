@@ -24,7 +24,7 @@ _AskeyExponent = Annotated[Any, Domain(lower=lambda dim: (dim + 1) / 2, closed=(
 
 
 def _askey_max_dim(exponent: Given) -> float:
-    return math.floor(2 * float(exponent) - 1) if is_concrete(exponent) else math.inf
+    return math.floor(2 * np.min(exponent) - 1) if is_concrete(exponent) else math.inf
 
 
 class CompactKernel(IsotropicKernel):

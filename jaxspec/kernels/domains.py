@@ -20,7 +20,7 @@ class Domain:
         upper: A number.
         closed: Whether each end is itself allowed.
         unit: What the parameter scales with, if anything. Angles are in radians.
-        scalar: Whether it must be one number.
+        scalar: Whether one kernel has one number for it, so that any axes are a batch of kernels.
     """
 
     lower: float | Callable[[int], float] = 0.0
@@ -35,11 +35,6 @@ class Domain:
 
     def check(self, name: str, value: Given) -> None:
         """Refuse a value that is valid in no dimension. Traced values pass."""
-        if self.scalar and np.ndim(value) != 0:
-            raise ValueError(
-                f"{name} must be a scalar, but has shape {np.shape(value)}. "
-                "For a batch of kernels, use jax.vmap."
-            )
         if not is_concrete(value):
             return
         value, (lower, upper) = np.asarray(value, dtype=float), self.bounds(1)

@@ -4,6 +4,7 @@ import math
 from typing import Annotated, Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxspec.kernels.base import IsotropicKernel
@@ -132,7 +133,7 @@ class DampedCosine(IsotropicKernel):
         if not is_concrete(self.damping):
             return math.inf
         # The allowance keeps a damping on the bound valid in spite of rounding.
-        return math.floor(math.pi / (2 * math.atan2(1.0, self.damping)) + 1e-12)
+        return math.floor(math.pi / (2 * math.atan2(1.0, np.min(self.damping))) + 1e-12)
 
     def correlation(self, h: Floats) -> Array:
         r = h / self.length_scale

@@ -26,11 +26,6 @@ class SpectrumKernel(IsotropicKernel):
                 f"spectrum must be a SplineSpectrum, but got {type(self.spectrum).__name__}. "
                 "Build one with SplineSpectrum(basis, coefficients)."
             )
-        if self.spectrum.batch_shape:
-            raise ValueError(
-                f"spectrum has batch shape {self.spectrum.batch_shape}, but a kernel takes one "
-                "spectrum. For a batch of kernels, use jax.vmap."
-            )
         check_dim(self.dim)
 
     @property

@@ -79,6 +79,13 @@ class FieldModel(eqx.Module):
     def parts(self, draw: Draw, columns: Columns) -> Parts:
         return replay(lambda: self.prior(columns), draw)
 
+    @property
+    def num_fields(self) -> int:
+        return self.y.size // len(self.x)
+
+    def measured(self, draw: Draw) -> tuple[ObservedProcess, Values]:
+        return self.process(draw), self.y
+
     def process(self, draw: Draw) -> ObservedProcess:
         return self._process(self.parts(draw, self.columns))
 

@@ -11,7 +11,6 @@ from jaxspec.solvers.grid import Grid
 from jaxspec.solvers.vecchia import Vecchia
 
 SOLVERS = ("dense", "vecchia", "grid")
-METHODS = ("independence", "nuts", "metropolis", "laplace")
 
 # Here the dense likelihood begins to cost more than Vecchia's.
 MAX_FOR_DENSE = 768

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from jaxspec.data.table import Data
+from jaxspec.inference.methods import SAMPLERS
 from jaxspec.model import scaling
 from jaxspec.model.families import FAMILIES, check_kernel_name
 from jaxspec.model.measurement import LIKELIHOODS, TRANSFORMS
@@ -21,7 +22,7 @@ CHOICES: dict[str, Collection[str]] = {
     "transform": ("none", *TRANSFORMS),
     "likelihood": LIKELIHOODS,
     "solver": ("auto", *scaling.SOLVERS),
-    "method": ("auto", *scaling.METHODS),
+    "method": ("auto", *SAMPLERS),
 }
 
 

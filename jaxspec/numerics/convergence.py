@@ -57,7 +57,9 @@ class Convergence(NamedTuple):
     def of(cls, draws: Mapping[str, np.ndarray]) -> "Convergence":
         """From arrays of shape `(chain, draw, ...)`."""
         flat = np.concatenate([v.reshape(*v.shape[:2], -1) for v in draws.values()], axis=-1)
-        r_hat, ess = r_hat_and_ess(flat)
+        # A deterministic site may hold a constant, which has nothing to converge.
+        varies = np.ptp(flat, (0, 1)) != 0
+        r_hat, ess = r_hat_and_ess(flat[..., varies] if varies.any() else flat)
         return cls(float(np.nan_to_num(r_hat, nan=np.inf).max()), float(np.nan_to_num(ess).min()))
 
     @property

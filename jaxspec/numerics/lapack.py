@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -65,7 +66,13 @@ def _call(target: str, matrix: Array, vectors: Array) -> tuple[Array, Array, Arr
         target, shapes, input_output_aliases={0: 0, 1: 1}, vmap_method="sequential"
     )
     factor, solved, log_det = call(matrix, vectors)
-    return factor, solved, log_det
+    # Under shard_map, the results vary over the devices as the arguments do.
+    zero = jnp.zeros_like(matrix, shape=()) + jnp.zeros_like(vectors, shape=())
+    return (
+        factor + jnp.zeros_like(matrix, shape=()),
+        solved + zero,
+        log_det + jnp.zeros_like(matrix, shape=()),
+    )
 
 
 def solve_packed(matrix: Array, vectors: Array) -> tuple[Array, Array]:

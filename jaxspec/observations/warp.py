@@ -28,29 +28,33 @@ class Warp(Transformed):
         tails: Positive.
         centre: A typical value.
         scale: A typical spread.
-        step: What y is rounded to, if it has ties. The Jacobian is then the slope across one step,
-            which ties cannot drive to infinity.
+        softness: For `fit`, the least b that it may learn. Ties would drive b to zero.
     """
 
     skew: Floats
     tails: Floats
     centre: Floats = 0.0
     scale: Floats = 1.0
-    step: Floats = 0.0
+    softness: Floats = 0.0
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
         distinct, counts = np.unique(values := y[~np.isnan(y)], return_counts=True)
-        gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-        tied = np.repeat(np.minimum(gaps[1:], gaps[:-1]), counts - 1)
-        step = np.median(tied) if len(tied) > 0.05 * len(values) else 0.0
+        # The commonest value counts as spread over the distance that holds as many others.
+        gaps = np.sort(np.abs(values - distinct[counts.argmax()]))
+        softness = gaps[min(2 * counts.max(), len(gaps)) - 1] * (counts.max() > 1)
         centre = np.median(values)
         scale = np.abs(values - centre).mean() * np.sqrt(np.pi / 2)
-        return cls(*np.array([0.0, _TAILS[0], centre, scale, step])), y
+        return cls(*np.array([0.0, _TAILS[0], centre, scale, softness])), y
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
-        skew = numpyro.sample("transform_skew", dist.Normal(0.0, _SKEW_SCALE))
-        tails = numpyro.sample("transform_tails", dist.LogNormal(np.log(_TAILS[0]), _TAILS[1]))
+        skew = numpyro.sample("_skew", dist.Normal(0.0, _SKEW_SCALE))
+        tails = numpyro.sample("_tails", dist.LogNormal(np.log(_TAILS[0]), _TAILS[1]))
+        # This adds `softness` to b, and leaves a as it is.
+        lift, square = self.softness / self.scale, skew**2 + tails**2
+        shrink = 1 + 2 * lift * tails + lift**2 * square
+        skew = numpyro.deterministic("transform_skew", skew / shrink)
+        tails = numpyro.deterministic("transform_tails", (tails + lift * square) / shrink)
         inner, noise = self.inner.declare(noise, columns)
         return replace(self, skew=skew, tails=tails, inner=inner), noise
 
@@ -61,8 +65,10 @@ class Warp(Transformed):
         )
 
     def backward(self, y: Floats) -> tuple[Floats, Floats]:
-        xp, step = array_module(self, y), self.step + 1e-5 * self.scale
-        return self._z(y), xp.log((self._z(y + step / 2) - self._z(y - step / 2)) / step)
+        (rate, angle), u, xp = self._shape(), (y - self.centre) / self.scale, array_module(self, y)
+        sinh = (rate**2 * u + self.skew) / self.tails
+        z = self.centre + self.scale * (xp.arcsinh(sinh) - angle) / rate
+        return z, -xp.log(xp.hypot(1 + self.skew * u, self.tails * u))
 
     def normal_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         rate, angle = self._shape()
@@ -78,8 +84,3 @@ class Warp(Transformed):
 
     def _of_sinh(self, sinh: Floats) -> Floats:
         return self.centre + self.scale * (self.tails * sinh - self.skew) / self._shape()[0] ** 2
-
-    def _z(self, y: Floats) -> Floats:
-        rate, angle = self._shape()
-        sinh = (rate**2 * (y - self.centre) / self.scale + self.skew) / self.tails
-        return self.centre + self.scale * (array_module(sinh).arcsinh(sinh) - angle) / rate

@@ -50,11 +50,12 @@ def as_mean(name: str, mean: Given, n: int) -> Any:
     return mean
 
 
-def as_noise(name: str, noise: Given, n: int) -> Any:
+def as_noise(name: str, noise: Given, n: int, batched: bool = False) -> Any:
     noise = as_floats(name, noise)
-    if noise.shape not in ((), (1,), (n,)):
+    if (noise.shape[-1:] if batched else noise.shape) not in ((), (1,), (n,)):
         raise ValueError(
             f"{name} must be a scalar or have shape ({n},), but has shape {noise.shape}."
+            + " For a noise for each field of a batch, give it a last axis of size 1." * batched
         )
     check_positive(name, noise, allow_zero=True)
     return noise
@@ -66,7 +67,7 @@ def as_new_noise(new_noise: Given, noise: Given, count: int, include_noise: bool
         new_noise = 0.0
     elif new_noise is None:
         new_noise = shared_value("noise", noise)
-    return as_noise("new_noise", new_noise, count)
+    return as_noise("new_noise", new_noise, count, np.ndim(noise) > 1)
 
 
 def shared_value(name: str, values: Given) -> Any:

@@ -1,14 +1,13 @@
 """The computations behind `GaussianProcess`, on arguments that are already checked."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints, transforms
+from jaxtyping import PyTree
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.types import (
@@ -30,6 +29,8 @@ from jaxspec.solvers.targets import Targets
 # Without noise, a smooth kernel's matrix is singular to rounding. Draws and predictions raise
 # the noise to this fraction of the variance; the log density never does.
 NOISE_FLOOR = 1e-9
+# A noise variance beside which any other is lost to rounding.
+SILENCE = 1e80
 
 
 class Field(eqx.Module):
@@ -44,6 +45,24 @@ class Field(eqx.Module):
     @property
     def observed(self) -> Mask:
         return True if self.gaps is None else self.gaps.observed
+
+    @property
+    def batch_rank(self) -> int:
+        """How many axes of the values tell fields apart that do not share a factorisation."""
+        return 0
+
+    def each(self, function: Callable[["Field", Values], PyTree], values: Values) -> PyTree:
+        """`function` of each distinct field and its values. Results keep the leading axes."""
+        return function(self, values)
+
+    def single(self, index: tuple[int, ...]) -> "Field":
+        """The field of the values at this index of their leading axes, with no gaps."""
+        if self.gaps is None:
+            return self
+        observed = jnp.asarray(self.gaps.observed)[
+            index[len(index) + 1 - self.gaps.observed.ndim :]
+        ]
+        return replace(self, noise=jnp.where(observed, self.noise, SILENCE), gaps=None)
 
     def prior_variance(self, x: Points) -> Array:
         return self.kernel.evaluate(x, x)
@@ -66,6 +85,11 @@ class Field(eqx.Module):
             return residual[..., None, :]
         filled, spread, _ = self.gaps.complete(self.factor(), residual)
         return jnp.concatenate([filled[..., None, :], spread], axis=-2)
+
+    def inverse(self) -> Callable[[Values, Values], Values]:
+        """From a further noise and a vector r to Σ⁻¹r."""
+        solve = self.solver.inverse(self.kernel, self.x)
+        return lambda noise, residual: solve(self.noise + noise, residual)
 
     def check(self) -> None:
         """Refuse a kernel or locations that the solver cannot handle."""
@@ -142,37 +166,3 @@ class Field(eqx.Module):
 
 def _split_spread(stacked: Array) -> tuple[Array, Array]:
     return stacked[..., 0, :], stacked[..., 1:, :]
-
-
-class Colouring(transforms.Transform):
-    """From white noise z to mean + Lz. Every field in a batch shares one factorisation."""
-
-    domain = constraints.real_vector
-    codomain = constraints.real_vector
-
-    def __init__(self, field: Field, mean: Given) -> None:
-        self.field, self.mean = field, mean
-
-    def __call__(self, x: Given) -> Array:
-        return self.mean + self.field.factor().colour(x)
-
-    def _inverse(self, y: Given) -> Array:
-        return self.field.factor().whiten(jnp.asarray(y - self.mean))
-
-    def log_density(self, y: Given) -> Array:
-        """The density of y when z is standard normal."""
-        if self.field.x.ndim > 2:
-            # NumPyro's scan stacks its steps' distributions, leaf by leaf, on a leading axis.
-            return jax.lax.map(lambda step: step[0].log_density(step[1]), (self, jnp.asarray(y)))
-        return self.field.log_density(y - self.mean)
-
-    def log_abs_det_jacobian(self, x: Given, y: Given, intermediates: Any = None) -> Array:
-        return jnp.broadcast_to(self.field.factor().log_det() / 2, jnp.shape(y)[:-1])
-
-    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return jax.lax.broadcast_shapes(shape, jnp.shape(self.mean))
-
-    inverse_shape = forward_shape
-
-    def tree_flatten(self) -> Any:
-        return (self.field, self.mean), (("field", "mean"), {})

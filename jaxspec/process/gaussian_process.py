@@ -1,15 +1,20 @@
 """The Gaussian process at a set of locations, as a NumPyro distribution."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
+from numpyro.distributions.batch_util import vmap_over
+from numpyro.distributions.kl import kl_divergence
 
 from jaxspec.kernels.base import Kernel, check_kernel
+from jaxspec.kernels.batch import batch_shape, map_stack
 from jaxspec.kernels.parameters import with_array_scales
 from jaxspec.numerics.checks import (
     array_module,
@@ -29,8 +34,11 @@ from jaxspec.process.arguments import (
     require_definite,
     shared_value,
 )
-from jaxspec.process.field import Colouring, Field
+from jaxspec.process.colouring import Colouring
+from jaxspec.process.field import Field
+from jaxspec.process.fields import Fields
 from jaxspec.process.missing import Gaps
+from jaxspec.process.plates import active_plate_sizes, check_plates
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, check_dense
@@ -40,15 +48,16 @@ class GaussianProcess(dist.TransformedDistribution):
     """y ~ N(mean, kernel(x, x) + diag(noise)), with event shape `(n,)`.
 
     Args:
-        kernel: The covariance of the field.
-        x: Locations, of shape `(n, d)` or `(n,)`.
-        mean: A scalar, or shape `(..., n)`. Leading axes are a batch of independent fields,
-            which share one factorisation, as fields replicated by a `plate` do.
-        noise: The variance of independent errors: a scalar, or shape `(n,)`.
+        kernel: The covariance of the field, or a batch of them.
+        x: Locations, of shape `(n, d)` or `(n,)`; or `(..., n, d)` for a batch of fields.
+        mean: A scalar, or shape `(..., n)`. Leading axes are a batch of independent fields.
+            Those that differ only in their means share one factorisation.
+        noise: The variance of independent errors: a scalar, or shape `(..., n)` or `(..., 1)`.
         solver: How to do the linear algebra. The default is dense and exact; for large data,
             see `Vecchia`, `Grid` and `Sparse`.
-        observed: Booleans with the shape of y, for replicated fields with missing values. Where
-            false, y may be NaN and is integrated out; its leave-one-out term is zero.
+        observed: Booleans with the shape of y, for missing values or groups of unequal size.
+            Where false,
+            y may be NaN and is integrated out; its leave-one-out term is zero.
 
     Draws, predictions and leave-one-out terms use a noise of at least 1e-9 times the kernel's
     variance; `log_prob` adds nothing. A matrix that is not positive definite raises an error.
@@ -78,25 +87,29 @@ class GaussianProcess(dist.TransformedDistribution):
                 f"{type(kernel).__name__} is an intrinsic model: only its increments have a "
                 "covariance. Use it in krige, or fit it by REML."
             )
-        x = as_locations(x)
-        solver = Dense() if solver is None else solver
-        kernel.check_locations(x)
-        solver.check(kernel, x)
-        mean = as_mean("mean", mean, len(x))
-        noise = as_noise("noise", noise, len(x))
-        gaps = observed if observed is None or isinstance(observed, Gaps) else Gaps.of(observed)
-        shape = (len(x),) if gaps is None else gaps.observed.shape
-        if shape[-1] != len(x):
-            raise ValueError(f"observed must have shape (..., {len(x)}), but has shape {shape}.")
+        field, has_gaps = _build_field(kernel, x, noise, solver or Dense(), observed)
+        mean = as_mean("mean", mean, n := field.x.shape[-2])
+        shape = lax.broadcast_shapes((n,), np.shape(field.observed), mean.shape)
         super().__init__(
-            dist.Normal().expand(lax.broadcast_shapes(shape, mean.shape)).to_event(1),
-            Colouring(Field(with_array_scales(kernel), x, noise, solver, gaps), mean),
+            dist.Normal().expand(shape).to_event(1),
+            Colouring(field, mean, has_gaps),
             validate_args=validate_args,
         )
 
     @property
-    def _colouring(self) -> Any:
-        return self.transforms[0]
+    def transforms(self) -> Any:
+        if not (sizes := active_plate_sizes()):
+            return vars(self)["transforms"]
+        own = self._colouring
+        return [Colouring(own.field, own.mean, own.has_gaps, sizes)]
+
+    @transforms.setter
+    def transforms(self, value: Any) -> None:
+        self.__dict__.update(transforms=value)  # type: ignore[attr-defined]
+
+    @property
+    def _colouring(self) -> Colouring:
+        return vars(self)["transforms"][0]
 
     @property
     def _field(self) -> Field:
@@ -151,17 +164,20 @@ class GaussianProcess(dist.TransformedDistribution):
         return self.sample(key, sample_shape), []
 
     def log_prob(self, value: Given, intermediates: Any = None) -> Array:
-        y = self._checked(value)
-        is_one_field = y.ndim == 1 and jnp.ndim(self._colouring.mean) <= 1
-        if is_one_field and self.batch_shape[-1:] == self.event_shape != (1,):
-            raise ValueError(
-                "This GaussianProcess is inside a plate over its own locations, which would count "
-                "the data once for each of them. It is one joint distribution: remove the plate."
-            )
-        log_density = require_definite(self._colouring.log_density(y))
+        return over_steps(GaussianProcess._log_prob, self, self._field, value)
+
+    def _log_prob(self, value: Given) -> Array:
+        residual = self._residual(value)
+        varied = lax.broadcast_shapes(residual.shape, np.shape(self._field.observed))[:-1]
+        check_plates(self.batch_shape, varied, *self.event_shape)
+        log_density = require_definite(self._field.log_density(residual))
         log_density = jnp.where(jnp.isnan(log_density), -jnp.inf, log_density)
-        shape = lax.broadcast_shapes(log_density.shape, self.batch_shape)
-        return jnp.broadcast_to(log_density, shape)
+        return jnp.broadcast_to(log_density, lax.broadcast_shapes(varied, self.batch_shape))
+
+    def entropy(self) -> Array:
+        """(n + n log 2π + log|Σ|)/2, for the n values that are observed."""
+        count = jnp.sum(self._field.observed & np.ones(self.shape(), bool), -1)
+        return count / 2 - self.log_prob(self.mean)
 
     def loo_log_prob(self, y: Given) -> Array:
         """log p(yᵢ | every other y), with the shape of `y`: the terms that `arviz.loo` needs."""
@@ -185,10 +201,7 @@ class GaussianProcess(dist.TransformedDistribution):
         targets = self._field.solver.targets(self._checked_targets(x_new))
         new_mean, new_noise = self._at_targets(len(targets.x), include_noise, new_mean, new_noise)
         mean, variance = require_definite(self._field.predict(self._residual(y), targets))
-        mean, variance = jnp.broadcast_arrays(mean + new_mean, variance + new_noise)
-        if is_concrete(mean, variance):
-            return Prediction(np.asarray(mean)[None], np.asarray(variance)[None])
-        return Prediction(mean[None], variance[None])
+        return Prediction.of(mean + new_mean, variance + new_noise)
 
     def conditional(
         self,
@@ -219,11 +232,10 @@ class GaussianProcess(dist.TransformedDistribution):
                 f"y must have shape (..., {self.event_shape[0]}), one value for each location, "
                 f"but has shape {y.shape}."
             )
-        gaps = self._field.gaps
-        if gaps is not None:
-            y = array_module(y, gaps).where(gaps.observed, y, 0.0)
+        if (observed := self._field.observed) is not True:
+            y = array_module(y, observed).where(observed, y, 0.0)
         check_finite("y", y, row_axis=-1)
-        is_plain = gaps is None and self._field.x.ndim == 2
+        is_plain = observed is True and self._field.x.ndim == 2
         if is_plain and is_concrete(y, self._field.x, self.noise):
             check_repeats(np.asarray(self._field.x), np.asarray(self.noise), y)
         return y
@@ -240,3 +252,71 @@ class GaussianProcess(dist.TransformedDistribution):
             new_mean = shared_value("mean", self._colouring.mean)
         new_noise = as_new_noise(new_noise, self.noise, count, include_noise)
         return as_mean("new_mean", new_mean, count), new_noise
+
+
+def _build_field(
+    kernel: Kernel, x: Given, noise: Given, solver: Solver, observed: Given
+) -> tuple[Field, bool]:
+    """The field or batch of fields, and whether some values may be missing."""
+    groups = np.shape(x)[:-2]
+    if groups and not isinstance(solver, Dense):
+        raise ValueError("A batch of locations needs the dense solver: others are built for one x.")
+    x = as_floats("x", x) if groups else as_locations(x)
+    sites = as_locations(x.reshape(-1, x.shape[-1]))[: (n := x.shape[-2])]
+    kernel.check_locations(sites)
+    solver.check(kernel, sites)
+    noise, kernel = as_noise("noise", noise, n, batched=True), with_array_scales(kernel)
+    mask = observed.observed if isinstance(observed, Gaps) else observed
+    if mask is not None and np.shape(mask)[-1:] != (n,):
+        raise ValueError(f"observed must have shape (..., {n}), but has shape {np.shape(mask)}.")
+    if shape := np.broadcast_shapes(groups, batch_shape(kernel), noise.shape[:-1]):
+        present = True if mask is None else jnp.asarray(mask, bool)
+        shape = np.broadcast_shapes(shape, np.shape(present)[:-1])
+        return Fields.of(kernel, x, noise, solver, present, shape), mask is not None
+    gaps = observed if observed is None or isinstance(observed, Gaps) else Gaps.of(observed)
+    return Field(kernel, x, noise, solver, gaps), mask is not None
+
+
+def over_steps(
+    log_prob: Callable[[Any, Any], Array], process: Any, field: Field, value: Given
+) -> Array:
+    """NumPyro's scan stacks its steps' distributions, leaf by leaf, on leading axes."""
+    steps = field.x.ndim - 2 - field.batch_rank
+    if not steps:
+        return log_prob(process, value)
+    value = jnp.asarray(value)
+    if value.ndim == 1:
+        value = jnp.broadcast_to(value, field.x.shape[:steps] + value.shape)
+    return map_stack(lambda one, y: log_prob(one, y), steps, process, value)
+
+
+@kl_divergence.register(GaussianProcess, GaussianProcess)
+def _kl_divergence(p: GaussianProcess, q: GaussianProcess) -> Array:
+    """(tr Σq⁻¹Σp + d′Σq⁻¹d − n + log|Σq| − log|Σp|)/2, where d is the difference of the means."""
+    if p.event_shape != q.event_shape or p._colouring.has_gaps or q._colouring.has_gaps:
+        raise ValueError("A KL divergence needs two processes with the same sites, all observed.")
+    (n,), shape = p.event_shape, lax.broadcast_shapes(p.shape(), q.shape())
+    units = jnp.broadcast_to(jnp.eye(n).reshape(n, *[1] * (len(shape) - 1), n), (n, *shape))
+    ratio = q._colouring.inv(p._colouring(units) - p.mean + q.mean)
+    gap = q._colouring.inv(jnp.broadcast_to(p.mean, shape))
+    log_ratio = q._colouring.log_abs_det_jacobian(gap, gap) - p._colouring.log_abs_det_jacobian(
+        gap, gap
+    )
+    return (jnp.square(ratio).sum((0, -1)) + jnp.square(gap).sum(-1) - n) / 2 + log_ratio
+
+
+@vmap_over.register
+def _vmap_over(
+    process: GaussianProcess, kernel: Any = None, x: Any = None, mean: Any = None, noise: Any = None
+) -> GaussianProcess:
+    """`in_axes` for a process. An axis for `kernel` is that of all its arrays."""
+    axes = jax.tree.map(lambda _: None, process)
+    own = axes._colouring
+    own.mean = mean
+    own.field = eqx.tree_at(
+        lambda f: (f.kernel, f.x, f.noise),
+        own.field,
+        (kernel, x, noise),
+        is_leaf=lambda v: v is None,
+    )
+    return axes

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxspec.numerics.types import Floats, PerSite, Scalar
+from jaxspec.numerics.types import Floats, Scalar, Values
 from jaxspec.observations.base import Match
 from jaxspec.process.field import Field
 
@@ -25,31 +25,37 @@ _EXACT_STEPS, _APPROXIMATE_STEPS = 1, 3
 
 def latent_mode(
     field: Field,
-    mean: PerSite,
-    start: PerSite,
-    match: Callable[[PerSite], Match],
+    mean: Values,
+    start: Values,
+    match: Callable[[Values], Match],
     log_likelihood: Callable[[Floats], Floats],
-) -> PerSite:
+) -> Values:
     """The most probable values of mean + field, with their derivatives. NaN if the search fails."""
-    inverse = field.solver.inverse(field.kernel, field.x)
+    inverse = field.inverse()
 
-    def newton(near: Match) -> PerSite:
-        return near.values - near.noise * inverse(field.noise + near.noise, near.values - mean)
+    def newton(near: Match) -> Values:
+        return near.values - near.noise * inverse(near.noise, near.values - mean)
 
-    def improve(state: tuple[PerSite, Scalar, int]) -> tuple[PerSite, Scalar, int]:
+    def improve(state: tuple[Values, Scalar, int]) -> tuple[Values, Scalar, int]:
         f, near = state[0], match(state[0])
         step = newton(near) - f
         # The longest step over which the likelihood stays close to its match is sure to climb.
-        moves = _SHARES[:, None] * step
+        moves = _SHARES.reshape(-1, *[1] * step.ndim) * step
         expected = moves * (near.values - f - moves / 2) / near.noise
-        error = (log_likelihood(f + moves) - log_likelihood(f) - expected).sum(-1)
+        error = (
+            (log_likelihood(f + moves) - log_likelihood(f) - expected)
+            .reshape(len(moves), -1)
+            .sum(1)
+        )
         is_safe = error > -_SHARES * (step**2 / near.noise).sum() / 2 - 0.01
         size = jnp.abs(step / near.noise**0.5).max()
         return f + jnp.where(is_safe, _SHARES, _SHARES[-1]).max() * step, size, state[2] + 1
 
-    def search(start: PerSite) -> PerSite:
+    def search(start: Values) -> Values:
+        # Under shard_map, the state must vary over the devices from the first.
+        zero = jnp.zeros_like(newton(match(start)), shape=())
         is_moving = lambda state: (state[1] > _TOLERANCE) & (state[2] < _MAX_STEPS)  # noqa: E731
-        f, size, _ = lax.while_loop(is_moving, improve, (start, jnp.asarray(jnp.inf, float), 0))
+        f, size, _ = lax.while_loop(is_moving, improve, (start + zero, zero + jnp.inf, 0))
         return jnp.where(size < _FAILURE, f, jnp.nan)
 
     # A loop of unknown length has no reverse derivative, so nothing in it may have one.

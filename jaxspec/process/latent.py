@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxspec.kernels.batch import map_stack
 from jaxspec.numerics.types import Given
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.solvers.dense import check_dense
@@ -18,25 +19,39 @@ from jaxspec.solvers.dense import check_dense
 _REACH, _HALVINGS = 30.0, 40
 
 
-class _Recentred(dist.Distribution):
-    """The distribution of u = root′(z − centre), for standard normal z."""
+class White(dist.Distribution):
+    """The coordinates of a latent field: u = root′(z − centre), for standard normal z.
+
+    With no `root` they are z. It carries the field's `process`, for `Posterior` to find.
+    """
 
     support = dist.constraints.real_vector
-    pytree_data_fields = ("centre", "root")
+    pytree_data_fields = ("process", "centre", "root")
 
-    def __init__(self, centre: Array, root: Array) -> None:
-        self.centre, self.root = centre, root
-        super().__init__(event_shape=centre.shape)
+    def __init__(self, process: GaussianProcess, centre: Array, root: Array | None = None) -> None:
+        self.process, self.centre, self.root = process, centre, root
+        super().__init__(centre.shape[:-1], centre.shape[-1:])
+
+    @property
+    def mean(self) -> Array:
+        return self._of_standard(jnp.zeros(self.shape()))
 
     def standard(self, value: Array) -> Array:
-        return self.centre + solve_triangular(self.root, value.T, lower=True, trans="T").T
+        if self.root is None:
+            return value
+        solve = lambda root, u: solve_triangular(root, u.T, lower=True, trans="T").T  # noqa: E731
+        # NumPyro's scan stacks its steps' distributions on leading axes.
+        return self.centre + map_stack(solve, self.root.ndim - 2, self.root, value)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return (jax.random.normal(key, sample_shape + self.event_shape) - self.centre) @ self.root
+        return self._of_standard(jax.random.normal(key, self.shape(sample_shape)))
 
     def log_prob(self, value: Given) -> Array:
-        log_jacobian = jnp.log(jnp.diagonal(self.root)).sum()
-        return dist.Normal().log_prob(self.standard(value)).sum(-1) - log_jacobian
+        slopes = jnp.ones(1) if self.root is None else jnp.diagonal(self.root, 0, -2, -1)
+        return dist.Normal().log_prob(self.standard(value)).sum(-1) - jnp.log(slopes).sum(-1)
+
+    def _of_standard(self, z: Array) -> Array:
+        return z if self.root is None else (z - self.centre) @ self.root
 
 
 def sample_latent(
@@ -49,7 +64,7 @@ def sample_latent(
 
     Args:
         name: The name of the site.
-        process: One field. It needs no noise.
+        process: One field or, without `log_likelihood`, a batch. It needs no noise.
         log_likelihood: Without it the field is non-centred, which suits weak data and any size.
             Given this function from the values to the log-likelihood at each location, `(n,)`,
             the field is centred on its approximate posterior mean and scaled by its posterior
@@ -65,11 +80,11 @@ def sample_latent(
     >>> list(numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace())
     ['f_white', 'f', 'y']
     """
-    if not isinstance(process, GaussianProcess) or process.batch_shape:
-        raise ValueError("process must be one GaussianProcess, with no batch of means.")
+    if not isinstance(process, GaussianProcess) or (process.batch_shape and log_likelihood):
+        raise ValueError("process must be one GaussianProcess. A batch takes no log_likelihood.")
     (n,), (colour,), mean = process.event_shape, process.transforms, process.mean
     if log_likelihood is None:
-        white = numpyro.sample(f"{name}_white", dist.Normal().expand([n]).to_event(1))
+        white = numpyro.sample(f"{name}_white", White(process, jnp.zeros(process.shape())))
         return numpyro.deterministic(name, colour(white))
 
     check_dense(n, "Leave out log_likelihood, for a non-centred field.")
@@ -77,7 +92,7 @@ def sample_latent(
     # Row j is the field's response to the j-th standard normal.
     responses = colour(jnp.eye(n)) - mean
     root = jnp.linalg.cholesky(jnp.eye(n) + (responses * precision) @ responses.T)
-    prior = _Recentred(cho_solve((root, True), responses @ pull), root)
+    prior = White(process, cho_solve((root, True), responses @ pull), root)
     standard = prior.standard(numpyro.sample(f"{name}_white", prior))
     return numpyro.deterministic(name, mean + standard @ responses)
 

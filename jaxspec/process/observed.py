@@ -1,6 +1,7 @@
 """A Gaussian process seen through an observation, as a NumPyro distribution."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,13 +15,12 @@ from jaxspec.numerics.types import Floats, Given, Mask, Values
 from jaxspec.observations.base import Match, Observation
 from jaxspec.observations.latent import Likelihood
 from jaxspec.process.arguments import require_definite
-from jaxspec.process.field import NOISE_FLOOR, Field
-from jaxspec.process.gaussian_process import GaussianProcess
+from jaxspec.process.field import NOISE_FLOOR, SILENCE, Field
+from jaxspec.process.fields import Fields
+from jaxspec.process.gaussian_process import GaussianProcess, over_steps
 from jaxspec.process.laplace import latent_mode
+from jaxspec.process.plates import check_plates
 from jaxspec.process.prediction import Prediction
-
-# A noise variance beside which any other is lost to rounding.
-_SILENCE = 1e80
 
 
 class Conditioned(NamedTuple):
@@ -64,23 +64,32 @@ class ObservedProcess(dist.Distribution):
             raise TypeError(f"process must be a GaussianProcess, not {type(process).__name__}.")
         if not isinstance(observation, Observation):
             observation = Likelihood(observation)
-        if observation.is_latent and (process.batch_shape or process._field.gaps):
-            raise ValueError("A latent field must be one field: no batch of means, and no gaps.")
+        if observation.is_latent and process._field.gaps:
+            raise ValueError(
+                "For a latent field, mark missing values by present=, not by observed=."
+            )
         self.process, self.observation, self.present = process, observation, present
         super().__init__(process.batch_shape, process.event_shape)
 
     def sample(self, key: Floats, sample_shape: tuple[int, ...] = ()) -> Values:
         first, second = jax.random.split(key)
-        return self.observation.measure(second, self.process.sample(first, sample_shape))
+        f = self.process.expand(self.batch_shape).sample(first, sample_shape)
+        return self.observation.measure(second, f)
 
     def log_prob(self, value: Given) -> Floats:
-        y = self._checked(value)
-        if self.observation.is_latent and y.ndim > 1:
-            return jax.lax.map(self.log_prob, y)
-        (field, residual), near = self._restate(y)
+        return over_steps(ObservedProcess._log_prob, self, self.process._field, value)
+
+    def expand(self, batch_shape: Sequence[int]) -> dist.Distribution:
+        expanded = copy.copy(self)
+        expanded._batch_shape = jnp.broadcast_shapes(tuple(batch_shape), self.batch_shape)
+        return expanded
+
+    def _log_prob(self, value: Given) -> Floats:
+        (field, residual), near = self._restate(self._checked(value))
+        check_plates(self.batch_shape, residual.shape[:-1], *self.event_shape)
         log_ratio = jnp.where(field.observed, near.log_ratio + jnp.zeros(residual.shape), 0.0)
         total = require_definite(field.log_density(residual) + log_ratio.sum(-1))
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total) + jnp.zeros(self.batch_shape)
 
     def loo_log_prob(self, y: Given) -> Values:
         """log p(yᵢ | every other y), with fᵢ integrated out: the terms that `arviz.loo` needs."""
@@ -90,17 +99,10 @@ class ObservedProcess(dist.Distribution):
     def predict(self, y: Given, x_new: Given, *, new_mean: Given = None) -> Prediction:
         """The distribution of f, without its noise, at the locations `x_new`."""
         field, residual = self.given(self._checked(y))
-        plain = GaussianProcess(
-            field.kernel,
-            field.x,
-            self.process._colouring.mean,
-            field.noise,
-            field.solver,
-            observed=field.gaps,
-        )
-        return plain.predict(
-            self.process.mean + residual, x_new, include_noise=False, new_mean=new_mean
-        )
+        targets = field.solver.targets(self.process._checked_targets(x_new))
+        new_mean, _ = self.process._at_targets(len(targets.x), False, new_mean, None)
+        mean, variance = require_definite(field.predict(residual, targets))
+        return Prediction.of(mean + new_mean, variance)
 
     def given(self, y: Values) -> Conditioned:
         """The Gaussian data that stand for y."""
@@ -120,23 +122,33 @@ class ObservedProcess(dist.Distribution):
                 f"y must have shape (..., {self.event_shape[0]}), one value for each location, "
                 f"but has shape {y.shape}."
             )
-        if is_concrete(y, observed := self.process._field.observed):
+        if is_concrete(y, observed := self.process._field.observed & self.present):
             check_finite("y", np.where(observed, y, 0.0), row_axis=-1)
-        return y
+        # A missing value takes another's place, so that no NaN reaches a gradient.
+        return jnp.where(observed, y, jnp.nanmax(y))
 
     def _restate(self, y: Values) -> tuple[Conditioned, Match]:
         field, mean, observation = self.process._field, self.process.mean, self.observation
+        present = self.present & (field.observed if field.batch_rank else True)
 
         def match(f: Values | None) -> Match:
-            silent = Match(mean, _SILENCE, np.log(2 * np.pi * _SILENCE) / 2)
+            silent = Match(mean, SILENCE, np.log(2 * np.pi * SILENCE) / 2)
             pairs = zip(observation.match(y, f), silent, strict=True)
-            return Match(*(jnp.where(self.present, *pair) for pair in pairs))
+            return Match(*(jnp.where(present, *pair) for pair in pairs))
 
         def log_likelihood(f: Values) -> Values:
-            return jnp.where(self.present, observation.log_likelihood(y, f), 0.0)
+            return jnp.where(present, observation.log_likelihood(y, f), 0.0)
 
         mode = None
         if observation.is_latent:
+            # Each field has a mode, and so a noise, of its own.
+            if (shape := jnp.broadcast_shapes(y.shape, mean.shape)[:-1]) and not field.batch_rank:
+                field = Fields.of(field.kernel, field.x, field.noise, field.solver, True, shape)
+            mean = jnp.broadcast_to(mean, shape + self.event_shape)
+            if mean.shape[:-1] != field.x.shape[:-2]:
+                raise ValueError(
+                    f"y has shape {y.shape}, but the latent fields have {self.shape()}."
+                )
             mode = latent_mode(field, mean, observation.start(y, mean), match, log_likelihood)
         near = match(mode)
         residual = jnp.where(field.observed, near.values - mean, 0.0)

@@ -40,6 +40,12 @@ class Prediction:
     component_variances: Float[AnyArray, "components ... m"]
     observation: Observation = field(default_factory=Observation)
 
+    @classmethod
+    def of(cls, mean: AtTargets, variance: AtTargets) -> "Prediction":
+        """One normal at each target."""
+        xp = array_module(mean, variance)
+        return cls(*(xp.array(v)[None] for v in xp.broadcast_arrays(mean, variance)))
+
     @property
     def mean(self) -> AtTargets:
         return self._by_blocks(lambda part: part._each("moments")[0].mean(0))

@@ -1,7 +1,6 @@
 """The distribution of frequency whose log density, in log frequency, is a natural spline."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -100,8 +99,15 @@ class SplineSpectrum(Distribution):
         return jnp.exp(jnp.clip(log_omega, np.log(limits.tiny) + 1, np.log(limits.max) - 1))
 
     def _elementwise(self, function: Callable[..., Array], argument: ArrayLike) -> Array:
-        mapped = jnp.vectorize(partial(function, self.basis), signature="(k),()->()")
-        return mapped(self.coefficients, jnp.asarray(argument, dtype=float))
+        # NumPyro's scan stacks the ends of the basis too.
+        ends, structure = jax.tree.flatten(self.basis)
+        mapped = jnp.vectorize(
+            lambda lower, upper, *rest: function(
+                jax.tree.unflatten(structure, [lower, upper]), *rest
+            ),
+            signature="(),(),(k),()->()",
+        )
+        return mapped(*ends, self.coefficients, jnp.asarray(argument, dtype=float))
 
 
 def _check_coefficients(basis: SplineBasis, coefficients: Given) -> None:

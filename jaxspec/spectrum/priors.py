@@ -1,6 +1,7 @@
 """Priors on the spectrum, declared inside a NumPyro model."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxspec.numerics.checks import check_choice
-from jaxspec.numerics.types import Given
+from jaxspec.numerics.checks import check_choice, is_concrete
+from jaxspec.numerics.types import Floats, Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.distribution import SplineSpectrum
 from jaxspec.spectrum.layer import sample_coefficients, sample_hyperparameter
@@ -19,6 +20,8 @@ from jaxspec.spectrum.table import check_dim
 
 PRIORS = ("matern", "random_walk", "ensley")
 MATERN_TAU_SCALE = 1.5
+# A member is then typically within a factor of 1.5 of the spectrum that it is pooled towards.
+_POOLED_TAU_SCALE = 0.5
 
 # How far, in log ω, a departure from the Matérn stays correlated.
 _DEPARTURE_LENGTH = 0.7
@@ -31,6 +34,7 @@ def sample_spectrum(
     prior: str = "matern",
     *,
     tau_prior: dist.Distribution | None = None,
+    around: SplineSpectrum | None = None,
 ) -> SplineSpectrum:
     """Declare a spline spectrum, with its hyperparameters, inside a NumPyro model.
 
@@ -45,6 +49,11 @@ def sample_spectrum(
             `{name}_ends`. `"ensley"` is that walk with the paper's half-normal on τ².
         tau_prior: Replaces the half-normal, whose scale is 1.5 for `"matern"` and otherwise 1.
             It is on τ² for `"ensley"`, and otherwise on τ.
+        around: Another spectrum on this basis, to use in place of `prior`. The result is that one
+            plus τ times a smooth departure, with its tails, so it is always integrable. τ is
+            half-normal with scale 0.5, so the data decide how far to pool.
+
+    Under a `plate` it declares a spectrum for each member, and they make a batch of kernels.
 
     >>> import numpyro
     >>> basis = SplineBasis(0.0, 5.0, 20)
@@ -55,23 +64,44 @@ def sample_spectrum(
     """
     check_choice("prior", prior, PRIORS)
     check_dim(dim)
+    if around is not None:
+        return _sample_around(name, basis, around, tau_prior or dist.HalfNormal(_POOLED_TAU_SCALE))
     if tau_prior is None:
         tau_prior = dist.HalfNormal(MATERN_TAU_SCALE if prior == "matern" else 1.0)
     if prior == "ensley":
         tau_prior = dist.TransformedDistribution(tau_prior, dist.transforms.PowerTransform(0.5))
     tau = sample_hyperparameter(f"{name}_tau", tau_prior)
-    if jnp.ndim(tau) != 0:
-        raise ValueError("sample_spectrum declares one spectrum: call it outside any plate.")
     factor: Any
     if prior == "matern":
         priors = matern_priors(jnp.exp(-basis.lower))
         shape = {key: sample_hyperparameter(f"{name}_{key}", priors[key]) for key in priors}
-        centre, factor = matern_coefficients(basis, dim=dim, **shape), _departure_factor(basis)
+        each = jnp.vectorize(partial(matern_coefficients, basis, dim=dim), signature="(),()->(k)")
+        centre, factor = each(shape["nu"], shape["length_scale"]), _departure_factor(basis)
     else:
         ends = sample_hyperparameter(f"{name}_ends", EndDifferences(basis.num_knots, tau))
         centre, factor = walk_given_ends(basis.num_knots, ends)
+    return _sample_departure(name, basis, centre, tau, factor)
 
-    return SplineSpectrum(basis, sample_coefficients(name, centre, tau * factor, has_level=False))
+
+def _sample_around(
+    name: str, basis: SplineBasis, parent: SplineSpectrum, tau_prior: dist.Distribution
+) -> SplineSpectrum:
+    if not isinstance(parent, SplineSpectrum):
+        raise TypeError(f"around must be a SplineSpectrum, but got {type(parent).__name__}.")
+    ends = [np.array([b.lower, b.upper]) for b in (basis, parent.basis) if is_concrete(b)]
+    if basis.num_knots != parent.basis.num_knots or (
+        len(ends) == 2 and not np.allclose(ends[0], ends[1])
+    ):
+        raise ValueError("A spectrum and the one that it is around must have the same basis.")
+    tau = sample_hyperparameter(f"{name}_tau", tau_prior)
+    return _sample_departure(name, basis, parent.coefficients, tau, _departure_factor(basis))
+
+
+def _sample_departure(
+    name: str, basis: SplineBasis, centre: Floats, tau: Floats, factor: Floats
+) -> SplineSpectrum:
+    factor = jnp.expand_dims(tau, (-2, -1)) * factor
+    return SplineSpectrum(basis, sample_coefficients(name, centre, factor, has_level=False))
 
 
 def matern_priors(diameter: Given) -> dict[str, dist.Distribution]:

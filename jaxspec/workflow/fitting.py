@@ -7,14 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
-
 from jaxspec.data.table import Data
-from jaxspec.inference.ensley.sampler import sample_metropolis
-from jaxspec.inference.samplers.independence import sample_independently
-from jaxspec.inference.samplers.laplace import sample_laplace, sample_unweighted
-from jaxspec.inference.samplers.nuts import sample_nuts
+from jaxspec.inference.methods import run_sampler
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.options import ABOUT, Options
@@ -23,19 +17,9 @@ from jaxspec.model.specification import Specification, checked
 from jaxspec.numerics.checks import name_rows
 from jaxspec.numerics.types import Given
 from jaxspec.runtime.progress import progress_bar
-from jaxspec.runtime.threads import at_most, num_cores
 from jaxspec.workflow import monte_carlo
 from jaxspec.workflow.outliers import warn_of_dominant_values, with_outliers_set_aside
 from jaxspec.workflow.result import Fit
-
-_SAMPLERS = {
-    "independence": sample_independently,
-    "nuts": sample_nuts,
-    "metropolis": sample_metropolis,
-    "laplace": sample_laplace,
-}
-# On smaller matrices, BLAS's threads only spin and take the cores from ours.
-_WORTH_THREADS = 1000
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -99,24 +83,19 @@ def fit(
     data = data.without_copies() if asked.likelihood in ("gaussian", "robust") else data
     spec = Specification.choose(asked, data)
     Design(data, spec.trend).check()
-    model, rng = FieldModel.of(spec, data), np.random.default_rng(spec.seed)
+    model = FieldModel.of(spec, data)
     if spec.likelihood == "gaussian" and spec.transform != "auto":
         warn_of_dominant_values(
             data, LinearMean.of(data.response(spec.log), model.columns["terms"])[1]
         )
     if progress:
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
-    is_large = spec.method == "laplace" and len(data.x) > MAX_FOR_WEIGHTS
-    sampler = sample_unweighted if is_large else _SAMPLERS[spec.method]
-    with (
-        jax.enable_x64(True),
-        progress_bar("Finding the mode", progress) as bar,
-        at_most(1 if spec.solver != "dense" or len(data.x) < _WORTH_THREADS else num_cores()),
-    ):
+    with progress_bar("Finding the mode", progress) as bar:
         if spec.likelihood == "robust":
             data = with_outliers_set_aside(spec, data, bar)
             model = FieldModel.of(spec, data)
-        chains = sampler(model.padded(), rng, bar, spec.num_chains, spec.max_draws)
+        lengths = spec.num_chains, spec.max_draws, len(data.x) <= MAX_FOR_WEIGHTS
+        chains = run_sampler(spec.method, model.padded(), spec.seed, bar, *lengths)
     if "gradients" in chains.diagnostics:
         spec = replace(spec, method="nuts")
     draws = {name: values for name, values in chains.draws.items() if not name.startswith("_")}

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -57,7 +58,8 @@ def with_outliers_set_aside(spec: Specification, data: Data, bar: tqdm) -> Data:
 
 
 def _pursue_at_mode(model: FieldModel, extra: PerSite, bar: tqdm) -> PerSite:
-    mode = Search.of(model, bar).mode
+    with jax.enable_x64(True):
+        mode = Search.of(model, bar).mode
     draws = place_all(model, mode.surrogate, mode.position[None]).draws
 
     def leave_one_out(extra: PerSite) -> tuple[PerSite, PerSite]:

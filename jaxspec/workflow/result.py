@@ -15,6 +15,7 @@ from jaxspec.data.table import Data
 from jaxspec.inference import predictive
 from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
 from jaxspec.inference.ensley.checks import QuadratureWeights
+from jaxspec.inference.export import as_arviz, summarise
 from jaxspec.inference.representatives import representatives
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import problems
@@ -24,7 +25,7 @@ from jaxspec.model.mean import Design
 from jaxspec.model.measurement import check_columns
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import as_floats, check_count, check_positive
-from jaxspec.numerics.convergence import ConvergenceWarning, import_arviz, r_hat_and_ess
+from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.locations import as_unit_vector
 from jaxspec.numerics.types import Given, Locations, Records
 from jaxspec.observations.base import Columns
@@ -234,16 +235,7 @@ class Fit:
             elif name in ("slope", "angle", "ratio"):
                 labels = self._design.names if name == "slope" else range(values.shape[-1])
                 rows |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
-
-        def describe(values: np.ndarray) -> dict[str, float]:
-            low, high = np.quantile(values, [0.025, 0.975])
-            row = {"mean": values.mean(), "sd": values.std(ddof=1), "2.5%": low, "97.5%": high}
-            if "r_hat" in self.diagnostics:
-                (r_hat,), (ess,) = r_hat_and_ess(values[..., None])
-                row |= {"ess_bulk": ess, "r_hat": r_hat}
-            return row
-
-        return pd.DataFrame.from_dict({k: describe(v) for k, v in sorted(rows.items())}, "index")
+        return summarise(dict(sorted(rows.items())), "r_hat" in self.diagnostics)
 
     def to_arviz(self) -> Any:
         """The fit as ArviZ's own type: `InferenceData` under 0.23, and `DataTree` under 1.x.
@@ -252,7 +244,7 @@ class Fit:
         `arviz.compare` are right although the observations are dependent. Likewise each
         posterior predictive draw is of one observation given the others, as `loo_pit` needs.
         """
-        tree, arviz = self._tree(pointwise=True), import_arviz()
+        tree = self._tree(pointwise=True)
         each = self._cavities(flatten(self.draws))
         with jax.enable_x64(True):
             mean, shocks = (
@@ -268,10 +260,7 @@ class Fit:
         tree["posterior_predictive"] = (
             tree["log_likelihood"].to_dataset().copy(data={"y": replicates})
         )
-        if not arviz.__version__.startswith("0."):
-            return tree
-        groups = {name: node.to_dataset() for name, node in tree.children.items()}
-        return arviz.InferenceData(attrs=tree.attrs, **groups)
+        return as_arviz(tree)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load` and `arviz.from_netcdf` both open.

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxspec.data.measures import MEASURES
 from jaxspec.data.table import Data
+from jaxspec.inference.export import labelled
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import site_shapes
 from jaxspec.io.atomic import PathLike, replacing
@@ -23,21 +24,13 @@ from jaxspec.workflow.migrations import FORMAT_VERSION, migrated
 
 Contents = tuple[Specification, Data, Chains, np.ndarray | None]
 
-_DIMENSIONS = {"slope": ("covariate",), "spectrum_coefficients": ("knot",)}
-
-
-def label_draws(draws: Records, labels: dict[str, Any]) -> xr.Dataset:
-    """Arrays `(chain, draw, ...)` as a dataset, with `labels` along the dimensions they name."""
-    arrays = {}
-    for name, values in draws.items():
-        unnamed = tuple(f"{name}_dim_{axis}" for axis in range(values.ndim - 2))
-        arrays[name] = (("chain", "draw", *_DIMENSIONS.get(name, unnamed)), values)
-    return _with_labels(xr.Dataset(arrays), labels)
-
-
-def _with_labels(dataset: xr.Dataset, labels: dict[Any, Any]) -> xr.Dataset:
-    sizes = dataset.sizes
-    return dataset.assign_coords({dim: labels.get(dim, np.arange(sizes[dim])) for dim in sizes})
+_DIMS: dict[str, tuple[str, ...]] = {
+    "slope": ("covariate",),
+    "spectrum_coefficients": ("knot",),
+    "y": ("observation",),
+    "x": ("site", "coordinate"),
+    "covariates": ("site", "covariate"),
+} | dict.fromkeys(MEASURES, ("site",))
 
 
 def to_tree(
@@ -49,25 +42,19 @@ def to_tree(
     """`log_likelihood` has shape `(chain, draw, *y.shape)`; missing values are left out of it."""
     labels = {"covariate": list(data.covariate_names)}
     terms = Design(data, specification.trend).names
-    constants = {
-        "x": (("site", "coordinate"), data.x),
-        "observed": (("replicate", "site")[-data.y.ndim :], data.observed),
-    }
-    constants |= {name: (("site",), values) for name, values in data.columns.items()}
+    constants = {"x": data.x, "observed": data.observed, **data.columns}
     if data.covariate_names:
-        constants["covariates"] = (("site", "covariate"), data.covariates)
+        constants["covariates"] = data.covariates
+    dims = _DIMS | {"observed": ("replicate", "site")[-data.y.ndim :]}
     groups = {
-        "posterior": label_draws(posterior.draws, {"covariate": terms}),
-        "observed_data": _with_labels(
-            xr.Dataset({"y": ("observation", data.y[data.observed])}), {}
-        ),
-        "constant_data": _with_labels(xr.Dataset(constants), labels),
+        "posterior": labelled(posterior.draws, dims=dims, labels={"covariate": terms}),
+        "observed_data": labelled({"y": data.y[data.observed]}, (), dims),
+        "constant_data": labelled(constants, (), dims, labels),
     }
     if log_likelihood is not None:
-        pointwise = {"y": (("chain", "draw", "observation"), log_likelihood[..., data.observed])}
-        groups["log_likelihood"] = _with_labels(xr.Dataset(pointwise), {})
+        groups["log_likelihood"] = labelled({"y": log_likelihood[..., data.observed]}, dims=dims)
     if posterior.statistics:
-        groups["sample_stats"] = label_draws(posterior.statistics, {})
+        groups["sample_stats"] = labelled(posterior.statistics)
     header = {
         "specification": asdict(specification),
         "names": [data.coordinate_names, data.value_name, data.covariate_names],

@@ -151,7 +151,10 @@ def test_anisotropy_of_a_kernel_that_is_not_stationary():
     [
         (lambda: js.Spherical(-1.0), "length_scale must be finite and positive"),
         (lambda: js.Spherical(1.0, np.nan), "variance must be finite"),
-        (lambda: js.Exponential([1.0, 2.0]), "must be a scalar"),
+        (
+            lambda: js.krige(js.Exponential([1.0, 2.0]), [0.0, 1.0], [0.0, 1.0], [0.5]),
+            "must be a scalar",
+        ),
         (lambda: js.PowerExponential(2.1, 1.0), "at most 2"),
         (lambda: js.PowerVariogram(2.0), "below 2"),
         (lambda: js.Askey(0.5, 1.0), "at least 1"),

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
@@ -87,11 +88,13 @@ def test_the_warp_runs_from_the_identity_to_a_logarithm():
 
 
 def test_ties_cannot_make_the_jacobian_infinite():
-    y = np.repeat([0.0, 1.0, 2.0, 9.0], [50, 10, 5, 1])
-    step = Warp.prepare(y, {}, "y")[0].step
-    assert step == 1
-    # Without the step, the log slope at zero would be log 1e6 = 13.8.
-    assert Warp(1.0, 1e-6, centre=1.0, step=step).backward(np.zeros(1))[1] < 3.5
+    template = Warp.prepare(np.append(np.zeros(20), np.arange(1.0, 42)), {}, "y")[0]
+    assert template.softness == 20
+    # A logarithm of y itself, but for the softness.
+    draw = {"_skew": template.scale / template.centre, "_tails": 1e-9}
+    warp, _ = numpyro.handlers.substitute(template.declare, draw)(1.0, {})
+    y = np.array([0.0, 5.0, 40.0])
+    assert_allclose(np.diff(warp.backward(y)[1] + np.log(np.hypot(y, 20))), 0, atol=1e-6)
 
 
 def test_the_crps_of_counts_is_its_sum():

@@ -113,11 +113,24 @@ def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
     other = js.fit(5e6 + 1e3 * X, unit * Y, max_draws=150, **QUIET)
     assert not compilations
     ours, theirs = (
-        fit.predict(*TARGETS, num_draws=512),
-        other.predict(5e6 + 1e3 * SITES[N:], DEPTH[N:], num_draws=512),
+        fit.predict(*TARGETS),
+        other.predict(5e6 + 1e3 * SITES[N:], DEPTH[N:]),
     )
     assert np.abs((theirs.mean / unit - ours.mean) / ours.sd).max() < 0.15
     np.testing.assert_allclose(theirs.sd / unit, ours.sd, rtol=0.1)
+
+
+def test_dropping_five_rows_compiles_nothing(fit, compilations):
+    fit.predict(*TARGETS)
+    compilations.clear()
+    js.fit(X[5:], Y[5:], covariates=DEPTH[5:N], progress=False).predict(*TARGETS)
+    assert not compilations
+
+
+def test_the_default_draws_predict_as_many_do(fit):
+    few, many = fit.predict(*TARGETS), fit.predict(*TARGETS, num_draws=256)
+    assert np.quantile(np.abs(few.mean - many.mean) / many.sd, 0.99) < 0.02
+    assert np.quantile(np.abs(few.sd / many.sd - 1), 0.99) < 0.01
 
 
 def test_the_cap_warns_and_a_seed_repeats():
@@ -133,6 +146,7 @@ def test_laplace_predicts_like_nuts(fit, tmp_path):
     quick = js.load(tmp_path / "quick.nc")
     ours, exact = (f.predict(*TARGETS).log_prob(VALUES[N:]).mean() for f in (quick, fit))
     assert ours == pytest.approx(exact, abs=0.03)
+    assert float(az.ess(quick.to_arviz())["variance"]) < 1.5 * quick.diagnostics["ess"]
     for pareto_k, is_trusted in [(0.69, True), (0.71, False)]:
         quick._posterior.diagnostics["pareto_k"] = pareto_k
         assert quick.converged is is_trusted

@@ -195,7 +195,11 @@ def _middle_of_prior(site: dict[str, Any]) -> Floats | None:
         return None
     prior = site["fn"]
     if prior.is_discrete:
-        raise ValueError(f"Site {site['name']!r} is discrete, so the model cannot be whitened.")
+        raise ValueError(
+            f"Site {site['name']!r} is discrete, so the model cannot be whitened. Sum it "
+            "out, or use NumPyro's "
+            "DiscreteHMCGibbs and wrap its draws in Posterior."
+        )
     if isinstance(prior, RandomWalkPrior):
         raise ValueError(
             f"Site {site['name']!r} is a centred RandomWalkPrior, whose posterior has no mode. "
@@ -215,7 +219,7 @@ def _survey(model: Model) -> tuple[Any, ...]:
     trace = run(model, _middle_of_prior)
     latent = {name: site for name, site in trace.items() if is_latent(site)}
     if not latent:
-        raise ValueError("The model has no latent sites.")
+        raise ValueError("The model has no latent sites. Give a parameter a prior.")
     start = {name: biject_to(s["fn"].support).inv(s["value"]) for name, s in latent.items()}
     roles, layers = {name: site["infer"].get(ROLE) for name, site in latent.items()}, {}
     for name, role in roles.items():

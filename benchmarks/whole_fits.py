@@ -1,0 +1,115 @@
+"""Whole processes, beside another release of jaxspec and beside GPBoost. Use a quiet machine."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Row, print_table, save_json
+from benchmarks.truths import matern32
+
+LOAD = "import numpy as np; x, y = np.load('data.npz').values()\n"
+FIT = LOAD + "import jaxspec as js; fit = js.fit(x, y, progress=False, {})\n"
+GPBOOST = LOAD + (
+    "import gpboost\n"
+    "gpboost.GPModel(gp_coords=x, cov_function='matern_estimate_shape', cov_fct_shape=1.5,"
+    " gp_approx='vecchia' if len(y) > 1000 else 'none').fit(y=y, X=np.ones(len(y)))"
+)
+MAP = """
+import resource, time
+targets = np.random.default_rng(0).random(({}, 2))
+start = time.time(); found = fit.predict(targets, progress=False); mean, sd = found.mean, found.sd
+seconds, peak = time.time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+many = fit.predict(targets[:5000], num_draws=256, progress=False)
+misses = (mean[:5000] - many.mean) / many.sd, sd[:5000] / many.sd - 1
+print(seconds, peak, *np.abs(misses).max(1))
+"""
+
+
+def simulated(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    x = (rng := np.random.default_rng(seed)).random((n, 2))
+    matrix = matern32(np.linalg.norm(x[:, None] - x, axis=-1), 0.15) + 0.05 * np.eye(n)
+    return x, np.linalg.cholesky(matrix) @ rng.normal(size=n)
+
+
+def run(code: str, data: tuple, folder: Path, python: str = sys.executable) -> tuple[float, str]:
+    """Seconds and output of a new process, whose cache is in `folder`."""
+    np.savez(folder / "data.npz", *data)
+    start, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": str(folder)}
+    output = subprocess.check_output([python, "-c", code], cwd=folder, env=environment, text=True)
+    return time.perf_counter() - start, output
+
+
+def against_release(args: argparse.Namespace, folder: Path) -> list[Row]:
+    sets, rows = {"400 simulated": simulated(400)}, []
+    for name in ("meuse", "sic97") if args.data else ():
+        table = pd.read_csv(args.data / f"{name}_{'zinc' if name == 'meuse' else 'rain'}.csv")
+        table = table if name == "meuse" else table[table["split"] == "train"]
+        sets[name] = table[["x1", "x2"]].to_numpy(float), table["y"].to_numpy(float)
+    for name, data in sets.items():
+        (own := folder / name).mkdir()
+        row: Row = {"data": name, "empty_s": run(FIT.format(""), data, own)[0]}
+        (own := folder / f"{name} filled").mkdir()
+        run(FIT.format("method='laplace'"), simulated(len(data[1]) - 3, seed=1), own)
+        for label, options in {"": "", "laplace_": "method='laplace'"}.items():
+            row[f"{label}filled_s"] = run(FIT.format(options), data, own)[0]
+            row[f"{label}release_s"] = run(FIT.format(options), data, own, args.release)[0]
+        rows.append(
+            row
+            | {
+                "empty_gain": row["release_s"] / row["empty_s"],
+                "filled_gain": row["release_s"] / row["filled_s"],
+                "laplace_gain": row["laplace_release_s"] / row["laplace_filled_s"],
+            }
+        )
+    return rows
+
+
+def against_gpboost(args: argparse.Namespace, folder: Path) -> list[Row]:
+    rows, code = [], FIT.format("method='laplace'")
+    for n in (400, 1000, 2000, 5000):
+        run(code, simulated(n - 3, seed=1), folder)
+        ours, theirs = (run(each, simulated(n), folder)[0] for each in (code, GPBOOST))
+        rows.append({"sites": n, "laplace_s": ours, "gpboost_s": theirs, "ratio": ours / theirs})
+    return rows
+
+
+def million_targets(args: argparse.Namespace, folder: Path) -> list[Row]:
+    """The other release predicts a tenth as many: its time is proportional to their number."""
+    rows, names = [], ("seconds", "peak_mb", "worst_mean_in_sds", "worst_sd_share")
+    for label, python, count in [("this", sys.executable, 10**6), ("release", args.release, 10**5)]:
+        output = run(
+            FIT.format("method='laplace'") + MAP.format(count), simulated(400), folder, python
+        )[1]
+        rows.append(
+            {"version": label, "targets": count}
+            | dict(zip(names, map(float, output.split()), strict=True))
+        )
+    return rows
+
+
+PARTS = {part.__name__: part for part in (against_release, against_gpboost, million_targets)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", default=sys.executable, help="a Python with the other release")
+    parser.add_argument(
+        "--data", type=Path, help="with the league's meuse_zinc.csv and sic97_rain.csv"
+    )
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    args = parser.parse_args()
+    for name in args.only:
+        with tempfile.TemporaryDirectory() as folder:
+            print_table(rows := PARTS[name](args, Path(folder)))
+        save_json(f"whole_fits_{name}", rows)
+
+
+if __name__ == "__main__":
+    main()

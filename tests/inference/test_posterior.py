@@ -1,0 +1,155 @@
+"""Users' models, against a conjugate posterior and against brute force."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import jaxspec as js
+from jaxspec.numerics.convergence import import_arviz
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
+
+RNG = np.random.default_rng(0)
+X, NEW, DEPTH = RNG.random((30, 2)), RNG.random((4, 2)), RNG.normal(size=30)
+KERNEL, FIELD = js.Exponential(0.4), np.exp(-cdist(X, X) / 0.4)
+F = 1.5 + np.linalg.cholesky(FIELD) @ RNG.normal(size=30)
+Y, COUNTS = F + 0.3 * RNG.normal(size=30), RNG.poisson(np.exp(F))
+# With the level integrated out.
+WHOLE = FIELD + 4 + 0.09 * np.eye(30)
+
+
+def level():
+    return numpyro.sample("level", dist.Normal(0.0, 2.0))
+
+
+def gaussian(x, y=None):
+    numpyro.sample("y", js.GaussianProcess(KERNEL, x, level(), 0.09), obs=y)
+
+
+def latent():
+    process = js.GaussianProcess(KERNEL, X, level())
+    f = js.sample_latent("f", process, lambda f: dist.Poisson(jnp.exp(f)).log_prob(COUNTS))
+    numpyro.sample("y", dist.Poisson(numpyro.deterministic("rate", jnp.exp(f))), obs=COUNTS)
+
+
+def marginalised():
+    process = js.GaussianProcess(KERNEL, X, level())
+    numpyro.sample("y", js.ObservedProcess(process, js.observations.Poisson()), obs=COUNTS)
+
+
+def elpd(posterior):
+    loo = import_arviz().loo(posterior.to_arviz())
+    return loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return js.sample(gaussian, X, y=Y, progress=False)
+
+
+def test_predictions_and_simulations_are_the_conjugate_ones(posterior):
+    cross = np.exp(-cdist(NEW, X) / 0.4) + 4
+    mean = cross @ np.linalg.solve(WHOLE, Y)
+    covariance = (
+        np.exp(-cdist(NEW, NEW) / 0.4)
+        + 4
+        + 0.09 * np.eye(4)
+        - cross @ np.linalg.solve(WHOLE, cross.T)
+    )
+    prediction, draws = posterior.predict("y", NEW), posterior.simulate("y", NEW, num_draws=6400)
+    assert posterior.converged
+    assert_allclose(
+        [prediction.mean, prediction.variance], [mean, covariance.diagonal()], atol=0.02
+    )
+    assert_allclose(draws.mean(0), mean, atol=0.04)
+    assert_allclose(np.cov(draws.T), covariance, atol=0.03)
+
+
+def test_leave_one_out_of_a_process_is_that_of_refits(posterior):
+    precision = np.linalg.inv(WHOLE)
+    exact = stats.norm.logpdf(precision @ Y / precision.diagonal(), 0, precision.diagonal() ** -0.5)
+    assert elpd(posterior) == pytest.approx(exact.sum(), abs=0.2)
+    assert posterior.to_arviz()["posterior_predictive"]["y"].shape == (
+        *posterior.draws["level"].shape,
+        30,
+    )
+
+
+@pytest.fixture(scope="module")
+def refits():
+    """Each count's score, by elliptical slice sampling of the exact posterior without it."""
+    rng, root, weights = np.random.default_rng(1), np.linalg.cholesky(FIELD + 4), 1 - np.eye(30)
+    f, kept = np.tile(np.log(COUNTS + 0.5), (30, 1)), []
+    for _ in range(6000):
+        other, angle = rng.normal(size=(30, 30)) @ root.T, rng.uniform(0, 2 * np.pi, 30)
+        floor = (weights * (COUNTS * f - np.exp(f))).sum(1) - rng.exponential(size=30)
+        low, high, is_open = angle - 2 * np.pi, angle, np.ones(30, bool)
+        while is_open.any():
+            new = f * np.cos(angle)[:, None] + other * np.sin(angle)[:, None]
+            is_found = is_open & ((weights * (COUNTS * new - np.exp(new))).sum(1) > floor)
+            f[is_found], is_open = new[is_found], is_open & ~is_found
+            low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
+            angle = rng.uniform(low, high)
+        kept.append(f.copy())
+    precision = np.linalg.inv(FIELD + 4)
+    f, sd = np.array(kept[500::5]), precision.diagonal() ** -0.5
+    means = f.diagonal(0, 1, 2) - (f * precision).sum(-1) * sd**2
+    z = special.ndtri((np.arange(100) + 0.5) / 100)[:, None, None]
+    return np.log(stats.poisson.pmf(COUNTS, np.exp(means + sd * z)).mean((0, 1))).sum()
+
+
+@pytest.mark.parametrize("model", [latent, marginalised])
+def test_leave_one_out_of_counts_is_that_of_refits(model, refits):
+    found = js.sample(model, progress=False)
+    assert found.converged
+    assert elpd(found) == pytest.approx(refits, abs=1)
+    rates = np.exp(found.predict("f", X).mean) if model is latent else found.predict("y", X).mean
+    assert np.corrcoef(rates, COUNTS)[0, 1] > 0.95
+
+
+def test_draws_of_ones_own_and_a_mean_that_needs_covariates():
+    def model():
+        slope = numpyro.sample("slope", dist.Normal())
+        with numpyro.plate("group", 2):
+            kernel = js.Exponential(numpyro.sample("range", dist.LogNormal()))
+            numpyro.sample(
+                "y", js.GaussianProcess(kernel, X, slope * DEPTH, 0.09), obs=np.array([Y, -Y])
+            )
+
+    own = js.Posterior(model, {"slope": np.full(8, 0.5), "range": np.tile([0.2, 0.4], (8, 1))})
+    with pytest.raises(ValueError, match="needs new_mean"):
+        own.predict("y", NEW)
+    new_mean = lambda draw: draw["slope"] * DEPTH[:4]  # noqa: E731
+    second = js.GaussianProcess(KERNEL, X, DEPTH / 2, 0.09).predict(-Y, NEW, new_mean=DEPTH[:4] / 2)
+    found = own.predict("y", NEW, new_mean=new_mean)
+    assert_allclose([found.mean[1], found.sd[1]], [second.mean, second.sd])
+    draws = own.simulate("y", NEW, new_mean=DEPTH[:4] / 2, num_draws=4000)
+    assert_allclose([draws.mean(0), draws.std(0)], [found.mean, found.sd], atol=0.06)
+    assert list(own.summary().index) == ["range[0]", "range[1]", "slope"]
+
+
+def test_an_mcmc_is_wrapped_whole():
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(gaussian), num_warmup=20, num_samples=20, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), X, Y)
+    with pytest.warns(js.ConvergenceWarning):
+        own = js.Posterior(gaussian, mcmc, X, Y)
+    assert_allclose(own.draws["level"][0], mcmc.get_samples()["level"])
+    with pytest.raises(ValueError, match="no site 'y'"):
+        js.Posterior(gaussian, mcmc, X)
+
+
+def test_mistakes_say_what_to_do(posterior):
+    with pytest.raises(ValueError, match=r"'z' is not .* Those are \['y'\]"):
+        posterior.predict("z", NEW)
+    with pytest.raises(ValueError, match=r"'k' is discrete.*Sum it out"):
+        js.sample(lambda: numpyro.sample("k", dist.Bernoulli(0.5)), progress=False)
+    with pytest.raises(ValueError, match="no latent sites"):
+        js.sample(lambda: numpyro.sample("y", dist.Normal(), obs=1.0), progress=False)
