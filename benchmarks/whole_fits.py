@@ -22,10 +22,11 @@ GPBOOST = LOAD + (
     " gp_approx='vecchia' if len(y) > 1000 else 'none').fit(y=y, X=np.ones(len(y)))"
 )
 MAP = """
-import resource, time
+import re, time
 targets = np.random.default_rng(0).random(({}, 2))
 start = time.time(); found = fit.predict(targets, progress=False); mean, sd = found.mean, found.sd
-seconds, peak = time.time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+seconds = time.time() - start
+peak = int(re.search('VmHWM:(.*)kB', open('/proc/self/status').read())[1]) / 1e3
 many = fit.predict(targets[:5000], num_draws=256, progress=False)
 misses = (mean[:5000] - many.mean) / many.sd, sd[:5000] / many.sd - 1
 print(seconds, peak, *np.abs(misses).max(1))

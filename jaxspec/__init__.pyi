@@ -36,8 +36,10 @@ from .kernels.compact import Spherical as Spherical
 from .kernels.compact import Wendland as Wendland
 from .kernels.coordinates import Chordal as Chordal
 from .kernels.coordinates import OnColumns as OnColumns
+from .kernels.directional import Directional as Directional
 from .kernels.intrinsic import PowerVariogram as PowerVariogram
 from .kernels.intrinsic import ThinPlateSpline as ThinPlateSpline
+from .kernels.lines import Lines as Lines
 from .kernels.matern import Matern as Matern
 from .kernels.monte_carlo import MonteCarloKernel as MonteCarloKernel
 from .kernels.nonstationary import Nonstationary as Nonstationary
@@ -50,8 +52,11 @@ from .kernels.parametric import SquaredExponential as SquaredExponential
 from .kernels.spectral import SpectralKernel as SpectralKernel
 from .numerics.convergence import ConvergenceWarning as ConvergenceWarning
 from .numerics.sphere import chordal_coordinates as chordal_coordinates
+from .process.directional import sample_directional as sample_directional
 from .process.gaussian_process import GaussianProcess as GaussianProcess
 from .process.latent import sample_latent as sample_latent
+from .process.lines import find_line as find_line
+from .process.lines import sample_lines as sample_lines
 from .process.nonstationary import sample_nonstationary as sample_nonstationary
 from .process.observed import ObservedProcess as ObservedProcess
 from .process.outliers import outlier_noise as outlier_noise

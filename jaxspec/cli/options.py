@@ -50,9 +50,38 @@ def _flag(name: str) -> Callable[[Any], Any]:
     about, default = ABOUT[name], getattr(Options, name)
     flag, text = about.flag or f"--{name.replace('_', '-')}", about.text.split(". ")[0].rstrip(".")
     if isinstance(default, bool):
-        return click.option(flag, name, is_flag=True, default=None, help=f"{text}.")
+        plain = click.option(flag, name, is_flag=True, default=None, help=f"{text}.")
+        if about.word is None:
+            return plain
+
+        def choose(ctx: click.Context, _: click.Parameter, is_given: bool) -> None:
+            ctx.meta[name] = is_given
+
+        worded = f"{flag}-{about.word}"
+        return together(
+            click.option(
+                worded,
+                is_flag=True,
+                hidden=True,
+                is_eager=True,
+                expose_value=False,
+                callback=choose,
+            ),
+            click.option(
+                flag,
+                name,
+                is_flag=True,
+                default=None,
+                help=f"{text}. It may be followed by {about.word}.",
+                callback=lambda ctx, _, value: about.word if ctx.meta[name] else value,
+            ),
+        )
     text += "." if default is None else f". By default {default}."
     kind, metavar = (str, "NAME") if about.least is None else (int, None)
+    if about.word:
+        return click.option(
+            flag, name, type=lambda v: int(v) if v.isdigit() else v, metavar="COUNT", help=text
+        )
     return click.option(flag, name, type=kind, metavar=metavar, help=text)
 
 
@@ -63,7 +92,13 @@ class ListCommand(click.Command):
         repeatable = {flag for option in self.params if option.multiple for flag in option.opts}
         expanded: list[str] = []
         flag = None
+        hidden = {option.opts[0] for option in self.params if getattr(option, "hidden", False)}
         for word in args:
+            # A flag that may take one word has a hidden twin, which spells the two together.
+            if (twin := word.replace("=", "-")) in hidden:
+                word = twin
+            elif expanded and f"{expanded[-1]}-{word}" in hidden:
+                word = f"{expanded.pop()}-{word}"
             # A negative number is a value.
             if re.match(r"-[^\d.]", word):
                 flag = word if word in repeatable else None

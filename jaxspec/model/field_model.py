@@ -44,7 +44,7 @@ class FieldModel(eqx.Module):
         """The model with priors scaled to `data`, of those data or of the `given` ones."""
         prior, solver = (
             Prior.of(spec, data),
-            build_solver(spec.solver, data.sites, spec.num_neighbors),
+            build_solver(spec.solver, data.sites, spec.num_neighbors, spec.metric),
         )
         solver, given = (solver, data) if given is None else (solver.at(given.sites), given)
         choose_observation(spec, given)

@@ -15,6 +15,7 @@ class About(NamedTuple):
     Attributes:
         text: For the docstring of `fit`. Its first sentence is the flag's help.
         least: The smallest value of a count.
+        word: What may be given in place of a flag's or a count's value.
         only: Another option, and those of its values that this one has a meaning under.
         is_strict: Whether to refuse the option elsewhere, rather than warn.
         flag: Its spelling on the command line, if that is not its name.
@@ -22,6 +23,7 @@ class About(NamedTuple):
 
     text: str
     least: int | None = None
+    word: str | None = None
     only: tuple[str, tuple[str, ...]] | None = None
     is_strict: bool = False
     flag: str = ""
@@ -44,10 +46,19 @@ class Options:
         "spline learns the spectrum, as does monte_carlo; or name a family, such as matern. A "
         "parametric family goes by its class's name in snake case, such as squared_exponential.",
     )
-    anisotropic: bool = option(
+    anisotropic: bool | str = option(
         False,
         "Let the range depend on direction, in two or three dimensions. The kernel's own range is "
-        "then the geometric mean of those along the principal axes.",
+        "then the geometric mean of those along the principal axes. spectral lets the direction "
+        "change with scale.",
+        word="spectral",
+    )
+    lines: int | str | None = option(
+        None,
+        "How many sharp spectral lines to add, or auto for those that the data show. They are "
+        "cycles in a series, and stripes in the plane.",
+        least=0,
+        word="auto",
     )
     nonstationary: bool = option(
         False,

@@ -12,6 +12,7 @@ from jaxspec.data.table import Data
 from jaxspec.inference.predictive import Parts
 from jaxspec.model.families import Family, choose_family
 from jaxspec.model.geometry.base import Geometry
+from jaxspec.model.geometry.cycles import Cycles
 from jaxspec.model.geometry.local import Local
 from jaxspec.model.geometry.stretch import Stretch
 from jaxspec.model.mean import Design, LinearMean
@@ -23,7 +24,11 @@ from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.layer import sample_noise
 
 # Each by the option that asks for it. They apply in this order.
-GEOMETRIES: dict[str, type[Geometry]] = {"nonstationary": Local, "anisotropic": Stretch}
+GEOMETRIES: dict[str, type[Geometry]] = {
+    "nonstationary": Local,
+    "anisotropic": Stretch,
+    "found_lines": Cycles,
+}
 
 # Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
 _LEAST_NOISE = 1e-8

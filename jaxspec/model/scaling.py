@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from jaxspec.model.options import Options
 from jaxspec.numerics.lattice import Lattice
-from jaxspec.numerics.types import Locations
+from jaxspec.numerics.types import Given, Locations
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, check_dense
 from jaxspec.solvers.grid import Grid
@@ -32,7 +32,7 @@ def resolved(options: Options, x: Locations) -> Options:
     return replace(options, solver=solver, method=method)
 
 
-def build_solver(name: str, x: Locations, num_neighbors: int) -> Solver:
-    return (
-        Dense() if name == "dense" else {"vecchia": Vecchia, "grid": Grid}[name](x, num_neighbors)
-    )
+def build_solver(name: str, x: Locations, num_neighbors: int, metric: Given = None) -> Solver:
+    if name == "dense":
+        return Dense()
+    return {"vecchia": Vecchia, "grid": Grid}[name](x, num_neighbors, metric=metric)

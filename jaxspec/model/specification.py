@@ -32,7 +32,11 @@ def checked(options: Options) -> Options:
     check_kernel_name(options.kernel, 1)
     for name, about in ABOUT.items():
         value, default = plain[name], getattr(Options, name)
-        if name in CHOICES:
+        if about.word and isinstance(value, str):
+            kinds = "True or False" if isinstance(default, bool) else "a number"
+            if value != about.word:
+                raise ValueError(f"{name} must be {kinds}, or {about.word!r}, but got {value!r}.")
+        elif name in CHOICES:
             check_choice(name, value, CHOICES[name])
         elif isinstance(default, bool):
             check_flag(name, value)
@@ -47,12 +51,16 @@ def checked(options: Options) -> Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Specification(Options):
-    """The options, and what was chosen from the locations. A fit file holds all of it."""
+    """The options, and what was chosen from the data. A fit file holds all of it."""
 
     # The arguments of SplineBasis.
     knots: tuple[float, float, int]
     # For a nonstationary kernel, the rows of the data that are the knots of its surfaces.
     local_knots: tuple[int, ...] = ()
+    # For each line, the wave vector and the variance that its prior is centred on.
+    found_lines: tuple[tuple[float, ...], ...] = ()
+    # The matrix by which locations are multiplied to find Vecchia's neighbours.
+    metric: tuple[tuple[float, ...], ...] | None = None
 
     @classmethod
     def choose(cls, options: Options, data: Data) -> "Specification":
@@ -71,7 +79,7 @@ class Specification(Options):
         neighbors = "" if self.solver == "dense" else f", num_neighbors={self.num_neighbors}"
         asked = [
             name
-            for name in ("transform", "likelihood")
+            for name in ("anisotropic", "lines", "nonstationary", "transform", "likelihood")
             if vars(self)[name] != getattr(Options, name)
         ]
         measured = "".join(f"{name}={vars(self)[name]!r}, " for name in asked)

@@ -3,7 +3,17 @@
 from jaxspec.plot.bands import covariance, overview, spectrum
 from jaxspec.plot.ellipses import ellipses
 from jaxspec.plot.maps import prediction
+from jaxspec.plot.plane import plane
 from jaxspec.plot.style import save
 from jaxspec.plot.variogram import variogram
 
-__all__ = ["covariance", "ellipses", "overview", "prediction", "save", "spectrum", "variogram"]
+__all__ = [
+    "covariance",
+    "ellipses",
+    "overview",
+    "plane",
+    "prediction",
+    "save",
+    "spectrum",
+    "variogram",
+]

@@ -4,14 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import linalg
 
 from jaxspec import plot
 from jaxspec.data.labelled import regular_axes
 from jaxspec.data.table import Data
 from jaxspec.geostat.empirical import variogram
+from jaxspec.model.geometry.stretch import metric_at
 from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.symmetric import traceless_basis
 from jaxspec.plot.maps import paint
 from jaxspec.plot.style import label_axis, literal, panels
 from jaxspec.report.findings import residuals
@@ -47,8 +46,7 @@ def variogram_check(fit: Fit) -> Figure:
     rows = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(values)))
     x, y = fit.data.sites[rows[:_MAX_VARIOGRAM_SITES]], values[rows[:_MAX_VARIOGRAM_SITES]]
     if "anisotropy" in fit.draws:
-        stretch = np.tensordot(fit.draws["anisotropy"].mean((0, 1)), traceless_basis(x.shape[1]), 1)
-        x = x @ linalg.expm(-stretch)
+        x = x @ metric_at({"anisotropy": fit.draws["anisotropy"].mean((0, 1))}, fit.data)
     figure, axes = panels(2)
     for ax, share, title in zip(
         axes, (0.5, 0.1), ("To half the diameter", "Short distances"), strict=True

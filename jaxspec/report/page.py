@@ -85,6 +85,8 @@ def _covariance(fit: Fit) -> list[str]:
         ),
         _image(figures.variogram_check(fit), "The model over the empirical variogram"),
     ]
+    if fit._specification.anisotropic and not fit._specification.local_knots:
+        parts.append(_image(plot.plane(fit), "The covariance in every direction"))
     if fit._specification.local_knots:
         figure, (ax,) = panels(1, (10.4, 4.8))
         plot.ellipses(fit, ax=ax)

@@ -1,6 +1,7 @@
 """The exact solver: a Cholesky factorisation of the whole matrix, with an analytic gradient."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from jaxspec.solvers.base import Factor, Solver, normal_log_density
 _MATRICES_ALIVE = 6
 # The largest factor whose inverse is worth its memory.
 _MAX_INVERTED = 8192
+_BLOCKS = 3
 
 
 def check_dense(n: int, remedy: str) -> None:
@@ -54,7 +56,10 @@ class CholeskyFactor(Factor):
         if len(self.lower) >= min(count, _MAX_INVERTED):
             return self.whiten
         inverse = self.whiten(jnp.eye(len(self.lower)))
-        return lambda vectors: vectors @ inverse
+        # Block by block, the product skips most of the triangle's zeros.
+        ends = list(pairwise(np.linspace(0, len(inverse), _BLOCKS + 1).astype(int)))
+        blocks = [inverse[:stop, start:stop] for start, stop in ends]
+        return lambda v: jnp.concatenate([v[..., : len(block)] @ block for block in blocks], -1)
 
     def _substitute(self, vectors: Array, transpose: str) -> Array:
         columns = vectors.reshape(-1, len(self.lower)).T

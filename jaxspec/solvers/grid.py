@@ -74,9 +74,14 @@ class Grid(Vecchia):
     lattice: Lattice
 
     def __init__(
-        self, x: Given, num_neighbors: int = NUM_NEIGHBORS, *, devices: Sequence[Any] = ()
+        self,
+        x: Given,
+        num_neighbors: int = NUM_NEIGHBORS,
+        *,
+        devices: Sequence[Any] = (),
+        metric: Given = None,
     ) -> None:
-        super().__init__(x, num_neighbors, devices=devices)
+        super().__init__(x, num_neighbors, devices=devices, metric=metric)
         if (lattice := Lattice.of(self.x)) is None:
             raise ValueError(
                 "The locations are not on a regular grid along the coordinate axes, or fill too "
@@ -86,7 +91,7 @@ class Grid(Vecchia):
 
     def at(self, x: np.ndarray) -> Solver:
         kind = Vecchia if Lattice.of(x) is None else Grid
-        return kind(x, self.num_neighbors, devices=self.devices)
+        return kind(x, self.num_neighbors, devices=self.devices, metric=self.metric)
 
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         local = super().targets(x_new, block, jointly)

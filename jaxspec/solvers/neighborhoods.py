@@ -43,7 +43,7 @@ class Neighborhoods(NamedTuple):
     def of(
         cls, x: np.ndarray, order: np.ndarray, x_new: np.ndarray, num_neighbors: int
     ) -> "Neighborhoods":
-        centres, cell = _cells(x, x_new, _NEAR * num_neighbors)
+        centres, cell = _cells(x[np.sort(order)], x_new, _NEAR * num_neighbors)
         neighbors = order[_at_every_scale(x[order], centres, num_neighbors)]
 
         counts = np.bincount(cell)

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import check_count, check_memory
+from jaxspec.numerics.checks import as_floats, check_count, check_memory
 from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, regress
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order
 from jaxspec.numerics.sharding import map_chunks
-from jaxspec.numerics.types import Given, Indices, Locations, PerSite, Values, Vector
+from jaxspec.numerics.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.targets import Block, Targets
@@ -76,6 +76,17 @@ def _each(function: Callable[[Array], Array], vectors: Array) -> Array:
     return lax.map(function, vectors.reshape(-1, vectors.shape[-1])).reshape(vectors.shape)
 
 
+def _owners(x: Locations, sites: Indices) -> Indices | None:
+    nearest, own = sites[1:, 0], sites[1:, -1]
+    if not (is_repeat := (x[nearest] == x[own]).all(1)).any():
+        return None
+    owners = np.arange(len(x))
+    owners[own[is_repeat]] = nearest[is_repeat]
+    while (owners[owners] != owners).any():
+        owners = owners[owners]
+    return owners
+
+
 class Vecchia(Solver):
     """p(y) ≈ ∏ᵢ p(yᵢ | its `num_neighbors` nearest earlier values), in max-min order.
 
@@ -86,6 +97,8 @@ class Vecchia(Solver):
         x: Locations, of shape `(n, d)` or `(n,)`.
         num_neighbors: More are more accurate. Time grows faster than their square.
         devices: JAX devices to share the terms and the targets between, such as `jax.devices()`.
+        metric: A `(d, d)` matrix. Order and neighbours are found among `x @ metric`, so give one
+            that makes an anisotropic field isotropic.
 
     >>> from jaxspec import Exponential, GaussianProcess
     >>> x = np.arange(1000.0)
@@ -101,11 +114,19 @@ class Vecchia(Solver):
     sites: Indices
     # How many terms each row stands for.
     counts: Vector
+    metric: Matrix
+    # If sites repeat: for each row, the first in the order that is at its site.
+    owners: Indices | None
     num_neighbors: int = eqx.field(static=True)
     devices: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(
-        self, x: Given, num_neighbors: int = NUM_NEIGHBORS, *, devices: Sequence[Any] = ()
+        self,
+        x: Given,
+        num_neighbors: int = NUM_NEIGHBORS,
+        *,
+        devices: Sequence[Any] = (),
+        metric: Given = None,
     ) -> None:
         check_fixed("x", x)
         check_count("num_neighbors", num_neighbors)
@@ -114,13 +135,17 @@ class Vecchia(Solver):
         size = min(num_neighbors, len(self.x)) + 1
         floats = _ARRAYS_ALIVE * size * (len(self.x) + _ALIGNMENT * size)
         check_memory(f"Vecchia with {num_neighbors:,} neighbours", floats, "Use fewer.")
-        order = maxmin_order(self.x).astype(np.int32)
-        earlier = earlier_neighbors(self.x[order], max(1, min(num_neighbors, len(order) - 1)))
+        dim = self.x.shape[1]
+        self.metric = np.eye(dim) if metric is None else as_floats("metric", metric)
+        if self.metric.shape != (dim, dim):
+            raise ValueError(f"metric must have shape ({dim}, {dim}), not {self.metric.shape}.")
+        order = maxmin_order(placed := self.x @ self.metric).astype(np.int32)
+        earlier = earlier_neighbors(placed[order], max(1, min(num_neighbors, len(order) - 1)))
         self.sites = np.column_stack([np.append(order, np.int32(-1))[earlier], order])
-        self.counts = np.ones(len(order))
+        self.counts, self.owners = np.ones(len(order)), _owners(self.x, self.sites)
 
     def at(self, x: np.ndarray) -> Solver:
-        return Vecchia(x, self.num_neighbors, devices=self.devices)
+        return Vecchia(x, self.num_neighbors, devices=self.devices, metric=self.metric)
 
     def check(self, kernel: Kernel, x: Given) -> None:
         check_built_for(self, self.x, x)
@@ -129,7 +154,8 @@ class Vecchia(Solver):
         extra = np.arange(len(self.x), len(x), dtype=np.int32)
         alone = np.pad(extra[:, None], [(0, 0), (self.sites.shape[1] - 1, 0)], constant_values=-1)
         longer = x, np.vstack([self.sites, alone]), np.ones(len(x))
-        return eqx.tree_at(lambda solver: (solver.x, solver.sites, solver.counts), self, longer)
+        parts = lambda solver: (solver.x, solver.sites, solver.counts, solver.owners)  # noqa: E731
+        return eqx.tree_at(parts, self, (*longer, None), is_leaf=lambda part: part is None)
 
     def sketch(self) -> Solver:
         """Some terms from every scale, weighted to stand for the rest."""
@@ -165,11 +191,19 @@ class Vecchia(Solver):
         x, order = np.asarray(self.x), np.asarray(self.sites)[:, -1]
         if jointly:
             return Targets(x_new, block, self.at(np.vstack([x, x_new])))
-        return Targets(x_new, block, Neighborhoods.of(x, order, x_new, self.num_neighbors))
+        order = order if self.owners is None else order[np.asarray(self.owners)[order] == order]
+        metric = np.asarray(self.metric)
+        plan = Neighborhoods.of(x @ metric, order, x_new @ metric, self.num_neighbors)
+        return Targets(x_new, block, plan)
 
     def predict(
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
+        if (owners := self.owners) is not None:
+            # The weighted mean at a site says all that its repeats do.
+            total = jnp.zeros(len(x)).at[owners].add(1 / noise)[owners]
+            residual = jnp.zeros(residual.shape).at[..., owners].add(residual / noise) / total
+            noise = 1 / total
         mean, variance = predict_locally(kernel, x, noise, residual, targets, self.devices)
         return mean.reshape(*residual.shape[:-1], -1), variance
 

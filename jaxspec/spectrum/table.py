@@ -19,6 +19,7 @@ from scipy import ndimage, special
 
 from jaxspec.numerics.cubic import clamp, cubic_derivatives, cubic_pieces
 from jaxspec.numerics.logarithm import fast_log
+from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.basis import SplineBasis
 
 # A bump of this Laguerre degree has standard deviation RUNG_STEP in log ω. Narrower bumps
@@ -136,13 +137,20 @@ def density_table(
     log_density: Array, dim: float, log_reference: Any, decay: tuple[Any, Any]
 ) -> CorrelationTable:
     """The table for unnormalised log weights on the rungs that fall linearly beyond them."""
-    weights = jnp.exp(log_density - jax.lax.stop_gradient(log_density.max()))
+    return _table_and_mass(log_density, dim, log_reference, decay)[0]
+
+
+def _table_and_mass(
+    log_density: Array, dim: float, log_reference: Scalar, decay: tuple[Scalar, Scalar]
+) -> tuple[CorrelationTable, Scalar]:
+    weights = jnp.exp(log_density - (peak := jax.lax.stop_gradient(log_density.max())))
     constant, nugget = (
         weight * jnp.exp(-rate * RUNG_STEP) / -jnp.expm1(-rate * RUNG_STEP)
         for weight, rate in zip((weights[0], weights[-1]), decay, strict=True)
     )
     total = weights.sum() + constant + nugget
-    return mixture_table(weights / total, constant / total, dim, log_reference, decay)
+    table = mixture_table(weights / total, constant / total, dim, log_reference, decay)
+    return table, peak + jnp.log(total)
 
 
 def _sharpen(derivatives: tuple[Array, ...], dim: float) -> Array:
@@ -168,3 +176,42 @@ def spline_table(basis: SplineBasis, coefficients: Array, dim: float) -> Correla
     log_density = derivatives[0] if dim == math.inf else _sharpen(derivatives, dim)
     left, right = (jnp.where(rate > 0, rate, jnp.nan) for rate in basis.tail_decay(coefficients))
     return density_table(log_density, dim, basis.lower, (left, right))
+
+
+def band_centres(basis: SplineBasis, count: int) -> Array:
+    """In log ω: the middles of equal parts of the knots' span."""
+    return basis.lower + (basis.upper - basis.lower) * (jnp.arange(count) + 0.5) / count
+
+
+def band_log_shares(basis: SplineBasis, count: int, log_omega: Floats) -> tuple[Array, Array]:
+    """The log of each band's share of a frequency, `(..., count)`, and the slopes of its logit.
+
+    At its own centre a band has e² times the share of the next.
+    """
+    centres, width = band_centres(basis, count), (basis.upper - basis.lower) / count / 2
+    logits = -(((jnp.expand_dims(log_omega, -1) - centres) / width) ** 2) / 2
+    return jax.nn.log_softmax(logits), (centres - centres.mean()) / width**2
+
+
+@partial(jax.jit, static_argnames=("dim", "count"))
+def band_tables(
+    basis: SplineBasis, coefficients: Array, dim: float, count: int
+) -> tuple[CorrelationTable, Array]:
+    """The correlations of `count` overlapping bands, stacked, and their shares of the variance."""
+    log_omega = basis.lower + rungs()
+    value, first, second, third = basis.derivatives(coefficients, log_omega)
+    log_shares, slopes = band_log_shares(basis, count, log_omega)
+    # The derivatives of a log softmax are cumulants of its slopes.
+    gaps = slopes - (jnp.exp(log_shares) @ slopes)[:, None]
+    second, third = (
+        d - (jnp.exp(log_shares) * gaps**k).sum(1) for k, d in [(2, second), (3, third)]
+    )
+    left, right = (jnp.where(rate > 0, rate, jnp.nan) for rate in basis.tail_decay(coefficients))
+
+    def band(log_share: Array, gap: Array, slope: Array) -> tuple[CorrelationTable, Scalar]:
+        log_density = _sharpen((value + log_share, first + gap, second, third), dim)
+        decay = left + slope - slopes[0], right + slopes[-1] - slope
+        return _table_and_mass(log_density, dim, basis.lower, decay)
+
+    tables, log_masses = jax.vmap(band)(log_shares.T, gaps.T, slopes)
+    return tables, jax.nn.softmax(log_masses)

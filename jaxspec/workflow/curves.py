@@ -2,7 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxspec.kernels.base import Kernel
+from jaxspec.inference.swapping import parts_of
+from jaxspec.kernels.base import IsotropicKernel, Kernel
+from jaxspec.kernels.directional import Directional
+from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.model.field_model import FieldModel
 from jaxspec.numerics.types import Draw, Floats, Locations, Points
@@ -13,18 +16,24 @@ def _kernel(model: FieldModel, draw: Draw) -> Kernel:
 
 
 def _typical(model: FieldModel, draw: Draw) -> Kernel:
-    kernel = _kernel(model, draw)
-    return kernel.kernel if isinstance(kernel, Nonstationary) else kernel
+    """The isotropic kernel beneath any geometry."""
+    return parts_of(_kernel(model, draw), IsotropicKernel)[0]
 
 
 def local_kernels(model: FieldModel, x: Locations, draw: Draw) -> tuple[Floats, Floats]:
-    kernel = _kernel(model, draw)
-    assert isinstance(kernel, Nonstationary)
+    (kernel,) = parts_of(_kernel(model, draw), Nonstationary)
     return kernel.matrices(x), jnp.sqrt(kernel.evaluate(x, x))
 
 
 def covariance(model: FieldModel, h: Floats, draw: Draw) -> Floats:
-    return _typical(model, draw).covariance(h)
+    """Stripes have a direction, so only the lines of a series are part of it."""
+    lines = parts_of(_kernel(model, draw), Lines) if model.x.shape[1] == 1 else []
+    cycles = sum(kernel.evaluate(h[..., None], jnp.zeros(1)) for kernel in lines)
+    return _typical(model, draw).covariance(h) + cycles
+
+
+def density(model: FieldModel, k: Points, draw: Draw) -> Floats:
+    return parts_of(_kernel(model, draw), Directional)[0].density(k)
 
 
 def covariance_at_lags(model: FieldModel, lags: Points, draw: Draw) -> Floats:

@@ -18,7 +18,8 @@ from jaxspec.numerics.checks import name_rows
 from jaxspec.numerics.types import Given
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import monte_carlo
-from jaxspec.workflow.outliers import warn_of_dominant_values, with_outliers_set_aside
+from jaxspec.workflow.outliers import warn_of_dominant_values
+from jaxspec.workflow.preparation import prepared
 from jaxspec.workflow.result import Fit
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
@@ -91,9 +92,9 @@ def fit(
     if progress:
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
     with progress_bar("Finding the mode", progress) as bar:
-        if spec.likelihood == "robust":
-            data = with_outliers_set_aside(spec, data, bar)
-            model = FieldModel.of(spec, data)
+        ready = prepared(spec, data, bar)
+        if ready[0] is not spec or ready[1] is not data:
+            (spec, data), model = ready, FieldModel.of(*ready)
         lengths = spec.num_chains, spec.max_draws, len(data.x) <= MAX_FOR_WEIGHTS
         chains = run_sampler(spec.method, model.padded(), spec.seed, bar, *lengths)
     if "gradients" in chains.diagnostics:

@@ -3,13 +3,11 @@
 from dataclasses import replace
 
 import equinox as eqx
-import jax
 import numpy as np
 from tqdm import tqdm
 
 from jaxspec.data.table import Data
-from jaxspec.inference.whitening.stages import Search
-from jaxspec.inference.whitening.surrogate import place_all
+from jaxspec.inference.whitening.peak import Peak
 from jaxspec.io.options import tell
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.specification import Specification
@@ -58,9 +56,7 @@ def with_outliers_set_aside(spec: Specification, data: Data, bar: tqdm) -> Data:
 
 
 def _pursue_at_mode(model: FieldModel, extra: PerSite, bar: tqdm) -> PerSite:
-    with jax.enable_x64(True):
-        mode = Search.of(model, bar).mode
-    draws = place_all(model, mode.surrogate, mode.position[None]).draws
+    draws = take(Peak.of(model, bar).draw, None)
 
     def leave_one_out(extra: PerSite) -> tuple[PerSite, PerSite]:
         padded = np.resize(extra, len(model.x))

@@ -21,6 +21,7 @@ from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.io.atomic import PathLike
 from jaxspec.model.field_model import FieldModel
+from jaxspec.model.geometry.stretch import frame_of
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import check_columns
 from jaxspec.model.specification import Specification
@@ -36,6 +37,7 @@ from jaxspec.workflow import curves, monte_carlo, storage
 
 # Large data leave little doubt about the parameters.
 _LARGE_DRAWS = 4
+_LISTED = "slope", "angle", "ratio", "period", "line_share", "line_angle"
 
 
 class Fit:
@@ -181,9 +183,11 @@ class Fit:
         check_positive("The distance h", h, allow_zero=True)
         if direction is None:
             return map_draws(curves.covariance, self.draws, self._model().padded(), h)
-        if self._data.lonlat or self._specification.local_knots:
-            raise ValueError("A direction needs a stationary fit on projected coordinates.")
-        lags = h[..., None] * as_unit_vector(direction, self._data.x.shape[1])
+        if self._specification.local_knots:
+            raise ValueError("A direction needs a stationary fit.")
+        lags = (
+            h[..., None] * as_unit_vector(direction, self._data.x.shape[1]) @ frame_of(self._data)
+        )
         return map_draws(curves.covariance_at_lags, self.draws, self._model().padded(), lags)
 
     def spectrum(self, omega: Given) -> np.ndarray:
@@ -232,7 +236,7 @@ class Fit:
         for name, values in self.draws.items():
             if values.ndim == 2:
                 rows[name] = values
-            elif name in ("slope", "angle", "ratio"):
+            elif name.startswith(_LISTED):
                 labels = self._design.names if name == "slope" else range(values.shape[-1])
                 rows |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
         return summarise(dict(sorted(rows.items())), "r_hat" in self.diagnostics)

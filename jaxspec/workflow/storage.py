@@ -120,7 +120,7 @@ def _check_sites(draws: Records, specification: Specification, data: Data) -> No
 
 
 def _as_tuple(value: Given) -> Any:
-    return tuple(value) if isinstance(value, list) else value
+    return tuple(map(_as_tuple, value)) if isinstance(value, list) else value
 
 
 def write(tree: xr.DataTree, path: PathLike) -> None:

@@ -91,7 +91,7 @@ def test_density_and_leave_one_out_with_every_option_match_scipy():
 @pytest.mark.parametrize("dim", [2, 3])
 def test_angle_and_ratio_are_those_of_the_public_kernel(dim):
     def stretched(z):
-        sample = handlers.substitute(Stretch(dim).sample, {"anisotropy": z})
+        sample = handlers.substitute(Stretch(np.eye(dim), False).sample, {"anisotropy": z})
         return sample(js.Exponential(0.5))(SPACE[:, :dim])
 
     def public(angle, ratio):

@@ -77,3 +77,30 @@ def test_a_sketch_estimates_the_log_density():
 def test_traced_targets_get_the_remedy():
     with pytest.raises(TypeError, match="close over"):
         jax.jit(lambda x_new: process(VECCHIA).predict(Y, x_new))(GAP)
+
+
+def test_repeated_sites_are_pooled_in_prediction():
+    rng = np.random.default_rng(0)
+    sites, readings, kernel = rng.random((12, 2)), rng.normal(size=(12, 60)), js.Exponential(0.3)
+    x = np.repeat(sites, 60, axis=0)
+    found = js.GaussianProcess(kernel, x, noise=1.0, solver=js.Vecchia(x, 4)).predict(
+        readings.ravel(), sites + 0.02, include_noise=False
+    )
+    exact = js.GaussianProcess(kernel, sites, noise=1 / 60).predict(
+        readings.mean(1), sites + 0.02, include_noise=False
+    )
+    np.testing.assert_allclose([found.mean, found.sd], [exact.mean, exact.sd], rtol=1e-8)
+
+
+def test_a_metric_is_the_same_as_stretching_the_locations():
+    rng, metric = np.random.default_rng(0), np.diag([1.0, 8.0])
+    x, y = rng.random((300, 2)), rng.normal(size=300)
+    kernel = js.Anisotropic(js.Exponential(0.5), 0.0, 1 / 8)
+    ours = js.GaussianProcess(kernel, x, noise=0.1, solver=js.Vecchia(x, 3, metric=metric))
+    plain = js.GaussianProcess(
+        js.Exponential(0.5), x @ metric, noise=0.1, solver=js.Vecchia(x @ metric, 3)
+    )
+    np.testing.assert_allclose(ours.log_prob(y), plain.log_prob(y))
+    np.testing.assert_allclose(
+        ours.predict(y, x[:9] + 0.01).mean, plain.predict(y, (x[:9] + 0.01) @ metric).mean
+    )

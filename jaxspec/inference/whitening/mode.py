@@ -5,6 +5,7 @@ round expands the likelihood where it stands, and climbs in the coordinates of t
 They straighten the ridges that data leave, and their Jacobian integrates the inner values out.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxspec.inference.whitening.objective import Objective
 from jaxspec.inference.whitening.surrogate import Surrogate
 from jaxspec.numerics.ascent import BFGS, LONGEST_STEP, ascend
 from jaxspec.numerics.types import Indices, Matrix, Vector
+from jaxspec.runtime.threads import map_in_threads
 
 # The log density that a round may gain at the mode: far less than it varies over the posterior.
 MAX_SHORTFALL = 0.5
@@ -48,8 +50,9 @@ def find_mode(objective: Objective, sketch: Objective, coordinates: Coordinates)
     if not np.isfinite(sketch.at(*start[:2]).gradient).all():
         raise ValueError("The model's log density is not finite at the middle of its prior.")
     mode = climb(sketch, sketch, start)
-    for share in _LOW_NOISES if coordinates.noises.size else ():
-        rival = _with_less_noise(sketch, mode, share)
+    if coordinates.noises.size:
+        rivals = map_in_threads(partial(_with_less_noise, sketch, mode), _LOW_NOISES)
+        rival = max(rivals, key=lambda rival: rival.log_density)
         mode = rival if rival.log_density > mode.log_density + _DECISIVE_GAIN else mode
     return mode if sketch is objective else climb(objective, sketch, mode)
 

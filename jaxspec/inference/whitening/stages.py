@@ -15,7 +15,7 @@ from jaxspec.inference.swapping import by_quadrature, sketched
 from jaxspec.inference.whitening.averaging import averaged
 from jaxspec.inference.whitening.coordinates import Survey
 from jaxspec.inference.whitening.marginal import SkewedNormal, approximate
-from jaxspec.inference.whitening.mode import Mode, find_mode, outer_curvature
+from jaxspec.inference.whitening.mode import Mode, climb, find_mode, outer_curvature
 from jaxspec.inference.whitening.objective import Evaluation, Objective
 from jaxspec.inference.whitening.surrogate import Surrogate, place_all
 from jaxspec.numerics.checks import array_module
@@ -119,16 +119,28 @@ class Search(NamedTuple):
     mode: Mode
 
     @classmethod
-    def of(cls, model: Model, bar: tqdm | None = None, needs_values: bool = False) -> "Search":
-        """`needs_values` says that the density will be wanted without its gradient."""
+    def of(
+        cls,
+        model: Model,
+        bar: tqdm | None = None,
+        needs_values: bool = False,
+        start: Mode | None = None,
+    ) -> "Search":
+        """`needs_values` says that the density will be wanted without its gradient.
+
+        `start` is the mode of a like model, from which one climb is enough.
+        """
         coordinates, has_monte_carlo, has_sketch = Survey.of(model)
         # Fixed Monte Carlo draws leave ripples, small but sharp enough to spoil the curvature.
         objective = Objective(by_quadrature(model) if has_monte_carlo else model, bar)
         sketch = Objective(sketched(objective.model), bar) if has_sketch else objective
-        start = coordinates.start_point()[None]
+        if start is not None:
+            return cls(objective, climb(objective, sketch, start))
 
         def compile_the_rest() -> None:
-            placed = place_all(objective.model, Surrogate.flat(coordinates), start)
+            placed = place_all(
+                objective.model, Surrogate.flat(coordinates), coordinates.start_point()[None]
+            )
             if needs_values:
                 map_rows(log_joint, (model,), placed.values)
 

@@ -11,7 +11,7 @@ from jaxspec.numerics.types import Records
 
 
 class Geometry(eqx.Module):
-    """A prior over deformations of space. Those that a model has apply one after another."""
+    """A prior over ways to shape a kernel. Those that a model has apply one after another."""
 
     @classmethod
     @abc.abstractmethod

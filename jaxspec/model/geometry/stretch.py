@@ -8,36 +8,45 @@ symmetric with trace zero, so the kernel's own range is their geometric mean. Th
 from itertools import product
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
+from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 from jaxspec.data.table import Data
 from jaxspec.kernels.anisotropic import Stretched
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.nonstationary import Nonstationary
+from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.specification import Specification
+from jaxspec.numerics.sphere import EARTH_RADIUS, east_and_north
 from jaxspec.numerics.symmetric import exponential, traceless_basis
-from jaxspec.numerics.types import Records
+from jaxspec.numerics.types import Draw, Matrix, Records
+from jaxspec.process.directional import (
+    PRIOR_SCALES,
+    as_matrices,
+    sample_directional,
+    sample_stretch,
+)
 
-# By dimension. It is wider in space, where layering makes extreme ratios common.
-PRIOR_SCALES = {2: 0.5, 3: 1.0}
+BANDS = "coarse", "middle", "fine"
+_NEAREST_TO_EDGE = 0.5
 
 
 class Stretch(Geometry):
-    dim: int = eqx.field(static=True)
+    """One ellipse or, `by_scale`, one for each band. They lie along the rows of `frame`."""
+
+    frame: Matrix
+    by_scale: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, specification: Specification, data: Data) -> Geometry:
-        x = data.x
-        if data.lonlat:
+        x, by_scale = data.x, specification.anisotropic == "spectral"
+        if by_scale and (specification.kernel != "spline" or specification.nonstationary):
+            raise ValueError("anisotropic='spectral' needs kernel='spline', and a stationary fit.")
+        if data.lonlat and specification.nonstationary:
             raise ValueError(
-                "No direction is the same all over a sphere, so anisotropic does not go with "
-                "lonlat. Project the locations, or use nonstationary, which estimates local "
-                "directions."
+                "On a sphere, nonstationary finds directions itself. Leave anisotropic out."
             )
         if x.shape[1] not in PRIOR_SCALES:
             raise ValueError(f"Anisotropy needs two or three coordinates, but x has {x.shape[1]}.")
@@ -46,19 +55,54 @@ class Stretch(Geometry):
                 "The locations lie on one line or plane, so they say nothing of the range across "
                 "it. Drop a redundant coordinate, or fit without anisotropy."
             )
-        return cls(x.shape[1])
+        return cls(frame_of(data), by_scale)
 
     def sample(self, kernel: Kernel) -> Kernel:
-        basis = traceless_basis(self.dim)
-        prior = dist.Normal(0.0, PRIOR_SCALES[self.dim]).expand([len(basis)]).to_event(1)
-        log_stretch = jnp.tensordot(numpyro.sample("anisotropy", prior), basis, 1)
+        if self.by_scale:
+            assert isinstance(kernel, SpectralKernel)
+            return sample_directional("anisotropy", kernel, frame=self.frame)
+        log_stretch = as_matrices(sample_stretch("anisotropy", len(self.frame)), self.frame)
         if isinstance(kernel, Nonstationary):
             # Its local matrices vary about this one.
             return eqx.tree_at(lambda local: local.matrices.stretch, kernel, log_stretch)
         return Stretched(kernel, exponential(-log_stretch))
 
     def derive(self, draws: Records) -> Records:
-        return angle_and_ratio(draws["anisotropy"], self.dim)
+        found = angle_and_ratio(draws["anisotropy"], len(self.frame))
+        if self.by_scale:
+            for band, stretch in zip(BANDS, np.moveaxis(by_band(draws), -2, 0), strict=True):
+                found |= {
+                    f"{k}_{band}": v for k, v in angle_and_ratio(stretch, len(self.frame)).items()
+                }
+        return found
+
+
+def by_band(draws: Records) -> np.ndarray:
+    """Each band's S in the orthonormal basis, with the bands on the last axis but one."""
+    common = draws["anisotropy"][..., None, :]
+    departures = draws.get("anisotropy_coefficients", np.zeros(common.shape))
+    return common + departures.reshape(*common.shape[:-2], -1, common.shape[-1])
+
+
+def frame_of(data: Data) -> Matrix:
+    """The coordinates' axes or, on the sphere, east and north at the middle of the data."""
+    if not data.lonlat:
+        return np.eye(data.x.shape[1])
+    middle = data.sites.mean(0)
+    if (data.sites @ middle).min() < _NEAREST_TO_EDGE * EARTH_RADIUS * np.linalg.norm(middle):
+        raise ValueError(
+            "No direction is the same all over a sphere, so anisotropic with lonlat needs data "
+            "within 60° of their middle. Use nonstationary, which estimates local directions."
+        )
+    return np.array(east_and_north(middle / np.linalg.norm(middle) * EARTH_RADIUS))
+
+
+def metric_at(draw: Draw, data: Data) -> Matrix:
+    """The matrix that makes the finest scale isotropic, which is what near neighbours see."""
+    frame = frame_of(data)
+    return linalg.expm(
+        -frame.T @ np.tensordot(by_band(draw)[-1], traceless_basis(len(frame)), 1) @ frame
+    )
 
 
 def angle_and_ratio(anisotropy: np.ndarray, dim: int) -> dict[str, np.ndarray]:

@@ -1,0 +1,49 @@
+"""A prior over directions by scale, which shrinks to one ellipse and that to a circle."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from jaxspec.kernels.directional import Directional
+from jaxspec.kernels.spectral import SpectralKernel
+from jaxspec.numerics.symmetric import traceless_basis
+from jaxspec.numerics.types import Floats, Matrix, Vector
+from jaxspec.spectrum.layer import sample_coefficients, sample_hyperparameter
+
+NUM_BANDS = 3
+# By dimension. It is wider in space, where layering makes extreme ratios common.
+PRIOR_SCALES = {2: 0.5, 3: 1.0}
+
+
+def sample_stretch(name: str, dim: int) -> Vector:
+    """Declare the logarithm of an ellipse, in `traceless_basis`. No direction is favoured."""
+    prior = dist.Normal(0.0, PRIOR_SCALES[dim]).expand([len(traceless_basis(dim))])
+    return numpyro.sample(name, prior.to_event(1))
+
+
+def as_matrices(stretch: Floats, frame: Matrix) -> Floats:
+    """From `traceless_basis` along the rows of `frame`, to matrices on the locations."""
+    return frame.T @ jnp.tensordot(stretch, traceless_basis(len(frame)), 1) @ frame
+
+
+def sample_directional(
+    name: str, kernel: SpectralKernel, *, frame: Matrix | None = None
+) -> Directional:
+    """Declare, inside a NumPyro model, an ellipse for each of three bands of `kernel`'s spectrum.
+
+    The site `name` is their common ellipse. `{name}_tau`, which is half-normal with scale 0.5, is
+    how far each departs from it, and `{name}_coefficients` are the departures.
+
+    Args:
+        name: Prefix of the sites.
+        kernel: A `SpectralKernel` in two or three dimensions.
+        frame: Two orthonormal rows, to keep the ellipses in a plane of space, such as the ground.
+    """
+    if not isinstance(kernel, SpectralKernel) or kernel.dim not in (2, 3):
+        raise ValueError("Directions by scale need a SpectralKernel with dim=2 or dim=3.")
+    frame = np.eye(int(kernel.dim)) if frame is None else frame
+    common = sample_stretch(name, len(frame))
+    tau = sample_hyperparameter(f"{name}_tau", dist.HalfNormal(0.5))
+    departures = sample_coefficients(name, 0.0, tau * jnp.eye(NUM_BANDS * len(common)))
+    return Directional(kernel, as_matrices(common + departures.reshape(NUM_BANDS, -1), frame))
