@@ -18,7 +18,7 @@ from jaxspec.process.lines import BLOCK, Line, Scan, regress_on_waves
 from jaxspec.runtime.batches import map_rows
 
 _MOST_LINES = 8
-# Beyond the log of the number of frequencies searched. Odds of 20 to 1 allow for refitting the rest.
+# Beyond the log of the number of frequencies searched. Odds of 20 to 1 allow for the refit.
 _MARGIN = 3.0
 # In diameters: enough slack that a frequency need not be exact.
 _COHERENCE = 3.0
