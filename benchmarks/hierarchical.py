@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
@@ -83,7 +84,40 @@ def coverage(args: argparse.Namespace) -> list[Row]:
     return [{"level": level, "coverage": share, "se": se} for level, share, se in shares]
 
 
-PARTS = {part.__name__: part for part in (latent, coverage)}
+def groups(x: np.ndarray, y: np.ndarray, pooled: bool) -> None:
+    basis = js.SplineBasis.from_locations(x[0], 12)
+    parent = js.sample_spectrum("shared", basis, 2) if pooled else None
+    with numpyro.plate("group", len(y)):
+        spectrum = js.sample_spectrum("spectrum", basis, 2, around=parent)
+        kernel = js.SpectralKernel(spectrum, 2, numpyro.sample("variance", dist.LogNormal()))
+        numpyro.sample("y", js.GaussianProcess(kernel, x, noise=0.05), obs=y)
+
+
+def pooling(args: argparse.Namespace) -> list[Row]:
+    """Eight groups of 30 sites that share a ring spectrum, each with 200 more held out."""
+    rng, rows = np.random.default_rng(0), []
+    new, x = rng.random((200, 2)), rng.random((8, 30, 2))
+    distances = [cdist(*[np.vstack([own, new])] * 2) for own in x]
+    roots = [
+        np.linalg.cholesky(special.j0(14 * h) * np.exp(-h / 4) + 0.05 * np.eye(230))
+        for h in distances
+    ]
+    y = np.array([root @ rng.normal(size=230) for root in roots])
+    pooled = [js.sample(groups, x, y[:, :30], True, method="nuts", progress=False)]
+    apart = [js.sample(groups, x[[k]], y[[k], :30], False, progress=False) for k in range(8)]
+    for name, fits in {"pooled": pooled, "separate": apart}.items():
+        error = np.vstack([fit.predict("y", new).mean for fit in fits]) - y[:, 30:]
+        rows.append(
+            {
+                "spectra": name,
+                "mspe": np.mean(error**2),
+                "converged": np.mean([fit.converged for fit in fits]),
+            }
+        )
+    return rows
+
+
+PARTS = {part.__name__: part for part in (latent, coverage, pooling)}
 
 
 def main() -> None:

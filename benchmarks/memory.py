@@ -1,6 +1,5 @@
-"""Memory and compilation over many fits, and in a very large prediction."""
+"""Memory and compilation over many fits."""
 
-import time
 import warnings
 
 import jax
@@ -9,11 +8,10 @@ import psutil
 
 import jaxspec as js
 from benchmarks.harness import Row
-from benchmarks.truths import Simulation
 
 
 def many_fits(count: int) -> Row:
-    """Short NUTS fits to different data of one shape."""
+    """Short fits to different data of one shape."""
     warnings.simplefilter("ignore", js.ConvergenceWarning)
     events, resident, compiled = [], [], []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
@@ -30,11 +28,3 @@ def many_fits(count: int) -> Row:
         "compilations_later": compiled[-1] - compiled[0],
         **{f"mb_after_{i}": resident[i - 1] for i in (2, count // 2, count)},
     }
-
-
-def million_targets(data: Simulation, num_draws: int) -> Row:
-    warnings.simplefilter("ignore", js.ConvergenceWarning)
-    fit = js.fit(data.x, data.y, method="laplace", progress=False)
-    targets, start = np.random.default_rng(0).random((1_000_000, 2)), time.perf_counter()
-    fit.predict(targets, num_draws=num_draws).interval()
-    return {"targets": len(targets), "draws": num_draws, "seconds": time.perf_counter() - start}

@@ -1,4 +1,4 @@
-"""Whole fits of the paper's problem: `fit`, plain NumPyro, and `whiten` in a user's model."""
+"""Stock NUTS on a user's model, with and without `whiten`."""
 
 import time
 from collections.abc import Callable
@@ -19,17 +19,6 @@ from jaxspec.numerics.convergence import Convergence
 from jaxspec.numerics.types import Records
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.runtime.threads import map_in_threads
-
-
-def cold_fit(data: Simulation, method: str, started: float) -> Row:
-    """`started` is the time at which this process was asked for."""
-    fit = js.fit(data.x, data.y, method=method, progress=False)
-    row = {"seconds": time.time() - started} | fit.diagnostics
-    if method == "nuts":
-        sampling = fit._posterior.statistics["n_steps"].sum()
-        row["gradients_per_ess"] = sampling / row["ess"]
-    prediction = fit.predict(data.x_test, progress=False)
-    return row | {"held_out_log_density": prediction.log_prob(data.y_test).mean()}
 
 
 def stock_nuts(
@@ -82,24 +71,6 @@ def stock_nuts(
             "gradients_per_ess": statistics["n_steps"].sum() / convergence.ess,
         }
     return row
-
-
-def cold_plain(data: Simulation, started: float, limit: float) -> Row:
-    """`fit`'s model and priors, non-centred, with the same table and a `MultivariateNormal`."""
-    numpyro.enable_x64()
-    basis, unit = js.SplineBasis.from_locations(data.x), data.y.var()
-
-    def model() -> None:
-        variance = numpyro.sample("variance", dist.LogNormal(np.log(unit), 1.5))
-        noise = numpyro.sample("noise", dist.Gamma(0.5, 2 / unit))
-        level = numpyro.sample("level", dist.Normal(0.0, 3.0))
-        kernel = js.SpectralKernel(js.sample_spectrum("spectrum", basis, 2), 2, variance)
-        matrix = kernel(data.x) + (noise + 1e-8 * variance) * jnp.eye(len(data.x))
-        mean = data.y.mean() + jnp.sqrt(variance + noise) * level
-        numpyro.sample("y", dist.MultivariateNormal(mean, matrix, validate_args=False), obs=data.y)
-
-    row = stock_nuts(model, chains=4, warmup=300, max_draws=4000, deadline=started + limit)
-    return {"seconds": time.time() - started} | row
 
 
 def users_model(data: Simulation, whitened: bool, adapt_mass_matrix: bool) -> Row:

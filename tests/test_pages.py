@@ -56,6 +56,7 @@ def readers_names():
 def test_code(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(js, "fit", short_fit)
+    monkeypatch.setattr(js, "sample", partial(js.sample, method="laplace", max_draws=25))
     monkeypatch.setattr(infer, "MCMC", short_mcmc)
     monkeypatch.setattr(infer, "NUTS", SHORT_NUTS)
     names = {} if "import jaxspec" in CODE[page][0] else readers_names()

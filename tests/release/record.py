@@ -162,6 +162,36 @@ def cases():
     }
 
 
+def later_cases():
+    """What format 2 can hold, and format 1 could not."""
+    rng = np.random.default_rng(1)
+    x, effort = rng.random((40, 2)), rng.integers(3, 9, 40)
+    f, new = np.sin(5 * x[:, 0]) + 0.2 * rng.normal(size=40), {"x_new": rng.random((4, 2))}
+    t, counts = np.arange(40.0), rng.poisson(effort * np.exp(f))
+    given = {
+        "transform_robust": {
+            "y": np.exp(f) + 99 * (t == 3),
+            "transform": "auto",
+            "likelihood": "robust",
+        },
+        "poisson": {"y": counts, "likelihood": "poisson", "exposure": effort},
+        "negative_binomial": {"y": counts, "likelihood": "negative_binomial"},
+        "binomial": {"y": np.minimum(counts, effort), "likelihood": "binomial", "trials": effort},
+        "hurdle": {"y": np.exp(f) * (f > -0.5), "likelihood": "hurdle"},
+        "censored": {"y": np.exp(np.maximum(f, -0.5)), "censored": f < -0.5, "log": True},
+        "spectral_vecchia": {
+            "y": f,
+            "kernel": "spline",
+            "anisotropic": "spectral",
+            "solver": "vecchia",
+            "num_neighbors": 5,
+        },
+    }
+    found = {name: ({"x": x, "kernel": "exponential"} | own, new) for name, own in given.items()}
+    cycle = {"x": t, "y": np.sin(t) + 0.3 * f, "kernel": "exponential", "lines": 1}
+    return found | {"lines": (cycle, {"x_new": [3.5, 50.0]})}
+
+
 def outcome(fit, asked):
     """What a user reads off a fit, as lists."""
     tables = {k: pd.DataFrame(v) for k, v in asked.items() if isinstance(v, dict)}
@@ -207,4 +237,6 @@ if __name__ == "__main__":
         path = HERE / f"interface_{version('jaxspec-gp')}.json"
         path.write_text(one_entry_a_line(interface()))
     else:
-        record_fits(HERE / f"format_{FORMAT_VERSION}", cases())
+        record_fits(
+            HERE / f"format_{FORMAT_VERSION}", cases() if FORMAT_VERSION == 1 else later_cases()
+        )
