@@ -18,10 +18,12 @@ from jaxspec.numerics.types import Matrix, Records, Vector
 from jaxspec.runtime.batches import map_rows, stack
 
 # The whitening errs in few directions of the inner values, and a mixture can learn few.
-_INNER_AXES = 6
+_INNER_AXES = 9
 # Weights are flattened until this many draws count, so that a poor proposal moves by steps.
-_LEAST_EFFECTIVE = 60
-_FITTED_DRAWS = 4000
+_LEAST_EFFECTIVE, _LEAST_IN_TAILS = 60, 25
+_FITTED_DRAWS = 3000
+# Of the three parts of a proposal. Keeping the last one's main components averages out noise.
+_SHARES, _KEPT = (0.5, 0.2, 0.3), 12
 
 
 def _first_proposal(trial: Trial) -> Mixture:
@@ -84,10 +86,15 @@ class Pool:
         return every, every.log_density - average
 
     def adapt(self) -> None:
-        every, log_weights = self.weighted()
-        weights, _ = tempered(log_weights, min(_LEAST_EFFECTIVE, self.size / 4))
-        # A sample in proportion to the weights is as good to fit to, and quicker.
-        rows, counts = np.unique(resample(weights, _FITTED_DRAWS, self.rng), return_counts=True)
-        fitted = self._proposals[-1].refitted(every.white[rows], counts / counts.sum(), self.rng)
-        self._proposals.append(fitted)
+        """Blend a fit to the posterior, one to where proposals were too few, and the last."""
+        (every, log_weights), last = self.weighted(), self._proposals[-1]
+
+        def fitted(power: int, size: float) -> Mixture:
+            weights, _ = tempered(power * log_weights, min(size, self.size / 4))
+            # A sample in proportion to the weights is as good to fit to, and quicker.
+            rows, counts = np.unique(resample(weights, _FITTED_DRAWS, self.rng), return_counts=True)
+            return last.refitted(every.white[rows], counts / counts.sum(), self.rng)
+
+        parts = fitted(1, _LEAST_EFFECTIVE), fitted(2, _LEAST_IN_TAILS), last.largest(_KEPT)
+        self._proposals.append(Mixture.blend(parts, _SHARES))
         self._counts.append(0)

@@ -31,7 +31,9 @@ _ENOUGH = 250
 # If a smaller share of the proposals count, NUTS is cheaper.
 _LEAST_EFFICIENCY = 0.02
 # NUTS takes about as long as this many proposals.
-_MAX_PROPOSALS = 40_000
+_MAX_PROPOSALS = 50_000
+# Chains that are this long and promise less than the goal have stuck at a draw of huge weight.
+_PATIENCE, _ATTEMPTS = 6000, 2
 _MAX_THINNING = 10
 
 
@@ -74,10 +76,10 @@ class _Sampler:
         return self.pareto_k() <= MAX_PARETO_K
 
     def is_finished(self, convergence: Convergence) -> bool:
-        """Converged, or mixing too slowly to converge within the proposals that are allowed."""
-        promised = convergence.ess * _MAX_PROPOSALS / self.pool.size
-        is_hopeless = self.pool.size > _MAX_PROPOSALS / 3 and promised < MIN_ESS / 2
-        return is_hopeless or (convergence.reached and self.is_trusted())
+        """Converged, or mixing too slowly to converge with the proposals that are left."""
+        used, left = sum(map(len, self._log_weights)), _MAX_PROPOSALS - self.pool.size
+        is_stuck = used > _PATIENCE and convergence.ess * (1 + left / used) < 1.5 * MIN_ESS
+        return is_stuck or left <= 0 or (convergence.reached and self.is_trusted())
 
 
 def _adapt(pool: Pool) -> float:
@@ -99,15 +101,18 @@ def sample_independently(
     search = Search.of(model, bar, needs_values=True)
     pool = Pool(model, trial := search.best_trial(rng), rng, bar)
     bar.set_description("Adapting")
-    if (efficiency := _adapt(pool)) > _LEAST_EFFICIENCY:
-        thinning = min(round(1 / efficiency) + 1, _MAX_THINNING)
-        sampler = _Sampler(pool, num_chains, thinning)
-        cap = min(max_draws, _MAX_PROPOSALS // (num_chains * thinning) + BLOCK)
-        chains = sample_until_converged(sampler.draw, bar, cap, sampler.is_finished)
+    efficiency = _adapt(pool)
+    # If the first chains stick, they were a warm-up, which has taught the proposal where.
+    for _ in range(_ATTEMPTS if efficiency > _LEAST_EFFICIENCY else 0):
+        sampler = _Sampler(pool, num_chains, min(round(1 / efficiency) + 1, _MAX_THINNING))
+        chains = sample_until_converged(sampler.draw, bar, max_draws, sampler.is_finished)
         found = chains.diagnostics
         is_good = Convergence(found["r_hat"], found["ess"]).reached and sampler.is_trusted()
         # Under a cap this low, NUTS could not converge either.
         if is_good or num_chains * max_draws < 2 * MIN_ESS:
             found.update(pareto_k=sampler.pareto_k(), proposals=pool.size)
             return chains
+        if pool.size > _MAX_PROPOSALS / 2:
+            break
+        pool.adapt()
     return run_nuts(model, search, trial.whitening, rng, bar, num_chains, max_draws)

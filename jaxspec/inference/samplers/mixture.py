@@ -1,5 +1,6 @@
 """A mixture of Student's t distributions, fitted to weighted draws in a few directions."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxspec.numerics.types import Floats, Matrix, Vector
 # Heavy enough to cover a tail that is fitted too narrow, and light enough to waste few draws.
 _DEGREES, _DEGREES_ACROSS = 12, 25
 # Each component needs this many effective draws. It starts from as many of the pooled covariance.
-_DRAWS_PER_COMPONENT, _PRIOR_DRAWS = 60, 40
+_DRAWS_PER_COMPONENT, _PRIOR_DRAWS = 60, 25
 _MAX_COMPONENTS, _ITERATIONS = 8, 15
 # One more component, of this share and this many times the pooled covariance, bounds the weights.
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH = 0.1, 2.0
@@ -28,6 +29,20 @@ class Mixture(NamedTuple):
     @classmethod
     def standard(cls, axes: Matrix, count: int) -> "Mixture":
         return cls(axes, np.ones(1), np.zeros((1, count)), np.eye(count)[None])
+
+    @classmethod
+    def blend(cls, parts: Sequence["Mixture"], shares: Sequence[float]) -> "Mixture":
+        """Of mixtures on the same axes."""
+        each = [
+            (s * part.shares, part.means, part.roots) for s, part in zip(shares, parts, strict=True)
+        ]
+        return cls(parts[0].axes, *map(np.concatenate, zip(*each, strict=True)))
+
+    def largest(self, count: int) -> "Mixture":
+        k = np.argsort(-self.shares)[:count]
+        return Mixture(
+            self.axes, self.shares[k] / self.shares[k].sum(), self.means[k], self.roots[k]
+        )
 
     def draw(self, rng: np.random.Generator, size: int) -> Matrix:
         k, count = rng.choice(len(self.shares), size, p=self.shares), self.means.shape[1]

@@ -12,6 +12,7 @@ from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
 from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_converged
+from jaxspec.inference.samplers.diagnostics import MAX_DIVERGENT_FRACTION
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search, Whitening
 from jaxspec.numerics.types import Indices, Matrix, Records, Scalar, Vector
@@ -22,8 +23,7 @@ from jaxspec.runtime.threads import map_in_threads
 _MAX_TREE_DEPTH = 8
 _MIN_WARMUP_BLOCKS, _MAX_WARMUP_BLOCKS = 2, 4
 # The second is for a posterior that diverges at the first.
-_TARGET_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.85, 0.96
-_TOLERATED_DIVERGENCES = 0.02
+_ACCEPTANCES = 0.85, 0.96
 
 
 class Chain(NamedTuple):
@@ -114,7 +114,7 @@ class _Sampler:
         self.model, self.whitening = model, whitening
         size = self.whitening.size
         self.chains = [Chain.at(rng.normal(size=size), rng) for _ in range(num_chains)]
-        self.root, self.target = np.eye(size), np.float64(_TARGET_ACCEPTANCE)
+        self.root, self.target = np.eye(size), np.float64(_ACCEPTANCES[0])
 
     def advance(self, gains: np.ndarray) -> Records:
         results = map_in_threads(
@@ -165,16 +165,17 @@ def run_nuts(
     sampler = _Sampler(model, whitening, num_chains, rng)
     # Someone who asks for a short run should not wait for a longer warm-up.
     num_blocks = min(max(max_draws // BLOCK, _MIN_WARMUP_BLOCKS), _MAX_WARMUP_BLOCKS)
-    bar.reset(total=num_blocks * BLOCK)
-    bar.set_description("Warming up")
-    warm_up = sampler.warm_up(num_blocks, bar)
-    set_up_gradients = search.objective.evaluations + warm_up["n_steps"].sum()
-    if warm_up["diverging"][:, -BLOCK:].mean() > _TOLERATED_DIVERGENCES:
-        sampler.target = np.float64(_CAREFUL_ACCEPTANCE)
-        bar.total *= 2
-        set_up_gradients += sampler.warm_up(num_blocks, bar)["n_steps"].sum()
-    posterior = sample_until_converged(sampler.draw, bar, max_draws)
-    posterior.diagnostics["gradients"] = int(
-        set_up_gradients + posterior.statistics["n_steps"].sum()
-    )
-    return posterior
+    gradients = search.objective.evaluations
+    for target in _ACCEPTANCES:
+        bar.reset(total=num_blocks * BLOCK)
+        bar.set_description("Warming up")
+        sampler.target, is_last = np.float64(target), target == _ACCEPTANCES[-1]
+        warm_up = sampler.warm_up(num_blocks, bar)
+        gradients += warm_up["n_steps"].sum()
+        if is_last or warm_up["diverging"][:, -BLOCK:].mean() <= 2 * MAX_DIVERGENT_FRACTION:
+            chains = sample_until_converged(sampler.draw, bar, max_draws)
+            gradients += chains.statistics["n_steps"].sum()
+            if chains.statistics["diverging"].mean() <= MAX_DIVERGENT_FRACTION:
+                break
+    chains.diagnostics["gradients"] = int(gradients)
+    return chains
