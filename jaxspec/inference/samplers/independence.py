@@ -33,7 +33,7 @@ _LEAST_EFFICIENCY = 0.02
 # NUTS takes about as long as this many proposals.
 _MAX_PROPOSALS = 50_000
 # Chains that are this long and promise less than the goal have stuck at a draw of huge weight.
-_PATIENCE, _ATTEMPTS = 6000, 2
+_PATIENCE = 8000
 _MAX_THINNING = 10
 
 
@@ -78,7 +78,7 @@ class _Sampler:
     def is_finished(self, convergence: Convergence) -> bool:
         """Converged, or mixing too slowly to converge with the proposals that are left."""
         used, left = sum(map(len, self._log_weights)), _MAX_PROPOSALS - self.pool.size
-        is_stuck = used > _PATIENCE and convergence.ess * (1 + left / used) < 1.5 * MIN_ESS
+        is_stuck = used > _PATIENCE and convergence.ess * (1 + left / used) < MIN_ESS
         return is_stuck or left <= 0 or (convergence.reached and self.is_trusted())
 
 
@@ -102,8 +102,8 @@ def sample_independently(
     pool = Pool(model, trial := search.best_trial(rng), rng, bar)
     bar.set_description("Adapting")
     efficiency = _adapt(pool)
-    # If the first chains stick, they were a warm-up, which has taught the proposal where.
-    for _ in range(_ATTEMPTS if efficiency > _LEAST_EFFICIENCY else 0):
+    # Chains that stick were a warm-up, which has shown the proposal what it lacks.
+    while efficiency > _LEAST_EFFICIENCY and pool.size < _MAX_PROPOSALS - _PATIENCE:
         sampler = _Sampler(pool, num_chains, min(round(1 / efficiency) + 1, _MAX_THINNING))
         chains = sample_until_converged(sampler.draw, bar, max_draws, sampler.is_finished)
         found = chains.diagnostics
@@ -112,7 +112,6 @@ def sample_independently(
         if is_good or num_chains * max_draws < 2 * MIN_ESS:
             found.update(pareto_k=sampler.pareto_k(), proposals=pool.size)
             return chains
-        if pool.size > _MAX_PROPOSALS / 2:
-            break
+        efficiency = effective_size(pareto_smooth(pool.weighted()[1])[0]) / pool.size
         pool.adapt()
     return run_nuts(model, search, trial.whitening, rng, bar, num_chains, max_draws)
