@@ -4,16 +4,22 @@ They are chosen at pilot locations that the data alone fix, so that a prediction
 what else is predicted.
 """
 
+import math
+
 import jax
 import numpy as np
 
-from jaxspec.inference.draws import spaced
+from jaxspec.inference.draws import flatten, shape_of, spaced
 from jaxspec.inference.predictive import Source, predict_each
 from jaxspec.numerics.types import Floats, Indices, Locations, Matrix, Records
 from jaxspec.observations.base import Columns
 from jaxspec.runtime.batches import take
 
 _CANDIDATES, _PILOTS = 256, 256
+# From a site, as shares of the data's extent: near the data, between them, and far beyond.
+_REACHES = np.append(np.geomspace(0.003, 0.15, _PILOTS - 24), np.geomspace(0.3, 10, 24))
+# Far beyond, the variance has a long tail over the draws, and 256 of them are themselves rough.
+_ALLOWANCES = np.where(_REACHES > 0.2, 2.0, 1.0)
 _COUNTS = 4, 5, 6, 8, 10, 12, 16, 32, 64
 # What the pilots may be off by: the mean in sds, the sd as a share, and the mixture's kurtosis.
 # Other locations can be worse than any pilot, so these are below the 0.02 and 1% that are promised.
@@ -26,10 +32,11 @@ _EXCHANGES, _SWEEPS = 1500, 4
 
 def representatives(source: Source, draws: Records, x: Locations, columns: Columns) -> Records:
     """From the draws of a process with data at `x`, whose rows have these columns."""
+    if math.prod(shape_of(draws)) <= _COUNTS[-1]:
+        return flatten(draws)
     rng, candidates = np.random.default_rng(0), spaced(draws, _CANDIDATES)
     rows = rng.integers(len(x), size=_PILOTS)
-    # Near the data, between them, and a little beyond.
-    reach = np.ptp(x, axis=0) * np.geomspace(0.003, 0.15, _PILOTS)[:, None]
+    reach = np.ptp(x, axis=0) * _REACHES[:, None]
     pilots = x[rows] + reach * rng.uniform(-1, 1, reach.shape)
     each, noise = predict_each(source, candidates, pilots, take(columns, rows))
     means, variances = each.component_means, each.component_variances
@@ -40,7 +47,7 @@ def representatives(source: Source, draws: Records, x: Locations, columns: Colum
         [*own, _misses(means, variances + noise), _misses(means, variances) / _FIELD_ALLOWANCE]
     )
     for count in _COUNTS:
-        chosen = _balanced(misses, min(count, len(misses)), rng)
+        chosen = _balanced(misses, count, rng)
         if np.abs(misses[chosen].mean(0)).max() < 1:
             break
     return take(candidates, chosen)
@@ -55,9 +62,9 @@ def _misses(means: Floats, variances: Floats) -> Matrix:
     parts = (
         gaps / total**0.5 / _MEAN_ERROR,
         squares / 2 / _SD_ERROR,
-        3 * (squares - 1) ** 2 / _KURTOSIS_ERROR,
+        3 * np.minimum((squares - 1) ** 2, 1) / _KURTOSIS_ERROR,
     )
-    return np.hstack([part - part.mean(0) for part in parts])
+    return np.hstack([(part - part.mean(0)) / _ALLOWANCES for part in parts])
 
 
 def _balanced(misses: Matrix, count: int, rng: np.random.Generator) -> Indices:

@@ -93,7 +93,7 @@ class Poisson(Count):
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         xp = array_module(self, y, f)
         log_mean = f + xp.log(self.exposure)
-        return y * log_mean - xp.exp(log_mean) - special_module(y).gammaln(y + 1.0)
+        return y * log_mean - xp.exp(log_mean) - special_module(self, y, f).gammaln(y + 1.0)
 
     def measure(self, key: Floats, f: Floats) -> Floats:
         return jax.random.poisson(key, self.exposure * jnp.exp(f)).astype(float)
@@ -119,7 +119,7 @@ class NegativeBinomial(Poisson):
         return centre, 1 / (1 / precision + self.dispersion)
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
-        xp, gammaln = array_module(self, y, f), special_module(self, y).gammaln
+        xp, gammaln = array_module(self, y, f), special_module(self, y, f).gammaln
         shape, odds = 1 / self.dispersion, f + xp.log(self.exposure * self.dispersion)
         ways = gammaln(y + shape) - gammaln(shape) - gammaln(y + 1.0)
         return ways + y * odds - (y + shape) * xp.logaddexp(0.0, odds)
@@ -168,7 +168,7 @@ class Binomial(Count):
         return array_module(losses).log(wins / losses), 1 / (1 / wins + 1 / losses)
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
-        n, gammaln = self.trials, special_module(self, y).gammaln
+        n, gammaln = self.trials, special_module(self, y, f).gammaln
         ways = gammaln(n + 1.0) - gammaln(y + 1.0) - gammaln(n - y + 1.0)
         return ways + y * f - n * array_module(f).logaddexp(0.0, f)
 

@@ -5,7 +5,7 @@ from scipy import special
 
 from jaxspec.inference.draws import spaced
 from jaxspec.model.measurement import choose_observation
-from jaxspec.observations import Hurdle, Warp
+from jaxspec.observations import Warp
 from jaxspec.runtime.batches import take
 from jaxspec.spectrum.priors import MATERN_TAU_SCALE
 from jaxspec.workflow.result import Fit
@@ -52,9 +52,7 @@ def leave_one_out_ranks(fit: Fit) -> np.ndarray:
     weights = special.softmax(-(terms := observation.log_predictive(y, *normals)), axis=0)
     below = 1 - observation.exceedance(y, *normals)
     # A value that has a probability of its own gets a random place within it.
-    is_atom = observation.is_discrete | np.logical_not(observation.has_density)
-    is_atom = is_atom | (isinstance(observation, Hurdle) & (y == 0))
-    below -= np.where(is_atom, np.exp(terms), 0) * np.random.default_rng(0).random(y.shape)
+    below -= np.where(fit._is_atom, np.exp(terms), 0) * np.random.default_rng(0).random(y.shape)
     return (weights * below).sum(0)[fit.data.observed]
 
 

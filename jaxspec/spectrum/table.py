@@ -81,16 +81,14 @@ class CorrelationTable(eqx.Module):
 
     @jax.jit
     def __call__(self, h: Array) -> Array:
-        # Under shard_map, both branches must vary over the same devices.
-        zero = sum(jnp.zeros_like(v, float, ()) for v in (h, self.pieces, self.log_reference))
+        # Under shard_map, both branches below must vary over the same devices.
+        h = h + jnp.zeros_like(self.pieces, shape=()) + jnp.zeros_like(self.log_reference, float)
 
         # XLA does not fuse across a branch. Fused with its neighbours, the look-up would stop them
         # from vectorising, and its gradient would repeat them for each coefficient.
         def apart(step: Callable[[], Array]) -> Array:
             is_valid = jnp.isfinite(self.pieces[0, 0])
-            return jax.lax.cond(
-                is_valid, lambda: step() + zero, lambda: jnp.full(jnp.shape(h), jnp.nan) + zero
-            )
+            return jax.lax.cond(is_valid, step, lambda: jnp.full_like(h, jnp.nan))
 
         position = apart(lambda: self._position(h))
         return apart(lambda: cubic_derivatives(self.pieces, position)[0])

@@ -31,7 +31,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f"{first} and {name} were fitted to different values, so their scores cannot be "
                 "compared. Fit the same rows, and use the transform option to transform them."
             )
-        if _masses(fit) != _masses(reference):
+        if not np.array_equal(np.flatnonzero(fit._is_atom), np.flatnonzero(reference._is_atom)):
             raise ValueError(
                 f"{first} and {name} give probabilities to different values, such as counts, zeros "
                 "or censored ones, where the other gives densities. They cannot be compared."
@@ -52,17 +52,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
 
 
-def _masses(fit: Fit) -> list[int]:
-    """The rows whose score is the log of a probability."""
-    rows = fit._model().prior.observation.is_discrete | (fit.data.columns.get("censored", 0) > 0)
-    return np.flatnonzero(
-        rows | (fit.data.y == 0) & (fit._specification.likelihood == "hurdle")
-    ).tolist()
-
-
 def _leave_one_out(name: str, fit: Fit) -> tuple[np.ndarray, int]:
     """Each observation's score, and how many of them are unreliable."""
-    given_draw = fit._tree(pointwise=True)["log_likelihood"]["y"].values
+    given_draw = fit.to_arviz()["log_likelihood"]["y"].values
     given_draw = given_draw.reshape(-1, given_draw.shape[-1]).T
     weights, shapes = zip(*(pareto_smooth(-terms) for terms in given_draw), strict=True)
     bad = int(np.sum(np.array(shapes) > MAX_PARETO_K))

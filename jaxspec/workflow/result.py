@@ -303,6 +303,13 @@ class Fit:
             )
         return self._data.place(x_new), {"terms": self._design(x_new, covariates), **columns}
 
+    @property
+    def _is_atom(self) -> np.ndarray:
+        """Where a value's score is the log of a probability, and not of a density."""
+        is_zero = (self._data.y == 0) & (self._specification.likelihood == "hurdle")
+        is_censored = self._data.columns.get("censored", 0) > 0
+        return self._model().prior.observation.is_discrete | is_zero | is_censored
+
     def _cavities(self, draws: Records) -> Prediction:
         """Each value's distribution given the others, with a component for each of these draws."""
         found = map_rows(predictive.cavities, (self._model().padded(),), draws)

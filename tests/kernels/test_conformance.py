@@ -51,6 +51,11 @@ TABLE = {
         js.Nonstationary(js.Matern(1.5, 0.3), local_matrices, lambda x: 1 + x[..., 0]),
         3,
     ),
+    "directional": (
+        js.Directional(js.SpectralKernel(SPECTRUM, 2), [np.diag([0.3, -0.3]), np.zeros((2, 2))]),
+        2,
+    ),
+    "lines": (js.Lines([[9.0, 4.0], [0.0, 20.0]], [1.0, 0.5], 0.8), 2),
     "power variogram": (js.PowerVariogram(1.4, 2.0), 3),
     "thin-plate spline": (js.ThinPlateSpline(2.0), 3),
     "intrinsic sum": (js.Anisotropic(2.0 * js.ThinPlateSpline() + js.PowerVariogram(0.5), 1, 2), 2),

@@ -111,7 +111,8 @@ def test_likelihood_and_gradient_lower_for_cuda_without_a_callback():
     module = jax.export.export(function, platforms=["cuda"])(BETA, 0.1, 0.0).mlir_module()
     assert "cholesky" in module or "potrf" in module
     assert not CALLBACK.search(module)
-    assert CALLBACK.search(function.lower(BETA, 0.1, 0.0).as_text())
+    assert "@jaxspec_" not in module
+    assert "@jaxspec_invert" in function.lower(BETA, 0.1, 0.0).as_text()
 
 
 def test_the_accelerator_route_gives_the_same_gradient():
@@ -139,7 +140,7 @@ def test_float32_is_refused_with_the_remedy():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: js.GaussianProcess(KERNEL, X[None]), r"x must have shape"),
+        (lambda: js.GaussianProcess(KERNEL, X[:0]), r"x must have shape"),
         (lambda: js.GaussianProcess(KERNEL, X, noise=-1.0), "noise must be"),
         (lambda: js.GaussianProcess(KERNEL, X, noise=np.ones(3)), "noise must be a scalar"),
         (lambda: js.GaussianProcess(KERNEL, X, mean=np.ones(3)), "mean must be a scalar"),

@@ -39,7 +39,9 @@ def members_of(cls):
     for base in reversed(cls.__mro__):
         for name in vars(base) if base.__module__.startswith("jaxspec") else ():
             member = getattr(cls, name, None)
-            found[name] = parameters_of(member) if inspect.isroutine(member) else None
+            found[name] = (
+                parameters_of(member) if inspect.isroutine(member) and callable(member) else None
+            )
     return {name: found[name] for name in sorted(found) if name == "__call__" or name[0] != "_"}
 
 

@@ -71,7 +71,11 @@ def test_posterior_matches_stock_nuts_without_whitening(fit):
         for q in (0.2, 0.8):
             below = [1.0 * (v < np.quantile(ours, q)) for v in (theirs, ours)]
             error = np.sqrt(
-                q * (1 - q) * sum(1 / az.ess(np.vstack(np.hsplit(b, 2))) for b in below)
+                q
+                * (1 - q)
+                * sum(
+                    1 / az.ess(np.vstack(np.hsplit(b[:, : b.shape[1] // 2 * 2], 2))) for b in below
+                )
             )
             assert abs(below[0].mean() - q) < 4 * error
 

@@ -61,7 +61,7 @@ np.save("found.npy", [fit.predict(fit.grid(0.5)).interval() for fit in fits])
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_*.nc")), ids=lambda path: path.stem)
 def test_a_file_from_each_format_predicts_as_it_did(path):
     fit, then = js.load(path), json.loads(path.with_suffix(".json").read_text())
-    prediction = fit.predict(then["x_new"])
+    prediction = fit.predict(then["x_new"], num_draws=64)
     np.testing.assert_allclose(
         [prediction.mean, prediction.sd], [then["mean"], then["sd"]], rtol=1e-8
     )
@@ -95,3 +95,8 @@ def test_a_choice_from_a_newer_release_asks_for_an_upgrade(choice, tmp_path):
     with pytest.raises(ValueError, match=r"wavelet.*Upgrade") as error:
         js.load(edited(tmp_path, edit))
     assert "damaged" not in str(error.value)
+
+
+def test_the_default_draws_predict_far_from_the_data_too():
+    fit, far = js.load(FIXTURES / "format_1.nc"), [[40.0, -30.0], [12.0, 12.0]]
+    np.testing.assert_allclose(fit.predict(far).sd, fit.predict(far, num_draws=256).sd, rtol=0.03)

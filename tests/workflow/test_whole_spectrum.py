@@ -29,7 +29,7 @@ def test_a_cycle_is_found_carried_on_and_saved(tmp_path):
     assert np.corrcoef(fit.predict(later).mean, np.sin(2 * np.pi * later / 7))[0, 1] > 0.9
 
 
-def test_directions_at_right_angles_are_found_on_the_sphere(tmp_path):
+def test_directions_at_right_angles_are_found_on_the_sphere():
     rng = np.random.default_rng(0)
     x = rng.random((380, 2))
     coarse, fine = (np.sqrt(3) * cdist(x / s, x / s) for s in ([0.6, 0.12], [0.02, 0.1]))
@@ -40,8 +40,7 @@ def test_directions_at_right_angles_are_found_on_the_sphere(tmp_path):
     fit = js.fit(x + np.array([179.5, 0]), y, anisotropic="spectral", lonlat=True, **QUICK)
     assert abs(np.median(np.sin(fit.draws["angle_coarse"]))) < 0.4
     assert abs(np.median(np.cos(fit.draws["angle_fine"]))) < 0.4
-    js.write_report(fit, tmp_path / "report.html")
-    assert "in every direction" in (tmp_path / "report.html").read_text()
+    assert js.plot.plane(fit).axes[1].get_title().startswith("Spectrum")
 
 
 @pytest.mark.parametrize(
