@@ -45,7 +45,12 @@ class Directional(Kernel):
     def is_stationary(self) -> bool:
         return True
 
+    @property
+    def max_dim(self) -> float:
+        return self.kernel.dim
+
     def check_locations(self, x: Points) -> None:
+        super().check_locations(x)
         if x.shape[-1] != self.kernel.dim:
             raise ValueError(
                 f"This Directional is for {self.kernel.dim} dimensions, but the locations have "

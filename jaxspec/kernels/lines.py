@@ -52,7 +52,12 @@ class Lines(Kernel):
     def is_stationary(self) -> bool:
         return True
 
+    @property
+    def max_dim(self) -> float:
+        return self.frequencies.shape[-1]
+
     def check_locations(self, x: Points) -> None:
+        super().check_locations(x)
         if x.shape[-1] != (dim := self.frequencies.shape[-1]):
             raise ValueError(
                 f"These Lines are for {dim} dimension(s), but the locations have {x.shape[-1]}."

@@ -41,7 +41,7 @@ _QUICKLY: dict[str, Any] = {
 
 class _Program(NamedTuple):
     executable: Any
-    # The result without its arrays.
+    # The result with `...` for each array. Unlike a tree's structure, it survives pickling.
     skeleton: PyTree
 
 
@@ -73,7 +73,8 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             if slot.program is None:
                 key = _key(call, *signature)
                 slot.program = _load(key) or _save(key, _compile(function, args, arrays))
-        return eqx.combine(jax.device_get(slot.program.executable(arrays)), slot.program.skeleton)
+        found = iter(jax.device_get(slot.program.executable(arrays)))
+        return jax.tree.map(lambda v: next(found) if v is ... else v, slot.program.skeleton)
 
     return call
 
@@ -89,9 +90,8 @@ def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -
     def on_arrays(arrays: list[Any]) -> PyTree:
         given = iter(arrays)
         result = function(*jax.tree.map(lambda v: next(given) if eqx.is_array(v) else v, args))
-        found, skeleton = eqx.partition(result, eqx.is_array)
-        skeletons.append(skeleton)
-        return found
+        skeletons.append(jax.tree.map(lambda v: ... if eqx.is_array(v) else v, result))
+        return [leaf for leaf in jax.tree.leaves(result) if eqx.is_array(leaf)]
 
     lowered = jax.jit(on_arrays).lower(arrays)
     return _Program(lowered.compile(_compiler_options()), skeletons[0])

@@ -81,14 +81,13 @@ class CorrelationTable(eqx.Module):
 
     @jax.jit
     def __call__(self, h: Array) -> Array:
-        # Under shard_map, both branches below must vary over the same devices.
-        h = h + jnp.zeros_like(self.pieces, shape=()) + jnp.zeros_like(self.log_reference, float)
-
         # XLA does not fuse across a branch. Fused with its neighbours, the look-up would stop them
         # from vectorising, and its gradient would repeat them for each coefficient.
         def apart(step: Callable[[], Array]) -> Array:
+            if jax.sharding.get_abstract_mesh().manual_axes:
+                return step()  # Under shard_map, JAX cannot differentiate this branch.
             is_valid = jnp.isfinite(self.pieces[0, 0])
-            return jax.lax.cond(is_valid, step, lambda: jnp.full_like(h, jnp.nan))
+            return jax.lax.cond(is_valid, step, lambda: jnp.full(jnp.shape(h), jnp.nan))
 
         position = apart(lambda: self._position(h))
         return apart(lambda: cubic_derivatives(self.pieces, position)[0])

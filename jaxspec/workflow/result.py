@@ -154,8 +154,8 @@ class Fit:
             x_new, new_covariates, include_noise, exposure=new_exposure, trials=new_trials
         )
         rng = np.random.default_rng(seed)
-        most = 64 if self._specification.solver == "dense" else _LARGE_DRAWS
-        given = self._model(), spaced(self.draws, min(num_draws, most)), *targets
+        chosen = rng.permutation(len(self._usual_draws["variance"]))[:num_draws]
+        given = self._model(), take(self._usual_draws, chosen), *targets
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             return predictive.simulate(*given, include_noise, num_draws, rng, bar)
 

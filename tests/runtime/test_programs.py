@@ -52,6 +52,14 @@ def test_a_damaged_file_is_replaced(folder, compilations, damage):
     assert store.read(path.stem)
 
 
+def test_a_loaded_program_returns_whole_objects(folder):
+    for _ in range(2):
+        forget_programs()
+        found = map_rows(js.observations.Warp, (np.ones(()),), ROWS)
+        assert found.tails.tolist() == ROWS.tolist()
+    assert len(list(folder.iterdir())) == 1
+
+
 def test_off_unwritable_or_open_to_others(folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("JAXSPEC_CACHE", "off")
