@@ -24,6 +24,7 @@ from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry.stretch import frame_of
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import check_columns
+from jaxspec.model.scaling import MAX_FOR_DENSE
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import as_floats, check_count, check_positive
 from jaxspec.numerics.convergence import ConvergenceWarning
@@ -37,6 +38,8 @@ from jaxspec.workflow import curves, monte_carlo, storage
 
 # Large data leave little doubt about the parameters.
 _LARGE_DRAWS = 4
+# For a large dense matrix, choosing fewer would cost more than it saves.
+_DEAR_DRAWS = 64
 _LISTED = "slope", "angle", "ratio", "period", "line_share", "line_angle"
 
 
@@ -287,7 +290,8 @@ class Fit:
     def _usual_draws(self) -> Records:
         if self._specification.solver != "dense":
             return spaced(self.draws, _LARGE_DRAWS)
-        model = self._model()
+        if len((model := self._model()).x) > MAX_FOR_DENSE:
+            return spaced(self.draws, _DEAR_DRAWS)
         return representatives(model.padded(), self.draws, model.x, model.columns)
 
     def _targets(
