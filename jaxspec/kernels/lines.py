@@ -24,8 +24,8 @@ class Lines(Kernel):
         coherence: The distance over which a cycle keeps its amplitude and phase.
 
     >>> yearly = Lines([2 * jnp.pi], [1.0], coherence=50.0)
-    >>> yearly([0.0], [0.5, 10.0]).round(2).tolist()
-    [[-1.0, 0.95]]
+    >>> [round(float(c), 2) for c in yearly([0.0], [0.5, 10.0])[0]]
+    [-1.0, 0.95]
     """
 
     frequencies: Float[AnyArray, "lines d"]

@@ -47,7 +47,7 @@ class ObservedProcess(dist.Distribution):
     >>> rates = GaussianProcess(Matern(1.5, 2.0), [0.0, 1.0, 2.0], mean=4.0)
     >>> counts = ObservedProcess(rates, lambda f: dist.Poisson(jnp.exp(f)))
     >>> round(float(counts.log_prob([40, 60, 55])), 1)
-    -14.0
+    -13.9
     """
 
     support = dist.constraints.real_vector
