@@ -7,13 +7,7 @@ from jaxspec.inference.samplers.adaptive import Pool
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search
-from jaxspec.numerics.importance import (
-    MAX_PARETO_K,
-    effective_size,
-    pareto_smooth,
-    resample,
-    tempered,
-)
+from jaxspec.numerics.importance import MAX_PARETO_K, effective_size, pareto_smooth, resample
 from jaxspec.runtime.batches import take
 
 _WEIGHTED_DRAWS, _UNWEIGHTED_DRAWS = 600, 200
@@ -21,8 +15,6 @@ _CHECKED_PAIRS = 4
 _ROUND, _MAX_ROUNDS = 384, 12
 # Pareto k means little unless about this many draws count.
 _LEAST_ESS = 100
-# With fewer than this, a refitted proposal would follow noise.
-_HOPELESS_ESS = 3
 # For so few, a rougher whitening costs less than improving it does.
 _TOLERATED_SPREAD = 4.0
 
@@ -40,12 +32,7 @@ def sample_laplace(
         weights, pareto_k = pareto_smooth(log_weights)
         if pareto_k <= MAX_PARETO_K and effective_size(weights) >= _LEAST_ESS:
             break
-        if pool.size >= 2 * _ROUND and effective_size(weights) < _HOPELESS_ESS:
-            break
         pool.adapt()
-    if pareto_k > MAX_PARETO_K:
-        # Weights this wild would leave one or two draws. The fit warns either way.
-        weights, _ = tempered(log_weights, _LEAST_ESS)
     # Repeats side by side are what tells ArviZ how few of the draws count.
     order = rng.permutation(len(weights))
     kept = order[resample(weights[order], min(_WEIGHTED_DRAWS, max_draws), rng)]
