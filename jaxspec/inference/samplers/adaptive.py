@@ -51,6 +51,8 @@ class Pool:
         self.model, self.whitening, self.rng, self.bar = model, trial.whitening, rng, bar
         self._proposals, self._counts = [_first_proposal(trial)], [0]
         self._rounds: list[Proposed] = []
+        # Each proposal's log density at the draws, as far as it has been needed.
+        self._densities = [np.zeros(0)]
 
     @property
     def size(self) -> int:
@@ -81,8 +83,11 @@ class Pool:
     def weighted(self) -> tuple[Proposed, Vector]:
         """All the draws, and their log weights against all the proposals."""
         every = stack(self._rounds, np.concatenate)
-        each = [proposal.log_density(every.white) for proposal in self._proposals]
-        average = special.logsumexp(each, 0, np.array(self._counts)[:, None])
+        self._densities = [
+            np.append(known, proposal.log_density(every.white[len(known) :]))
+            for proposal, known in zip(self._proposals, self._densities, strict=True)
+        ]
+        average = special.logsumexp(self._densities, 0, np.array(self._counts)[:, None])
         return every, every.log_density - average
 
     def adapt(self) -> None:
@@ -98,3 +103,4 @@ class Pool:
         parts = fitted(1, _LEAST_EFFECTIVE), fitted(2, _LEAST_IN_TAILS), last.largest(_KEPT)
         self._proposals.append(Mixture.blend(parts, _SHARES))
         self._counts.append(0)
+        self._densities.append(np.zeros(0))

@@ -15,6 +15,8 @@ _CHECKED_PAIRS = 4
 _ROUND, _MAX_ROUNDS = 384, 12
 # Pareto k means little unless about this many draws count.
 _LEAST_ESS = 100
+# If fewer count after a third of the rounds, the rest will not reach that.
+_HOPELESS_ESS = 6
 # For so few, a rougher whitening costs less than improving it does.
 _TOLERATED_SPREAD = 4.0
 
@@ -31,6 +33,8 @@ def sample_laplace(
         every, log_weights = pool.weighted()
         weights, pareto_k = pareto_smooth(log_weights)
         if pareto_k <= MAX_PARETO_K and effective_size(weights) >= _LEAST_ESS:
+            break
+        if 3 * pool.size >= _ROUND * _MAX_ROUNDS and effective_size(weights) < _HOPELESS_ESS:
             break
         pool.adapt()
     # Repeats side by side are what tells ArviZ how few of the draws count.

@@ -5,7 +5,6 @@ round expands the likelihood where it stands, and climbs in the coordinates of t
 They straighten the ridges that data leave, and their Jacobian integrates the inner values out.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +22,8 @@ from jaxspec.runtime.threads import map_in_threads
 MAX_SHORTFALL = 0.5
 # A round is short, because a surrogate fits only near its origin.
 _MAX_ROUNDS, _ROUND_STEPS, _STEP_TOLERANCE = 12, 20, 0.02
-# The shares of the noise that further climbs start from: for a rough tail, and for fine waves.
-_LOW_NOISES = 0.1, 0.001
+# The shares of the noise that further climbs start with: afresh, and from the first mode.
+_AFRESH, _FINE_WAVES = 0.1, 0.001
 # A rough field can mimic true noise and gain a little by chance, so it needs strong evidence.
 _DECISIVE_GAIN = 3.0
 _DIFFERENCE_STEP = 1e-3
@@ -51,7 +50,9 @@ def find_mode(objective: Objective, sketch: Objective, coordinates: Coordinates)
         raise ValueError("The model's log density is not finite at the middle of its prior.")
     mode = climb(sketch, sketch, start)
     if coordinates.noises.size:
-        rivals = map_in_threads(partial(_with_less_noise, sketch, mode), _LOW_NOISES)
+        # A climb that ends in noise may have shrunk away the very scales that a rival needs.
+        starts = [(start, _AFRESH), (mode, _FINE_WAVES)]
+        rivals = map_in_threads(lambda pair: _with_less_noise(sketch, mode, *pair), starts)
         rival = max(rivals, key=lambda rival: rival.log_density)
         mode = rival if rival.log_density > mode.log_density + _DECISIVE_GAIN else mode
     return mode if sketch is objective else climb(objective, sketch, mode)
@@ -65,15 +66,15 @@ def climb(objective: Objective, sketch: Objective, mode: Mode) -> Mode:
     return mode
 
 
-def _with_less_noise(objective: Objective, mode: Mode, share: float) -> Mode:
-    """The mode that is reached if the field must first explain what `mode` takes for noise.
+def _with_less_noise(objective: Objective, mode: Mode, start: Mode, share: float) -> Mode:
+    """The mode reached from `start` if the field must first explain what `mode` takes for noise.
 
     Under the noise, fine structure has no slope to be found by.
     """
     coordinates = mode.surrogate.coordinates
     noises = np.arange(coordinates.hyperparameters.size, coordinates.num_outer)
-    point = objective.at(*mode[:2]).point
-    point[noises] += np.log(share) / coordinates.noise_power
+    point = objective.at(*start[:2]).point
+    point[noises] = mode.position[noises] + np.log(share) / coordinates.noise_power
     quiet = Mode(Surrogate.flat(coordinates), point, -np.inf, np.inf)
     return climb(objective, objective, _round(objective, objective, quiet, held=noises))
 
