@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxspec.cli.samples import open_table
-from jaxspec.data.labelled import as_datetimes, as_table
+from jaxspec.data.frames import as_table
+from jaxspec.data.times import as_datetimes
 from jaxspec.io import writing
 from jaxspec.numerics.checks import as_floats
 from jaxspec.numerics.lattice import Lattice

@@ -68,3 +68,14 @@ def _codes(subject: str, column: pd.Series, levels: tuple[str, ...]) -> np.ndarr
 def _label(value: Given) -> str:
     """A level as text. The code 2 is one level, whether it is stored as 2, 2.0 or "2"."""
     return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value))
+
+
+def indicators(matrix: np.ndarray, names: tuple[str, ...], levels: Levels) -> pd.DataFrame:
+    """Encoded covariates as terms of a mean. A categorical one has one for each later level."""
+    terms = []
+    for column, name, known in zip(matrix.T, names, levels, strict=True):
+        if known is None:
+            terms.append(pd.Series(column, name=name))
+        for code, level in enumerate(known[1:] if known else (), 1):
+            terms.append(pd.Series(1.0 * (column == code), name=f"{name}={level}"))
+    return pd.concat(terms, axis=1) if terms else pd.DataFrame(matrix[:, :0])

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxspec.numerics.checks import as_floats, check_finite
+from jaxspec.numerics.checks import as_floats, check_finite, refuse_rows
 from jaxspec.numerics.types import Given
-from jaxspec.observations.base import refuse_rows
 
 # For each kind of column: which values are impossible, and how to say so.
 _RULES = {
     "known_noise": (lambda v: v < 0, "holds variances, but is negative"),
     "outlier_noise": (lambda v: v < 0, "holds variances, but is negative"),
+    "innovations": (np.isnan, "is missing"),
     "exposure": (lambda v: v <= 0, "must be positive, but is not"),
     "trials": (lambda v: (v < 1) | (v != np.round(v)), "must be whole and positive, but is not"),
     "censored": (lambda v: (v != 0) & (v != 1), "must be true or false, but is not"),

@@ -1,36 +1,44 @@
 """The data of a fit, checked and put in one shape."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.data import times
 from jaxspec.data.covariates import Levels, as_columns, encode, find_levels
-from jaxspec.data.labelled import as_table, observed_cells
+from jaxspec.data.crs import DEGREES, crs_of, settled
+from jaxspec.data.frames import as_locations_table, column_names, observed_cells
+from jaxspec.data.labels import aligned, east_first
 from jaxspec.data.measures import MEASURES, as_measures
-from jaxspec.io.options import tell
+from jaxspec.data.rasters import at_places
+from jaxspec.data.secondary import as_secondary
+from jaxspec.io.options import option, tell
 from jaxspec.numerics.checks import as_floats, check_finite
-from jaxspec.numerics.locations import (
-    as_locations,
-    check_same_space,
-    first_at_same_site,
-    median_spacing,
-)
+from jaxspec.numerics.locations import as_locations, first_at_same_site, median_spacing
 from jaxspec.numerics.sphere import check_degrees, chordal_coordinates, unwrapped
 from jaxspec.numerics.types import Given
 
 _MIN_SITES, _MAX_SITES = 5, 10_000_000
 _SHARE_OF_COPIES = 0.9
+_BY_ROW = "x", "y", "covariates", "time", "secondary", *MEASURES
+
+
+class Entries(NamedTuple):
+    rows: np.ndarray
+    variables: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
 class Data:
     """Locations `(n, d)`, values `(n,)` or `(replicates, n)`, and covariates `(n, p)`.
 
-    A categorical covariate holds positions in its `levels`. `known_noise` and the fields
-    after `date_axes` are None or `(n,)`.
+    A categorical covariate holds positions in its `levels`. `known_noise`, `time` and the other
+    columns are None or `(n,)`. `secondary` is None or `(n, k)`; there and in `y`, NaN is a gap.
     """
 
     x: np.ndarray
@@ -48,6 +56,15 @@ class Data:
     trials: np.ndarray | None = None
     censored: np.ndarray | None = None
     outlier_noise: np.ndarray | None = None
+    innovations: np.ndarray | None = None
+    # Those that are durations, held as days.
+    duration_axes: tuple[int, ...] = ()
+    crs: str | None = None
+    time: np.ndarray | None = None
+    time_name: str = "time"
+    time_kind: str = times.NUMBERS
+    secondary: np.ndarray | None = None
+    secondary_names: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -57,33 +74,147 @@ class Data:
         covariates: Given = None,
         known_noise: Given = None,
         lonlat: bool = False,
+        *,
+        crs: Any = None,
+        time: Given = None,
+        secondary: Given = None,
         **measures: Given,
     ) -> "Data":
-        """From arrays, lists, or pandas or xarray objects, whose column names are kept."""
-        if isinstance(x, xr.Coordinates):
-            x, y = observed_cells(x, y)
-        x, y, covariates = as_table(x), as_table(y), as_table(covariates)
-        locations = as_locations(x)
+        """From arrays, lists, or labelled tables and grids, whose labels are kept and matched."""
+        crs, lonlat = settled(crs_of(x), crs, bool(lonlat))
+        x, y = observed_cells(x, y) if isinstance(x, xr.Coordinates) else (as_locations_table(x), y)
+        x = east_first(x) if lonlat or crs else x
+        locations = as_locations(x).copy()
+        n, dim = locations.shape
         if lonlat:
             check_degrees(locations)
-        n, dim = locations.shape
-        columns = as_columns(covariates, n, "covariates")
-        names = _column_names(covariates, "covariate", len(columns))
-        levels = tuple(map(find_levels, columns, names))
-        value_names = _column_names(y, "y", 1)
-        return cls(
-            # Copies, so that the caller may reuse the arrays.
-            locations.copy(),
-            _as_values(y, n).copy(),
-            encode(columns, names, levels, n),
-            _column_names(x, "x", dim),
+        found = aligned(x, y=y, time=time, secondary=secondary, known_noise=known_noise, **measures)
+        y, time, secondary = (found.pop(name) for name in ("y", "time", "secondary"))
+        value_names, kinds = column_names(y, "y", 1), times.kinds_of(x, dim)
+        data = cls(
+            locations,
+            as_values(y, n, has_gaps=secondary is not None).copy(),
+            np.zeros((n, 0)),
+            column_names(x, "x", dim),
             value_names[0] if len(value_names) == 1 else "y",
-            names,
-            levels,
-            lonlat=bool(lonlat),
-            date_axes=_date_axes(x),
-            **as_measures(n, known_noise=known_noise, **measures),
+            (),
+            (),
+            lonlat=lonlat,
+            crs=crs,
+            date_axes=tuple(k for k, kind in enumerate(kinds) if kind.startswith(times.DATES)),
+            duration_axes=tuple(k for k, kind in enumerate(kinds) if kind == times.DURATIONS),
+            **as_measures(n, **found),
         )
+        data = data._with_time(time)._with_secondary(secondary)
+        covariates = at_places(covariates, data.places(x, locations, data.time), data.known_crs)
+        covariates = aligned(x, y=y, covariates=covariates)["covariates"]
+        columns = as_columns(covariates, n, "covariates")
+        names = column_names(covariates, "covariate", len(columns))
+        levels = tuple(map(find_levels, columns, names))
+        encoded = encode(columns, names, levels, n)
+        return replace(data, covariates=encoded, covariate_names=names, levels=levels)
+
+    def _with_time(self, time: Given) -> "Data":
+        if self.x.shape[1] > 1 and (axes := self.date_axes + self.duration_axes):
+            tell(
+                f"The coordinate {self.coordinate_names[axes[0]]!r} is a time, so a day will count "
+                f"as one unit of distance. To keep time apart from space, give it as {option('time')}."
+            )
+        if time is None:
+            return self
+        values, kind = times.as_times("time", time, len(self.x))
+        (name,) = column_names(time, "time", 1)
+        if np.ptp(values) == 0:
+            raise ValueError(
+                "Every row has the same time, so there is none to model. Leave it out."
+            )
+        if self.y.ndim > 1 or name in self.coordinate_names:
+            raise ValueError("With time, give one row for each value, and time apart from x.")
+        return replace(self, time=values, time_name=name, time_kind=kind)
+
+    def _with_secondary(self, secondary: Given) -> "Data":
+        if secondary is None:
+            return self
+        values, names = as_secondary(secondary, self.y, self.value_name)
+        return replace(self, secondary=values, secondary_names=names)
+
+    @property
+    def axis_kinds(self) -> list[str]:
+        kinds = dict.fromkeys(self.date_axes, times.DATES)
+        kinds |= dict.fromkeys(self.duration_axes, times.DURATIONS)
+        return [kinds.get(axis, times.NUMBERS) for axis in range(self.x.shape[1])]
+
+    @property
+    def known_crs(self) -> str | None:
+        return self.crs or (DEGREES if self.lonlat else None)
+
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        return self.value_name, *self.secondary_names
+
+    def variable(self, variable: str | int | None) -> int:
+        """The number of a variable that is given by its name or its number. y is 0."""
+        names = self.variable_names
+        if variable in names:
+            return names.index(variable)
+        if variable is None or (
+            isinstance(variable, int | np.integer) and 0 <= variable < len(names)
+        ):
+            return int(variable or 0)
+        raise ValueError(f"variable must be one of {list(names)}, but got {variable!r}.")
+
+    def alone(self, variable: int) -> "Data":
+        """The rows that have this variable, with it as the only one."""
+        if self.secondary is None:
+            return self
+        y = self.secondary[:, variable - 1] if variable else self.y
+        own = {} if variable == 0 else dict.fromkeys(MEASURES)
+        name = self.variable_names[variable]
+        whole = replace(self, y=y, value_name=name, secondary=None, secondary_names=(), **own)
+        return whole._taken(~np.isnan(y))
+
+    def _taken(self, rows: np.ndarray) -> "Data":
+        arrays = {k: v[rows] for k in _BY_ROW if (v := getattr(self, k)) is not None}
+        return replace(self, **arrays)
+
+    @cached_property
+    def entries(self) -> "Entries":
+        """One for each value of each variable, y's first. Replicates share theirs."""
+        if self.secondary is None:
+            return Entries(np.arange(len(self.x)), np.zeros(len(self.x), int), self.y)
+        table = np.vstack([self.y, self.secondary.T])
+        variables, rows = np.nonzero(~np.isnan(table))
+        return Entries(rows, variables, table[variables, rows])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where each row's y is among the `entries`. A gap has another's place."""
+        return (
+            np.arange(len(self.x))
+            if self.secondary is None
+            else (self.observed.cumsum() - 1).clip(0)
+        )
+
+    @property
+    def points(self) -> np.ndarray:
+        """What the kernel sees of the `entries`."""
+        rows, time = self.entries.rows, self.time
+        return self.point(
+            self.x[rows], None if time is None else time[rows], self.entries.variables
+        )
+
+    def point(self, x: np.ndarray, time: np.ndarray | None, variable: Given) -> np.ndarray:
+        """Sites, then any time, then the variable's number if there are several."""
+        later = [time] * (time is not None) + [np.full(len(x), variable)] * bool(
+            self.secondary_names
+        )
+        return np.column_stack([self.place(x), *later])
+
+    def places(self, given: Given, x: np.ndarray, time: np.ndarray | None) -> pd.DataFrame:
+        """Locations and times under their names, with the index that they were `given` with."""
+        index = given.index if isinstance(given, pd.DataFrame | pd.Series) else None
+        table = pd.DataFrame(x, index, list(self.coordinate_names))
+        return table if time is None else table.assign(**{self.time_name: time})
 
     @property
     def sites(self) -> np.ndarray:
@@ -123,16 +254,14 @@ class Data:
 
         Repeated measurements would differ. Copies would drive the noise to zero, whatever it is.
         """
-        if self.y.ndim > 1 or self.columns:
+        if self.y.ndim > 1 or self.columns or self.secondary_names:
             return self
-        rows, places = np.arange(len(self.x)), np.hstack([self.x, self.covariates])
+        rows, places = np.arange(len(self.x)), np.hstack([self.points, self.covariates])
         is_copy = first_at_same_site(np.column_stack([places, self.y])) < rows
         if is_copy.sum() <= _SHARE_OF_COPIES * (first_at_same_site(places) < rows).sum():
             return self
         tell(f"Dropped {is_copy.sum():,} of {len(rows):,} rows that are exact copies of others.")
-        return replace(
-            self, x=self.x[~is_copy], y=self.y[~is_copy], covariates=self.covariates[~is_copy]
-        )
+        return self._taken(~is_copy)
 
     def check_informative(self) -> None:
         """Refuse data from which no covariance can be learned."""
@@ -152,59 +281,8 @@ class Data:
                 f"{self.value_name} is constant ({always}), so it has no covariance to fit."
             )
 
-    def locations(self, x_new: Given) -> np.ndarray:
-        """New locations, with the same columns as these."""
-        x_new = as_locations(_in_order(x_new, self.coordinate_names), "x_new")
-        check_same_space(self.x, x_new, "x_new")
-        return x_new
 
-    def targets(self, x_new: Given, covariates: Given) -> tuple[np.ndarray, np.ndarray]:
-        """New locations and their covariates, with the same columns as these."""
-        x_new = self.locations(x_new)
-        names, m = self.covariate_names, len(x_new)
-        columns = as_columns(_in_order(covariates, names), m, "new_covariates")
-        if len(columns) != len(names):
-            raise ValueError(
-                f"The fit has {len(names)} covariate(s) {names}, "
-                f"but new_covariates has {len(columns)}."
-            )
-        return x_new, encode(columns, names, self.levels, m)
-
-    def like(
-        self, x: Given, y: Given, covariates: Given = None, known_noise: Given = None
-    ) -> "Data":
-        """Other data with the same columns as these."""
-        x, covariates = self.targets(x, covariates)
-        if needed := [name for name in ("exposure", "trials") if name in self.columns]:
-            raise ValueError(f"given= cannot carry {needed[0]}. Fit those data instead.")
-        measures: dict[str, Any] = dict.fromkeys(MEASURES) | as_measures(
-            len(x), known_noise=known_noise
-        )
-        return replace(self, x=x, y=_as_values(y, len(x)), covariates=covariates, **measures)
-
-
-def _column_names(values: Given, stem: str, count: int) -> tuple[str, ...]:
-    if isinstance(values, pd.DataFrame):
-        return tuple(map(str, values.columns))
-    if isinstance(values, pd.Series) and values.name is not None:
-        return (str(values.name),)
-    return (stem,) if count == 1 else tuple(f"{stem}{i + 1}" for i in range(count))
-
-
-def _date_axes(x: Given) -> tuple[int, ...]:
-    kinds = x.dtypes if isinstance(x, pd.DataFrame) else [getattr(x, "dtype", np.dtype(float))]
-    return tuple(axis for axis, dtype in enumerate(kinds) if dtype.kind == "M")
-
-
-def _in_order(values: Given, names: tuple[str, ...]) -> Any:
-    """The named columns of a table that has them all. Anything else is taken by position."""
-    values = as_table(values, names)
-    if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values.columns)):
-        return values.rename(columns=str)[list(names)]
-    return values
-
-
-def _as_values(y: Given, n: int) -> np.ndarray:
+def as_values(y: Given, n: int, has_gaps: bool = False) -> np.ndarray:
     y = as_floats("y", y)
     if y.shape == (n, 1):
         y = y[:, 0]
@@ -214,5 +292,5 @@ def _as_values(y: Given, n: int) -> np.ndarray:
             f"but has shape {y.shape}."
         )
     # Among replicates, NaN marks a missing value.
-    check_finite("y", np.where(np.isnan(y), 0.0, y) if y.ndim == 2 else y, row_axis=-1)
+    check_finite("y", np.where(np.isnan(y), 0.0, y) if has_gaps or y.ndim == 2 else y, row_axis=-1)
     return y

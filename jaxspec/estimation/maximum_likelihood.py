@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxspec.data.arguments import by_label
 from jaxspec.estimation.likelihood import Likelihood, Penalty
 from jaxspec.estimation.result import LikelihoodFit
 from jaxspec.estimation.search_space import SearchSpace, free_parameters
@@ -32,6 +33,7 @@ _STARTING_NOISE_SHARE = 0.2
 _TOLERANCE = 1e-9
 
 
+@by_label
 def fit_likelihood(
     kernel: Kernel,
     x: Given,

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxspec.data.arguments import by_label
+from jaxspec.data.frames import as_locations_table
 from jaxspec.geostat.system import System
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import as_floats, check_count, check_positive, name_rows
@@ -26,6 +28,7 @@ from jaxspec.solvers.base import Factor, Solver
 _BATCH = 256
 
 
+@by_label
 def cross_validate(
     kernel: Kernel,
     x: Given,
@@ -66,7 +69,7 @@ def cross_validate(
             error[rows], variance[rows] = covariance @ scores[rows], covariance.diagonal()
     if not include_noise:
         variance = np.maximum(variance - np.asarray(system.field.noise), np.spacing(variance))
-    return Prediction((system.offset + values - error)[None], variance[None])
+    return Prediction((system.offset + values - error)[None], variance[None])._at(x)
 
 
 def spatial_folds(
@@ -80,7 +83,7 @@ def spatial_folds(
     >>> spatial_folds([0.0, 0.4, 1.2, 5.0, 5.5], size=1.0)
     array([0, 0, 1, 2, 2])
     """
-    x, size = as_locations(x), as_floats("size", size)
+    x, size = as_locations(as_locations_table(x)), as_floats("size", size)
     if size.shape not in ((), x.shape[1:]):
         raise ValueError(f"size must be a number or have shape {x.shape[1:]}, not {size.shape}.")
     check_positive("size", size)

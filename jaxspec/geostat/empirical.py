@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from jaxspec.data.arguments import by_label
 from jaxspec.geostat.pairs import Cone, pairs_within, rounding
 from jaxspec.numerics.checks import as_floats, check_choice, check_count, check_parameter
 from jaxspec.numerics.drift import Drift
@@ -49,6 +50,7 @@ class VariogramCloud:
     rows: np.ndarray
 
 
+@by_label
 def variogram(
     x: Given,
     y: Given,
@@ -89,8 +91,50 @@ def variogram(
         _as_edges(bins, max_distance, x),
         _as_cone(direction, tolerance, x.shape[1], lonlat),
     )
-    counts, distances, powers = _sums_in_bins(x, y, edges, cone, estimator == "cressie")
-    if np.ndim(bins) == 0 and not counts.any():
+    return _binned(x, y, None if estimator == "cressie" else y, edges, cone, np.ndim(bins) == 0)
+
+
+@by_label
+def cross_variogram(
+    x: Given,
+    y: Given,
+    other: Given,
+    bins: Given = 15,
+    *,
+    max_distance: float | None = None,
+    direction: Given = None,
+    tolerance: float = math.pi / 8,
+    lonlat: bool = False,
+) -> Variogram:
+    """γ(h) = Σ (yᵢ − yⱼ)(otherᵢ − otherⱼ) / 2N, from the rows where neither is NaN.
+
+    The other arguments are those of `variogram`.
+
+    >>> cross_variogram([0, 1, 2], [1.0, 3.0, 2.0], [4.0, 0.0, 1.0], bins=[0, 1]).semivariance
+    array([-2.25])
+    """
+    x = as_locations(x)
+    both = [as_floats(name, values).ravel() for name, values in {"y": y, "other": other}.items()]
+    if {len(values) for values in both} != {len(x)}:
+        raise ValueError(f"y and other must each have a value, or NaN, for all {len(x)} locations.")
+    if (rows := ~np.isnan(both[0] + both[1])).sum() < 2:
+        raise ValueError("A cross-variogram needs locations where both variables were measured.")
+    (x, y), (_, other) = (_residuals(x[rows], values[rows], None, 0, lonlat) for values in both)
+    cone = _as_cone(direction, tolerance, x.shape[1], lonlat)
+    return _binned(x, y, other, _as_edges(bins, max_distance, x), cone, np.ndim(bins) == 0)
+
+
+def _binned(
+    x: np.ndarray,
+    y: np.ndarray,
+    other: np.ndarray | None,
+    edges: np.ndarray,
+    cone: Cone | None,
+    needs_pairs: bool,
+) -> Variogram:
+    """Of the products with the differences in `other` or, without one, by Cressie's estimator."""
+    counts, distances, powers = _sums_in_bins(x, y, other, edges, cone)
+    if needs_pairs and not counts.any():
         raise ValueError(
             f"No pair of the {len(x)} locations falls in the bins, which end at {edges[-1]:.4g}. "
             "Use more locations, or raise max_distance."
@@ -99,7 +143,7 @@ def variogram(
     mean = powers / number
     return Variogram(
         distance=np.where(counts > 0, distances / number, (edges[:-1] + edges[1:]) / 2),
-        semivariance=mean**4 / (0.914 + 0.988 / number) if estimator == "cressie" else mean / 2,
+        semivariance=mean**4 / (0.914 + 0.988 / number) if other is None else mean / 2,
         counts=counts.astype(np.int64),
         edges=edges,
         direction=None if cone is None else cone.axis,
@@ -107,6 +151,7 @@ def variogram(
     )
 
 
+@by_label
 def variogram_cloud(
     x: Given,
     y: Given,
@@ -143,7 +188,7 @@ def variogram_cloud(
 
 
 def _sums_in_bins(
-    x: np.ndarray, y: np.ndarray, edges: np.ndarray, cone: Cone | None, robust: bool
+    x: np.ndarray, y: np.ndarray, other: np.ndarray | None, edges: np.ndarray, cone: Cone | None
 ) -> np.ndarray:
     """For each bin, the sums of 1, of distance, and of the estimator's power of |yᵢ − yⱼ|."""
     limits = np.where(edges > 0, edges + rounding(x), -1.0)
@@ -151,7 +196,10 @@ def _sums_in_bins(
     sums = np.zeros((3, len(edges)))
     for first, second, distance in pairs_within(x, edges[-1], cone):
         slot, difference = limits.searchsorted(distance), y[first] - y[second]
-        power = np.sqrt(np.abs(difference)) if robust else np.square(difference)
+        if other is None:
+            power = np.sqrt(np.abs(difference))
+        else:
+            power = difference * (difference if other is y else other[first] - other[second])
         sums += [np.bincount(slot, weights, len(edges)) for weights in (None, distance, power)]
     return sums[:, 1:]
 

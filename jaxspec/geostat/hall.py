@@ -7,6 +7,7 @@ from jax import Array
 from scipy import ndimage, special
 from scipy.spatial.distance import cdist
 
+from jaxspec.data.arguments import by_label
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.numerics.checks import as_floats, check_finite, check_parameter
 from jaxspec.numerics.locations import as_locations, diameter, median_spacing
@@ -32,6 +33,7 @@ class TabulatedKernel(IsotropicKernel):
         return self.table(h)
 
 
+@by_label
 def hall_kernel(
     x: Given, y: Given, *, bandwidth: float | None = None, max_distance: float | None = None
 ) -> IsotropicKernel:

@@ -4,16 +4,17 @@ from typing import Any
 
 import jax
 
+from jaxspec.data.arguments import by_label
 from jaxspec.geostat.local import krige_locally
 from jaxspec.geostat.system import System
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.types import Given
-from jaxspec.process.arguments import with_columns_of
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.targets import Block
 
 
+@by_label
 def krige(
     kernel: Kernel,
     x: Given,
@@ -65,9 +66,7 @@ def krige(
         raise ValueError("Give num_neighbors or a solver, not both.")
     with jax.enable_x64(True):
         system = System.of(kernel, x, y, noise, covariates, mean, trend, solver)
-        x_new, new_covariates = system.targets(
-            with_columns_of(x, x_new), with_columns_of(covariates, new_covariates)
-        )
+        given, (x_new, new_covariates) = x_new, system.targets(x_new, new_covariates)
         new_noise = system.noise_at(len(x_new), include_noise and block is None, new_noise)
         block = None if block is None else Block.of(block, x_new.shape[1])
         nodes = [(0.0, 1.0)] if block is None else zip(*block, strict=True)
@@ -78,4 +77,4 @@ def krige(
             means, variance = system.krige(system.stacked[:1], targets, design)
         else:
             means, variance = krige_locally(system, x_new, block, design, num_neighbors)
-    return Prediction(means, (variance + new_noise)[None])
+    return Prediction(means, (variance + new_noise)[None])._at(given)

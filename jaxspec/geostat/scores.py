@@ -29,7 +29,7 @@ def scores(prediction: Prediction, y: Given, *, level: float = 0.95) -> pd.DataF
      'covered': 1.0}
     """
     log_density = prediction.log_prob(y)
-    y = as_floats("y", y)
+    y = as_floats("y", prediction._in_order(y))
     if y.size != log_density.size:
         raise ValueError(f"y must have the prediction's shape {log_density.shape}, not {y.shape}.")
     y = y.reshape(log_density.shape)
@@ -42,7 +42,7 @@ def scores(prediction: Prediction, y: Given, *, level: float = 0.95) -> pd.DataF
         "interval_score": upper - lower + 2 / (1 - level) * miss,
         "covered": miss == 0,
     }
-    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+    return prediction._as_frame(columns)
 
 
 def _crps(prediction: Prediction, y: np.ndarray) -> np.ndarray:

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspec.data.arguments import matched
+from jaxspec.data.frames import as_locations_table
 from jaxspec.geostat.system import System, as_known_mean, proper_field
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import check_count
 from jaxspec.numerics.drift import Drift
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.types import Given
-from jaxspec.process.arguments import with_columns_of
 from jaxspec.solvers.base import Solver
 
 
@@ -50,19 +51,27 @@ def simulate(
     if given is None:
         if trend or new_covariates is not None or new_noise is not None:
             raise ValueError("trend, new_covariates and new_noise need data: give given=(x, y).")
-        offset, x_new = as_known_mean(0 if mean is None else mean), as_locations(x_new, "x_new")
+        offset, x_new = (
+            as_known_mean(0 if mean is None else mean),
+            as_locations(as_locations_table(x_new), "x_new"),
+        )
         return offset + _unconditional(
             kernel, x_new, noise if include_noise else 0, solver, generator, num_draws
         )
 
     if not isinstance(given, tuple | list) or len(given) not in (2, 3):
         raise ValueError("given must be (x, y) or (x, y, covariates).")
-    x, y, covariates = (*given, None)[:3]
+    named = dict(zip(("x", "y", "covariates"), (*given, None), strict=False))
+    named |= {
+        "x_new": x_new,
+        "noise": noise,
+        "new_covariates": new_covariates,
+        "new_noise": new_noise,
+    }
+    x, y, covariates, x_new, noise, new_covariates, new_noise = (named | matched(**named)).values()
     with jax.enable_x64(True):
         system = System.of(kernel, x, y, noise, covariates, mean, trend, solver)
-        x_new, new_covariates = system.targets(
-            with_columns_of(x, x_new), with_columns_of(covariates, new_covariates)
-        )
+        x_new, new_covariates = system.targets(x_new, new_covariates)
         new_noise = system.noise_at(len(x_new), include_noise, new_noise)
         system.field.check()
         targets, design = system.field.solver.targets(x_new), system.drift(x_new, new_covariates)

@@ -1,5 +1,6 @@
 """Prediction and simulation at new locations, averaged over draws of the parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple, Protocol
@@ -140,8 +141,12 @@ def simulate(
     size: int,
     rng: np.random.Generator,
     bar: tqdm,
+    factors: Callable[[np.random.Generator, int], Floats] | None = None,
 ) -> Floats:
-    """Joint draws `(size, ..., m)` at new locations, shared among draws that lie along one axis."""
+    """Joint draws `(size, ..., m)` at new locations, shared among draws that lie along one axis.
+
+    `factors` makes draws of what multiplies each variance.
+    """
     bar.total = count = len(jax.tree.leaves(draws)[0])
     targets, each = source.solver.targets(x), -(-size // count)
 
@@ -150,11 +155,16 @@ def simulate(
         both = np.vstack([np.frombuffer(known).reshape(-1, x.shape[1]), x])
         floats = 6 * size * source.num_fields * len(both)
         check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
-        return Dense() if len(both) <= _MAX_EXACT else Vecchia(both, _NUM_NEIGHBORS)
+        metric = getattr(source.solver, "metric", None)
+        return Dense() if len(both) <= _MAX_EXACT else Vecchia(both, _NUM_NEIGHBORS, metric=metric)
 
     def one_field(field: Field, residual: PerSite, noise: Floats) -> Matrix:
         joint = field.extended(x, noise, joint_solver(np.asarray(field.x).tobytes()))
-        return joint.draw_given(residual, lambda rows: field.predict(rows, targets)[0], rng, each)
+        found = joint.draw_given(residual, lambda rows: field.predict(rows, targets)[0], rng, each)
+        if factors is None:
+            return found
+        mean = field.predict(residual, targets)[0]
+        return mean + factors(rng, each) ** 0.5 * (found - mean)
 
     def at(index: int) -> Floats:
         (field, residual), new = _at_draw(source, columns, take(draws, index))

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.data.frames import as_locations_table
+from jaxspec.data.labels import like
 from jaxspec.kernels.batch import batch_shape, for_each
 from jaxspec.kernels.domains import VARIANCE, Domain
 from jaxspec.numerics.checks import array_module, as_floats, check_positive, require_float64
@@ -90,7 +92,8 @@ class Kernel(eqx.Module):
     def __call__(self, x1: Any, x2: Any = None) -> Array:
         """The matrix between locations of shape `(n, d)` or `(n,)`; `x2` defaults to `x1`."""
         require_float64("A kernel matrix")
-        x1 = as_locations(x1, "x1")
+        x1 = as_locations_table(x1)
+        x1, x2 = as_locations(x1, "x1"), None if x2 is None else like(x1, x2, "x2")
         x2 = x1 if x2 is None else as_locations(x2, "x2")
         check_same_space(x1, x2, "x2")
         self.check_locations(x1)
@@ -113,10 +116,10 @@ class Kernel(eqx.Module):
         raise NotImplementedError(f"The spectrum of {type(self).__name__} is not available.")
 
     def __add__(self, other: Any) -> "Kernel":
-        return Sum(self, _as_kernel(other))
+        return Sum(self, as_kernel(other))
 
     def __mul__(self, other: Any) -> "Kernel":
-        return Product(self, _as_kernel(other))
+        return Product(self, as_kernel(other))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -257,7 +260,7 @@ def check_factors(*factors: Kernel) -> None:
             )
 
 
-def _as_kernel(operand: Any) -> Kernel:
+def as_kernel(operand: Any) -> Kernel:
     if isinstance(operand, Kernel):
         return operand
     if not isinstance(operand, int | float | np.number | np.ndarray | Array):

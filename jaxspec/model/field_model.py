@@ -10,7 +10,7 @@ from jaxspec.inference.sites import replay
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import choose_observation
 from jaxspec.model.prior import Prior
-from jaxspec.model.scaling import build_solver
+from jaxspec.model.scaling import build_solver, starting_metric
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.types import Draw, Locations, Mask, Values
@@ -23,6 +23,14 @@ from jaxspec.solvers.base import Solver
 
 # Beyond this many rows, computing the padding would take longer than compiling.
 _MOST_PADDED, _LEAST_STEP = 8192, 64
+
+
+def columns_of(design: Design, data: Data) -> Columns:
+    """What the prior needs to know of each of the data's entries."""
+    rows, variables, _ = data.entries
+    columns = take({"terms": design(data.x, data.covariates), **data.columns}, rows)
+    columns.pop("innovations", None)
+    return columns | ({"variable": variables} if data.secondary_names else {})
 
 
 class FieldModel(eqx.Module):
@@ -42,20 +50,22 @@ class FieldModel(eqx.Module):
     @classmethod
     def of(cls, spec: Specification, data: Data, given: Data | None = None) -> "FieldModel":
         """The model with priors scaled to `data`, of those data or of the `given` ones."""
+        metric = starting_metric(data) if spec.metric is None else spec.metric
         prior, solver = (
             Prior.of(spec, data),
-            build_solver(spec.solver, data.sites, spec.num_neighbors, spec.metric),
+            build_solver(spec.solver, data.points, spec.num_neighbors, metric),
         )
-        solver, given = (solver, data) if given is None else (solver.at(given.sites), given)
+        solver, given = (solver, data) if given is None else (solver.at(given.points), given)
         choose_observation(spec, given)
+        observed = ~np.isnan(y := given.entries.values)
         return cls(
             prior,
-            given.sites,
-            np.nan_to_num(given.y, nan=np.nanmax(data.y)),
-            {"terms": Design(data, spec.trend)(given.x, given.covariates), **given.columns},
-            None if given.observed.all() else Gaps.of(given.observed),
+            given.points,
+            np.nan_to_num(y, nan=np.nanmax(data.y)),
+            columns_of(Design(data, spec.trend), given),
+            None if observed.all() else Gaps.of(observed),
             solver,
-            np.ones(len(given.x), bool),
+            np.ones(y.shape[-1], bool),
         )
 
     def padded(self) -> "FieldModel":

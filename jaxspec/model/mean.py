@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 
+from jaxspec.data.covariates import indicators
 from jaxspec.data.table import Data
 from jaxspec.numerics.drift import Drift
 from jaxspec.numerics.types import Floats, Locations, Matrix, Scalar, Values, Vector
@@ -32,9 +34,7 @@ class Design(NamedTuple):
             for degree in range(1, self.trend + 1)
             for factors in combinations_with_replacement(self.data.coordinate_names, degree)
         ]
-        for name, levels in zip(self.data.covariate_names, self.data.levels, strict=True):
-            names += [name] if levels is None else [f"{name}={level}" for level in levels[1:]]
-        return names
+        return names + list(self._terms(self.data.covariates[:0]))
 
     def check(self) -> None:
         """Refuse terms whose slopes the data cannot tell apart."""
@@ -52,11 +52,10 @@ class Design(NamedTuple):
         Drift.of(x, columns, self.trend, names[len(names) - columns.shape[1] :])
 
     def _columns(self, x: Locations, covariates: Matrix) -> tuple[Locations, Matrix]:
-        blocks = [
-            column[:, None] if levels is None else column[:, None] == np.arange(1, len(levels))
-            for column, levels in zip(covariates.T, self.data.levels, strict=True)
-        ]
-        return self.data.on_map(x), np.hstack([x[:, :0], *blocks])
+        return self.data.on_map(x), self._terms(covariates).to_numpy(float)
+
+    def _terms(self, covariates: Matrix) -> pd.DataFrame:
+        return indicators(covariates, self.data.covariate_names, self.data.levels)
 
 
 class LinearMean(eqx.Module):

@@ -32,6 +32,7 @@ LIKELIHOODS: dict[str, type[Observation]] = {
 _NEEDS = {
     "transform": ("gaussian", "robust"),
     "known_noise": ("gaussian", "robust"),
+    "local_variance": ("gaussian", "robust"),
     "censored": ("gaussian",),
     "exposure": ("poisson", "negative_binomial"),
     "trials": ("binomial",),
@@ -53,8 +54,16 @@ def check_columns(options: Options, names: list[str], prefix: str = "") -> None:
 
 
 def choose_observation(options: Options, data: Data) -> tuple[Observation, Values]:
-    """A template of the observation, and rough values of the process."""
+    """A template of the observation, and rough values of the process, for y alone."""
+    if data.secondary_names and options.likelihood not in _NEEDS["transform"]:
+        # The transform is then that of the other variables.
+        options = replace(options, transform="none")
+    data = data.alone(0)
     check_columns(options, [*data.columns, *["transform"] * (options.transform != "none")])
+    if options.local_variance:
+        check_columns(options, ["local_variance"])
+        if data.censored is not None or data.y.ndim > 1:
+            raise ValueError("local_variance needs one field, with no value censored.")
     kind = LIKELIHOODS[options.likelihood] if data.censored is None else Censored
     if kind is not Observation and data.y.ndim > 1:
         raise ValueError("Replicated fields take likelihood='gaussian' only, with no censoring.")

@@ -65,6 +65,11 @@ class Options:
         "Let range, direction and variance change smoothly from place to place. See "
         "`sample_nonstationary`. The spline is then a mixture of Gaussian kernels, without holes.",
     )
+    local_variance: bool = option(
+        False,
+        "Widen predictions where the data are rough, and narrow them where they are calm. It costs "
+        "almost nothing at any size, and leaves the Gaussian field's mean as it is. See `LocalVariance`.",
+    )
     lonlat: bool = option(
         False, "The locations are longitude and latitude, in degrees. Distances are chords, in km."
     )

@@ -15,8 +15,10 @@ from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.geometry.cycles import Cycles
 from jaxspec.model.geometry.local import Local
 from jaxspec.model.geometry.stretch import Stretch
+from jaxspec.model.geometry.time import Time
 from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.measurement import choose_observation
+from jaxspec.model.secondary import LEAST_NOISE, Coupling, noise_prior
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.observations.base import Observation
@@ -27,11 +29,10 @@ from jaxspec.spectrum.layer import sample_noise
 GEOMETRIES: dict[str, type[Geometry]] = {
     "nonstationary": Local,
     "anisotropic": Stretch,
+    "has_time": Time,
     "found_lines": Cycles,
 }
 
-# Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
-_LEAST_NOISE = 1e-8
 # Errors with this many times the variance of the values that contain them are in other units.
 _IMPLAUSIBLE_NOISE = 25
 
@@ -43,26 +44,32 @@ class Prior(eqx.Module):
     observation: Observation
     # The variance of the process about its least-squares mean.
     unit: Scalar
+    coupling: Coupling | None
 
     @classmethod
     def of(cls, spec: Specification, data: Data) -> "Prior":
         geometries = tuple(kind.of(spec, data) for k, kind in GEOMETRIES.items() if vars(spec)[k])
         observation, rough = choose_observation(spec, data)
-        mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(data.x, data.covariates))
-        _check_units(data.known_noise, mean.y_sd**2, spec.log)
-        family = choose_family(spec, SplineBasis(*spec.knots), data.sites, np.nan_to_num(residuals))
-        return cls(family, geometries, mean, observation, np.nanvar(residuals))
+        own = data.alone(0)
+        mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(own.x, own.covariates))
+        _check_units(own.known_noise, mean.y_sd**2, spec.log)
+        family = choose_family(spec, SplineBasis(*spec.knots), own.sites, np.nan_to_num(residuals))
+        unit, coupling = np.nanvar(residuals), None
+        if data.secondary_names:
+            coupling = Coupling.of(spec, data, unit, observation.is_latent)
+        return cls(family, geometries, mean, observation, unit, coupling)
 
     def __call__(self, columns: Mapping[str, Floats]) -> Parts:
         """Declare the sites, for rows with these `terms` of the mean and other columns."""
         variance = numpyro.sample("variance", dist.LogNormal(jnp.log(self.unit), 1.5))
-        # A half-normal on the noise's standard deviation, with half the residuals' as its scale.
-        noise = sample_noise("noise", dist.Gamma(0.5, 2 / self.unit))
+        noise = sample_noise("noise", noise_prior(self.unit))
         kernel = self.family.sample(variance)
         for geometry in self.geometries:
             kernel = geometry.sample(kernel)
         mean = self.mean.sample(columns["terms"], variance + noise)
-        observation, noise = self.observation.declare(noise + _LEAST_NOISE * variance, columns)
+        if self.coupling is not None:
+            return self.coupling(Parts(kernel, mean, noise, self.observation), variance, columns)
+        observation, noise = self.observation.declare(noise + LEAST_NOISE * variance, columns)
         return Parts(kernel, mean, noise, observation)
 
 

@@ -2,9 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from jaxspec.data.table import Data
 from jaxspec.model.options import Options
 from jaxspec.numerics.lattice import Lattice
-from jaxspec.numerics.types import Given, Locations
+from jaxspec.numerics.locations import median_spacing
+from jaxspec.numerics.types import Given, Locations, Matrix
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, check_dense
 from jaxspec.solvers.grid import Grid
@@ -16,6 +20,7 @@ SOLVERS = ("dense", "vecchia", "grid")
 MAX_FOR_DENSE = 768
 # Beyond these, chains and then importance weights would take minutes.
 MAX_FOR_CHAINS, MAX_FOR_WEIGHTS = 1000, 5000
+_STEP_IN_GAPS, _VARIABLE_IN_GAPS = 2.0, 0.1
 
 
 def resolved(options: Options, x: Locations) -> Options:
@@ -30,6 +35,17 @@ def resolved(options: Options, x: Locations) -> Options:
     if solver == "dense":
         check_dense(len(x), "Use solver='vecchia'.")
     return replace(options, solver=solver, method=method)
+
+
+def starting_metric(data: Data) -> Matrix | None:
+    """For finding neighbours: a step in time is a gap or two, and variables are nearly alike."""
+    if data.time is None and not data.secondary_names:
+        return None
+    gap, later = median_spacing(data.sites), []
+    if data.time is not None:
+        later.append(_STEP_IN_GAPS * gap / median_spacing(data.time[:, None]))
+    later += [_VARIABLE_IN_GAPS * gap] * bool(data.secondary_names)
+    return np.diag([1.0] * data.sites.shape[1] + later)
 
 
 def build_solver(name: str, x: Locations, num_neighbors: int, metric: Given = None) -> Solver:

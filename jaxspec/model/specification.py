@@ -26,6 +26,9 @@ CHOICES: dict[str, Collection[str]] = {
 }
 
 
+_DESCRIBED = "anisotropic", "lines", "nonstationary", "local_variance", "transform", "likelihood"
+
+
 def checked(options: Options) -> Options:
     """The options in plain Python values, as JSON needs them, if each is of a possible kind."""
     plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in vars(options).items()}
@@ -61,27 +64,30 @@ class Specification(Options):
     found_lines: tuple[tuple[float, ...], ...] = ()
     # The matrix by which locations are multiplied to find Vecchia's neighbours.
     metric: tuple[tuple[float, ...], ...] | None = None
+    has_time: bool = False
+    # For `local_variance`, the `Weighting` that was estimated.
+    weighting: tuple[float, ...] = ()
+    # For `auto_fit`, each ingredient that it weighed: its option, and its evidence or None if fixed.
+    weighed: tuple[tuple[str, float | None], ...] = ()
 
     @classmethod
-    def choose(cls, options: Options, data: Data) -> "Specification":
+    def choose(cls, options: Options, data: Data, report_idle: bool = True) -> "Specification":
         x = data.sites
         check_kernel_name(options.kernel, x.shape[1])
-        options = scaling.resolved(options, x)
-        options.report_idle()
+        options = scaling.resolved(options, data.points)
+        if report_idle:
+            options.report_idle()
         basis = SplineBasis.from_locations(x, options.num_knots)
         return cls(
             knots=(float(basis.lower), float(basis.upper), basis.num_knots),
             local_knots=tuple(knot_rows(x).tolist()) if options.nonstationary else (),
+            has_time=data.time is not None,
             **asdict(options),
         )
 
     def __str__(self) -> str:
         neighbors = "" if self.solver == "dense" else f", num_neighbors={self.num_neighbors}"
-        asked = [
-            name
-            for name in ("anisotropic", "lines", "nonstationary", "transform", "likelihood")
-            if vars(self)[name] != getattr(Options, name)
-        ]
+        asked = [name for name in _DESCRIBED if vars(self)[name] != getattr(Options, name)]
         measured = "".join(f"{name}={vars(self)[name]!r}, " for name in asked)
         how = f"solver={self.solver!r}{neighbors}, method={self.method!r}"
         return f"kernel={self.kernel!r}, {measured}{how}"

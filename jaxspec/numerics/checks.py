@@ -9,7 +9,7 @@ import pandas as pd
 import psutil
 from jax.typing import ArrayLike
 
-from jaxspec.numerics.types import Given
+from jaxspec.numerics.types import Given, Mask
 
 
 def is_concrete(*values: Any) -> bool:
@@ -50,7 +50,7 @@ def name_rows(rows: Any, limit: int = 5) -> str:
 def as_floats(name: str, values: Given) -> Any:
     """`values` as an array of floats: NumPy float64 when they are known.
 
-    Masked values become NaN, and dates become days since 1970.
+    Masked values become NaN, dates become days since 1970, and durations days.
     """
     if not is_concrete(values):
         return jax.numpy.asarray(values, dtype=float)
@@ -72,15 +72,23 @@ def _as_floats(values: Given) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind == "c":
         raise TypeError("they are complex")
-    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date):
-        array = (
-            pd.to_datetime(array.ravel(), utc=True).to_numpy("datetime64[us]").reshape(array.shape)
-        )
-    if array.dtype.kind == "M":
-        return (array - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    if array.dtype == object and array.size:
+        array = _typed_times(array.ravel()).reshape(array.shape)
+    if array.dtype.kind in "Mm":
+        elapsed = array - np.datetime64("1970-01-01") if array.dtype.kind == "M" else array
+        return elapsed / np.timedelta64(1, "D")
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(array, dtype=float)
+
+
+def _typed_times(objects: np.ndarray) -> np.ndarray:
+    if isinstance(objects[0], pd.Period):
+        return pd.PeriodIndex(objects).to_timestamp().to_numpy()
+    if isinstance(objects[0], datetime.date):
+        return pd.to_datetime(objects, utc=True).to_numpy("datetime64[us]")
+    is_duration = isinstance(objects[0], datetime.timedelta)
+    return pd.to_timedelta(objects).to_numpy() if is_duration else objects
 
 
 def check_finite(name: str, values: ArrayLike, row_axis: int = 0) -> None:
@@ -129,3 +137,8 @@ def check_choice(name: str, value: Given, choices: Any) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
+
+
+def refuse_rows(is_bad: Mask, problem: str, remedy: str) -> None:
+    if len(rows := np.unique(np.nonzero(np.atleast_1d(is_bad))[-1])):
+        raise ValueError(f"{problem} in {name_rows(rows)} (counting from 0). {remedy}")

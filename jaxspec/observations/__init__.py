@@ -5,6 +5,17 @@ from jaxspec.observations.counts import Binomial, NegativeBinomial, Poisson
 from jaxspec.observations.hurdle import Hurdle
 from jaxspec.observations.log import Log
 from jaxspec.observations.robust import Robust
+from jaxspec.observations.several import Several
 from jaxspec.observations.warp import Warp
 
-__all__ = ["Binomial", "Censored", "Hurdle", "Log", "NegativeBinomial", "Poisson", "Robust", "Warp"]
+__all__ = [
+    "Binomial",
+    "Censored",
+    "Hurdle",
+    "Log",
+    "NegativeBinomial",
+    "Poisson",
+    "Robust",
+    "Several",
+    "Warp",
+]

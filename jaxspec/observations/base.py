@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from scipy import special
 
-from jaxspec.numerics.checks import array_module, name_rows
+from jaxspec.numerics.checks import array_module
 from jaxspec.numerics.types import Floats, Mask, Scalar
 
 # What is known of some rows, apart from where they are.
@@ -97,8 +97,3 @@ def normal_log_density(y: Floats, mean: Floats, variance: Floats) -> Floats:
 def cantelli(q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
     """Bounds on a quantile of any distribution with these moments."""
     return mean - (variance * (1 - q) / q) ** 0.5, mean + (variance * q / (1 - q)) ** 0.5
-
-
-def refuse_rows(is_bad: Mask, problem: str, remedy: str) -> None:
-    if len(rows := np.unique(np.nonzero(np.atleast_1d(is_bad))[-1])):
-        raise ValueError(f"{problem} in {name_rows(rows)} (counting from 0). {remedy}")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.numerics.checks import array_module, refuse_rows
 from jaxspec.numerics.quadrature import integral, special_module
 from jaxspec.numerics.types import Floats, Scalar
-from jaxspec.observations.base import Columns, Observation, cantelli, refuse_rows
+from jaxspec.observations.base import Columns, Observation, cantelli
 from jaxspec.observations.latent import Latent
 from jaxspec.observations.log import Log
 from jaxspec.observations.transformed import Logistic

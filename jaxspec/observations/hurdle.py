@@ -9,10 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 from scipy import special
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.numerics.checks import array_module, refuse_rows
 from jaxspec.numerics.quadrature import integral, special_module
 from jaxspec.numerics.types import Floats, Scalar
-from jaxspec.observations.base import Columns, Observation, normal_log_density, refuse_rows
+from jaxspec.observations.base import Columns, Observation, normal_log_density
 from jaxspec.observations.latent import Latent
 from jaxspec.observations.log import Log
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.numerics.checks import array_module, refuse_rows
 from jaxspec.numerics.types import Floats
-from jaxspec.observations.base import Columns, Observation, refuse_rows
+from jaxspec.observations.base import Columns, Observation
 from jaxspec.observations.transformed import Transformed
 
 

@@ -4,11 +4,14 @@ from jaxspec.plot.bands import covariance, overview, spectrum
 from jaxspec.plot.ellipses import ellipses
 from jaxspec.plot.maps import prediction
 from jaxspec.plot.plane import plane
+from jaxspec.plot.several import coherence, cross_variograms
 from jaxspec.plot.style import save
 from jaxspec.plot.variogram import variogram
 
 __all__ = [
+    "coherence",
     "covariance",
+    "cross_variograms",
     "ellipses",
     "overview",
     "plane",

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from jaxspec.data.targets import locations
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.numerics.locations import as_locations, median_spacing
 from jaxspec.numerics.sphere import east_and_north
@@ -29,7 +30,7 @@ def ellipses(model: Fit | Nonstationary, x: Given = None, ax: Axes | None = None
     if isinstance(model, Fit):
         data = model.data
         count = _NUM_ON_A_LINE if data.x.shape[1] == 1 else _NUM_ELLIPSES
-        x = data.x[knot_rows(data.sites, count)] if x is None else data.locations(x)
+        x = data.x[knot_rows(data.sites, count)] if x is None else locations(data, x)
         matrices, sds = model.local_kernels(x)
         matrices, sds = _log_mean(matrices), np.exp(np.log(sds).mean((0, 1)))
         names, lonlat = data.coordinate_names, data.lonlat

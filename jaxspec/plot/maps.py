@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxspec.data.table import Data
+from jaxspec.data.targets import locations
 from jaxspec.numerics.types import Given
 from jaxspec.plot.style import label_axis, literal, panels
 from jaxspec.process.prediction import Prediction
@@ -22,7 +23,7 @@ def prediction(fit: Fit, x_new: Given, predicted: Prediction) -> Figure:
     A series gets a line and a 95% band. Otherwise there are two maps, on the first two coordinates.
     """
     data = fit.data
-    x_new = data.locations(x_new)
+    x_new = locations(data, x_new)
     if predicted.mean.shape != (len(x_new),):
         raise ValueError(
             f"predicted must be of one field at the {len(x_new)} locations of x_new, "

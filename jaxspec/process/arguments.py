@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from jaxspec.numerics.checks import as_floats, check_finite, check_positive, is_concrete, name_rows
 from jaxspec.numerics.locations import first_at_same_site
@@ -32,12 +31,6 @@ def as_covariates(covariates: Given, n: int, name: str = "covariates") -> np.nda
         )
     check_finite(name, covariates)
     return covariates if covariates.ndim == 2 else covariates[:, None]
-
-
-def with_columns_of(old: Any, new: Any) -> Any:
-    """The columns of one table that another names. Anything else is taken by position."""
-    tables = isinstance(old, pd.DataFrame) and isinstance(new, pd.DataFrame)
-    return new[old.columns] if tables and set(old.columns) <= set(new.columns) else new
 
 
 def as_mean(name: str, mean: Given, n: int) -> Any:

@@ -9,10 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax import Array, lax
 from numpyro.distributions.batch_util import vmap_over
 from numpyro.distributions.kl import kl_divergence
 
+from jaxspec.data.frames import as_locations_table
+from jaxspec.data.labels import aligned, like
 from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.batch import batch_shape, map_stack
 from jaxspec.kernels.parameters import with_array_scales
@@ -69,6 +72,9 @@ class GaussianProcess(dist.TransformedDistribution):
     array([0.83])
     """
 
+    # The locations with their labels, which do not pass through a JAX transformation.
+    _table: Any = None
+
     def __init__(
         self,
         kernel: Kernel,
@@ -87,6 +93,9 @@ class GaussianProcess(dist.TransformedDistribution):
                 f"{type(kernel).__name__} is an intrinsic model: only its increments have a "
                 "covariance. Use it in krige, or fit it by REML."
             )
+        x = as_locations_table(x)
+        mean, noise = aligned(x, mean=mean, noise=noise).values()
+        self._table = x if isinstance(x, pd.DataFrame | pd.Series) else None
         field, has_gaps = _build_field(kernel, x, noise, solver or Dense(), observed)
         mean = as_mean("mean", mean, n := field.x.shape[-2])
         shape = lax.broadcast_shapes((n,), np.shape(field.observed), mean.shape)
@@ -226,7 +235,7 @@ class GaussianProcess(dist.TransformedDistribution):
         return self._checked(y) - self._colouring.mean
 
     def _checked(self, y: Given) -> Any:
-        y = as_floats("y", y)
+        y = as_floats("y", aligned(self._table, y=y)["y"])
         if y.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"y must have shape (..., {self.event_shape[0]}), one value for each location, "
@@ -241,7 +250,7 @@ class GaussianProcess(dist.TransformedDistribution):
         return y
 
     def _checked_targets(self, x_new: Given) -> Any:
-        x_new = as_locations(x_new, "x_new")
+        x_new = as_locations(like(self._table, x_new), "x_new")
         check_same_space(self._field.x, x_new, "x_new")
         return x_new
 

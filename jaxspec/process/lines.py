@@ -52,7 +52,7 @@ class Scan(NamedTuple):
     num_distinct: float
 
     @classmethod
-    def of(cls, x: Locations) -> "Scan":
+    def of(cls, x: Locations, work: float = _MOST_WORK) -> "Scan":
         if (dim := x.shape[1]) not in _OVERSAMPLING:
             raise ValueError(f"Lines are sought in one or two dimensions, but x has {dim}.")
         extent, fine = np.maximum(np.ptp(x, axis=0), diameter(x) / 100), _OVERSAMPLING[dim]
@@ -62,7 +62,7 @@ class Scan(NamedTuple):
         ]
         step = 2 * np.pi / extent / fine
         counts = np.pi / np.array(spacing) / step
-        counts *= min(1, (_MOST_WORK / len(x) / counts.prod() / 2 ** (dim - 1)) ** (1 / dim))
+        counts *= min(1, (work / len(x) / counts.prod() / 2 ** (dim - 1)) ** (1 / dim))
         axes = [np.arange(-int(n) * (k > 0), int(n) + 1) for k, n in enumerate(counts)]
         nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, dim)
         nodes = nodes[np.linalg.norm(nodes, axis=1) >= _LEAST_CYCLES * fine]

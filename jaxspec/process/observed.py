@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxspec.data.labels import aligned
 from jaxspec.numerics.checks import as_floats, check_finite, is_concrete
 from jaxspec.numerics.types import Floats, Given, Mask, Values
 from jaxspec.observations.base import Match, Observation
@@ -116,7 +117,7 @@ class ObservedProcess(dist.Distribution):
         return near.values - error, jnp.maximum(variance - near.noise, least)
 
     def _checked(self, y: Given) -> Values:
-        y = as_floats("y", y)
+        y = as_floats("y", aligned(self.process._table, y=y)["y"])
         if y.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"y must have shape (..., {self.event_shape[0]}), one value for each location, "

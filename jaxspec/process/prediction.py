@@ -1,7 +1,7 @@
 """Pointwise predictive distributions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -9,13 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
+from jaxspec.data.frames import as_table
+from jaxspec.data.labels import aligned
+from jaxspec.data.names import find_names
 from jaxspec.numerics.checks import array_module, as_floats, check_finite
 from jaxspec.numerics.types import AnyArray, AtTargets, Floats, Given
 from jaxspec.observations.base import Observation
 
 _MAX_ITERATIONS = 50
 _BLOCK = 2**11
+
+
+@dataclass(frozen=True, eq=False)
+class _Labels:
+    """The table that the targets came in. JAX compares static fields, here by identity."""
+
+    table: pd.DataFrame
 
 
 @jax.tree_util.register_dataclass
@@ -39,12 +50,18 @@ class Prediction:
     component_means: Float[AnyArray, "components ... m"]
     component_variances: Float[AnyArray, "components ... m"]
     observation: Observation = field(default_factory=Observation)
+    _labels: _Labels | None = field(default=None, metadata={"static": True}, kw_only=True)
 
     @classmethod
     def of(cls, mean: AtTargets, variance: AtTargets) -> "Prediction":
         """One normal at each target."""
         xp = array_module(mean, variance)
         return cls(*(xp.array(v)[None] for v in xp.broadcast_arrays(mean, variance)))
+
+    def _at(self, targets: Given) -> "Prediction":
+        """The same, knowing the table of its `targets`, whose labels then order what it is given."""
+        is_table = isinstance(targets, pd.DataFrame | pd.Series)
+        return replace(self, _labels=_Labels(pd.DataFrame(targets))) if is_table else self
 
     @property
     def mean(self) -> AtTargets:
@@ -83,27 +100,54 @@ class Prediction:
         return self._by_blocks(Prediction._exceedance, self._checked(threshold))
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each target: `mean`, `sd`, and the `lower` and `upper` ends of the interval."""
+        """A row for each target: `mean`, `sd`, and the `lower` and `upper` ends of the interval.
+
+        It has the index of the targets, if they came in a pandas table.
+        """
         columns = zip(
             ("mean", "sd", "lower", "upper"),
             (self.mean, self.sd, *self.interval(level)),
             strict=True,
         )
-        return pd.DataFrame({name: np.ravel(values) for name, values in columns})
+        return self._as_frame(dict(columns))
 
     def to_xarray(self, grid: xr.Dataset | xr.DataArray, level: float = 0.95) -> xr.Dataset:
         """The columns of `to_frame` in the shape of `grid`, which gave the targets."""
         table, sizes = self.to_frame(level), dict(grid.sizes)
         if np.prod(list(sizes.values())) != len(table):
             raise ValueError(f"There are {len(table)} predictions, but the grid has sizes {sizes}.")
+        table = table.iloc[self._rows_of(grid)]
         shaped = {
             name: (list(sizes), table[name].to_numpy().reshape(list(sizes.values())))
             for name in table
         }
         return xr.Dataset(shaped, grid.coords)
 
+    def _as_frame(self, columns: dict[str, AtTargets]) -> pd.DataFrame:
+        index = (
+            self._labels.table.index if self._labels and self.component_means.ndim == 2 else None
+        )
+        return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+
+    def _rows_of(self, grid: xr.Dataset | xr.DataArray) -> Any:
+        """The target at each cell, by its coordinates if both have them."""
+        names = tuple(map(str, self._labels.table.columns)) if self._labels else ()
+        known = grid.variables if isinstance(grid, xr.Dataset) else grid.coords
+        if self._labels is None or find_names(names, list(known)) is None:
+            return slice(None)
+        own, cells = (as_floats("grid", t) for t in (self._labels.table, as_table(grid, names)))
+        if np.allclose(own, cells, rtol=0, atol=1e-6 * np.ptp(own, axis=0).min()):
+            return slice(None)
+        gaps, rows = KDTree(own).query(cells)
+        if gaps.max() > 1e-6 * np.ptp(own, axis=0).max() or len(np.unique(rows)) < len(rows):
+            raise ValueError("The grid's coordinates are not those of the targets.")
+        return rows
+
+    def _in_order(self, y: Given) -> Any:
+        return aligned(self._labels and self._labels.table, y=y)["y"]
+
     def _checked(self, y: Given) -> Floats:
-        y = as_floats("y", y)
+        y = as_floats("y", self._in_order(y))
         if y.shape == (*self.component_means.shape[1:], 1):
             y = y[..., 0]
         if y.ndim and y.shape[-1] != self.component_means.shape[-1]:

@@ -6,14 +6,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxspec import plot
-from jaxspec.data.labelled import regular_axes
+from jaxspec.data.grids import regular_axes
 from jaxspec.data.table import Data
+from jaxspec.data.times import ZONED_DATES, as_kind
 from jaxspec.geostat.empirical import variogram
 from jaxspec.model.geometry.stretch import metric_at
 from jaxspec.numerics.locations import diameter
 from jaxspec.plot.maps import paint
+from jaxspec.plot.residuals import apart_in_time, rough_values
 from jaxspec.plot.style import label_axis, literal, panels
-from jaxspec.report.findings import residuals
+from jaxspec.workflow.calibration import coverage
 from jaxspec.workflow.result import Fit
 
 _MAX_VARIOGRAM_SITES = 8000
@@ -42,9 +44,9 @@ def data_map(data: Data) -> Figure:
 
 
 def variogram_check(fit: Fit) -> Figure:
-    values = np.atleast_2d(residuals(fit))[0]
+    values = np.atleast_2d(rough_values(fit))[0]
     rows = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(values)))
-    x, y = fit.data.sites[rows[:_MAX_VARIOGRAM_SITES]], values[rows[:_MAX_VARIOGRAM_SITES]]
+    rows, x = rows[:_MAX_VARIOGRAM_SITES], fit.data.sites
     if "anisotropy" in fit.draws:
         x = x @ metric_at({"anisotropy": fit.draws["anisotropy"].mean((0, 1))}, fit.data)
     figure, axes = panels(2)
@@ -53,9 +55,9 @@ def variogram_check(fit: Fit) -> Figure:
     ):
         # A series can resolve cycles, which wide bins would blur.
         bins = 12 if share < 0.2 else 25
-        bins = max(bins, int(min(share * len(x) / 2, 150))) if x.shape[1] == 1 else bins
+        bins = max(bins, int(min(share * len(rows) / 2, 150))) if x.shape[1] == 1 else bins
         edges = np.linspace(0, share * diameter(x), bins + 1)
-        empirical = variogram(x, y, edges)
+        empirical = variogram(apart_in_time(fit.data, x)[rows], values[rows], edges)
         if empirical.counts.any():
             plot.variogram(empirical, fit, ax, label="empirical")
         ax.set_title(title)
@@ -83,7 +85,12 @@ def prediction_map(fit: Fit) -> tuple[Figure, str]:
         )
         held.append(f"{name} = {typical[name]:{'.5g' if levels is None else ''}}")
     covariates = pd.DataFrame(typical, range(len(grid)))
-    predicted = fit.predict(grid, covariates, include_noise=False, progress=False)
+    time = None
+    if data.time is not None:
+        time = pd.Index(as_kind(data.time.max(keepdims=True), data.time_kind))
+        time = time.tz_localize("UTC") if data.time_kind == ZONED_DATES else time
+        held.append(f"{data.time_name} = {time[0]}")
+    predicted = fit.predict(grid, covariates, new_time=time, include_noise=False, progress=False)
     if data.y.ndim > 1:
         predicted = jax.tree.map(lambda values: values[:, 0], predicted)
     return plot.prediction(fit, grid, predicted), ", ".join(held)
@@ -101,10 +108,6 @@ def calibration(ranks: np.ndarray) -> Figure:
     right.set(xlabel="level of the interval", ylabel="share of values inside", title="Coverage")
     right.legend(frameon=False)
     return figure
-
-
-def coverage(ranks: np.ndarray, level: float) -> float:
-    return float(np.mean(np.abs(2 * ranks - 1) <= level))
 
 
 def traces(fit: Fit) -> Figure:

@@ -3,16 +3,11 @@
 import numpy as np
 from scipy import special
 
-from jaxspec.inference.draws import spaced
-from jaxspec.model.measurement import choose_observation
-from jaxspec.observations import Warp
-from jaxspec.runtime.batches import take
 from jaxspec.spectrum.priors import MATERN_TAU_SCALE
 from jaxspec.workflow.result import Fit
 
 # A spectrum with a smaller τ is typically within a factor of 1.6 of its Matérn.
 _SMALL_TAU = 0.5
-_MAX_CALIBRATION_DRAWS, _CALIBRATION_VALUES = 100, 300_000
 
 
 def departure_from_matern(fit: Fit) -> str:
@@ -41,26 +36,3 @@ def departure_from_matern(fit: Fit) -> str:
         f"{high:.2f}), where 0 is a Matérn. The data multiply the odds of τ > {_SMALL_TAU} by "
         f"{bound}{factor:.3g}."
     )
-
-
-def leave_one_out_ranks(fit: Fit) -> np.ndarray:
-    """Each value's probability of being undershot, when it is predicted from all the others."""
-    count = int(np.clip(_CALIBRATION_VALUES // fit.data.y.size, 2, _MAX_CALIBRATION_DRAWS))
-    each, y = fit._cavities(spaced(fit.draws, count)), fit._model().y
-    observation, normals = each.observation, (each.component_means, each.component_variances)
-    # Importance weights take each value back out of the posterior of the parameters.
-    weights = special.softmax(-(terms := observation.log_predictive(y, *normals)), axis=0)
-    below = 1 - observation.exceedance(y, *normals)
-    # A value that has a probability of its own gets a random place within it.
-    below -= np.where(fit._is_atom, np.exp(terms), 0) * np.random.default_rng(0).random(y.shape)
-    return (weights * below).sum(0)[fit.data.observed]
-
-
-def residuals(fit: Fit) -> np.ndarray:
-    """Rough values of the process, less the posterior mean of the trend and covariates."""
-    model, typical = fit._model(), {name: v.mean((0, 1)) for name, v in fit.draws.items()}
-    observation = take(fit._cavities(spaced(fit.draws, 1)), 0).observation
-    values = choose_observation(fit._specification, fit.data)[1]
-    if isinstance(observation, Warp):
-        values = observation.backward(values)[0]
-    return values - typical["intercept"] - model.columns["terms"] @ typical.get("slope", [])

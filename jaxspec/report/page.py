@@ -12,6 +12,8 @@ from jaxspec.io.atomic import PathLike, check_writable, replacing
 from jaxspec.numerics.checks import name_rows
 from jaxspec.plot.style import panels
 from jaxspec.report import figures, findings
+from jaxspec.workflow import explanation
+from jaxspec.workflow.calibration import coverage, leave_one_out_ranks
 from jaxspec.workflow.result import Fit
 
 _STYLE = """
@@ -65,8 +67,23 @@ def _summary(fit: Fit) -> list[str]:
         _element("p", about),
         *(_element("p", problem, "warning") for problem in fit._problems()),
         _element("p", findings.departure_from_matern(fit), "finding"),
+        *_choices(fit),
         _element("h2", "Data"),
         _image(figures.data_map(data), "The data at their locations"),
+    ]
+
+
+def _choices(fit: Fit) -> list[str]:
+    spec, advice = fit._specification, explanation.advice(fit._specification, fit.data)
+    parts = [_element("p", advice, "warning")] * bool(advice)
+    if not spec.weighed:
+        return parts
+    return [
+        *parts,
+        _element("h2", "What was tried"),
+        _element("p", " ".join(explanation.findings(fit._predictor)[1:])),
+        explanation.evidence_table(spec).to_html(border=0, index=False, escape=True),
+        _element("p", f"The same model, without the search: {explanation.call(spec, fit.data)}"),
     ]
 
 
@@ -91,6 +108,11 @@ def _covariance(fit: Fit) -> list[str]:
         figure, (ax,) = panels(1, (10.4, 4.8))
         plot.ellipses(fit, ax=ax)
         parts.append(_image(figure, "How the covariance changes with place"))
+    if fit.data.secondary_names:
+        figure, (ax,) = panels(1, (10.4, 3.8))
+        plot.coherence(fit, ax)
+        parts.append(_image(figure, "How the correlation between the variables changes with scale"))
+        parts.append(_image(plot.cross_variograms(fit), "The model over the cross-variograms"))
     return parts
 
 
@@ -105,8 +127,8 @@ def _prediction(fit: Fit) -> list[str]:
 
 
 def _calibration(fit: Fit) -> list[str]:
-    ranks = findings.leave_one_out_ranks(fit)
-    shares = [f"{figures.coverage(ranks, level):.1%}" for level in (0.5, 0.8, 0.95)]
+    ranks = leave_one_out_ranks(fit._predictor)
+    shares = [f"{coverage(ranks, level):.1%}" for level in (0.5, 0.8, 0.95)]
     text = (
         "When each value is predicted from all the others, the 50%, 80% and 95% intervals hold "
         f"{shares[0]}, {shares[1]} and {shares[2]} of them. A hump in the ranks means that most "

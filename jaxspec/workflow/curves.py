@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 
 from jaxspec.inference.swapping import parts_of
-from jaxspec.kernels.base import IsotropicKernel, Kernel
+from jaxspec.kernels.base import IsotropicKernel, Kernel, Sum
+from jaxspec.kernels.coregional import Coregional
 from jaxspec.kernels.directional import Directional
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
+from jaxspec.kernels.space_time import SpaceTime
 from jaxspec.model.field_model import FieldModel
 from jaxspec.numerics.types import Draw, Floats, Locations, Points
 
@@ -26,10 +28,38 @@ def local_kernels(model: FieldModel, x: Locations, draw: Draw) -> tuple[Floats, 
 
 
 def covariance(model: FieldModel, h: Floats, draw: Draw) -> Floats:
-    """Stripes have a direction, so only the lines of a series are part of it."""
-    lines = parts_of(_kernel(model, draw), Lines) if model.x.shape[1] == 1 else []
-    cycles = sum(kernel.evaluate(h[..., None], jnp.zeros(1)) for kernel in lines)
-    return _typical(model, draw).covariance(h) + cycles
+    return cross_covariances(model, h, draw)[..., 0, 0]
+
+
+def cross_covariances(model: FieldModel, h: Floats, draw: Draw) -> Floats:
+    """Between all the variables at one time, with shape `(..., V, V)`, and without the nugget."""
+    kernel = _kernel(model, draw)
+    if not (coupled := parts_of(kernel, Coregional)):
+        return _by_distance(kernel, h)[..., None, None]
+    field = coupled[0]
+    bands = field.bands(h) if len(field.matrices) > 1 else [_by_distance(field.kernel, h)]
+    return jnp.tensordot(jnp.stack(bands, -1), field.matrices, 1)
+
+
+def cross_semivariances(model: FieldModel, h: Floats, draw: Draw) -> Floats:
+    """Between different variables, at distances above zero, with their shared nugget."""
+    nugget = parts_of(_kernel(model, draw), Coregional)[1].matrices[0]
+    return nugget + cross_covariances(model, 0 * h, draw) - cross_covariances(model, h, draw)
+
+
+def coherence(model: FieldModel, omega: Floats, draw: Draw) -> Floats:
+    return parts_of(_kernel(model, draw), Coregional)[0].coherence(omega)
+
+
+def _by_distance(kernel: Kernel, h: Floats) -> Floats:
+    if isinstance(kernel, Sum):
+        return _by_distance(kernel.left, h) + _by_distance(kernel.right, h)
+    if isinstance(kernel, SpaceTime):
+        return _by_distance(kernel.space, h) * kernel.time.evaluate(jnp.zeros(1), jnp.zeros(1))
+    if isinstance(kernel, Lines):
+        # Stripes have a direction, so only the lines of a series count.
+        return kernel.evaluate(h[..., None], jnp.zeros(1)) if kernel.max_dim == 1 else 0 * h
+    return parts_of(kernel, IsotropicKernel)[0].covariance(h)
 
 
 def density(model: FieldModel, k: Points, draw: Draw) -> Floats:
@@ -37,8 +67,11 @@ def density(model: FieldModel, k: Points, draw: Draw) -> Floats:
 
 
 def covariance_at_lags(model: FieldModel, lags: Points, draw: Draw) -> Floats:
-    return _kernel(model, draw).evaluate(lags, jnp.zeros(lags.shape[-1]))
+    """That of y. Lags that leave out the time are at one time."""
+    kernel, dim = _kernel(model, draw), model.x.shape[1]
+    lags = jnp.pad(lags, [(0, 0)] * (lags.ndim - 1) + [(0, dim - lags.shape[-1])])
+    return next(iter(parts_of(kernel, Coregional)), kernel).evaluate(lags, jnp.zeros(dim))
 
 
-def spectrum(model: FieldModel, omega: Floats, draw: Draw) -> Floats:
-    return _typical(model, draw).power(omega, model.x.shape[1])
+def spectrum(model: FieldModel, dim: int, omega: Floats, draw: Draw) -> Floats:
+    return _typical(model, draw).power(omega, dim)

@@ -8,10 +8,12 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from jaxspec.data.table import Data
+from jaxspec.inference.draws import spaced
 from jaxspec.inference.methods import run_sampler
 from jaxspec.model.field_model import FieldModel
-from jaxspec.model.mean import Design, LinearMean
+from jaxspec.model.mean import Design
 from jaxspec.model.options import ABOUT, Options
+from jaxspec.model.prior import Prior
 from jaxspec.model.scaling import MAX_FOR_WEIGHTS
 from jaxspec.model.specification import Specification, checked
 from jaxspec.numerics.checks import name_rows
@@ -21,6 +23,19 @@ from jaxspec.workflow import monte_carlo
 from jaxspec.workflow.outliers import warn_of_dominant_values
 from jaxspec.workflow.preparation import prepared
 from jaxspec.workflow.result import Fit
+from jaxspec.workflow.roughness import innovations_at, local_variance
+
+DATA_ARGUMENTS = (
+    "covariates",
+    "known_noise",
+    "exposure",
+    "trials",
+    "censored",
+    "secondary",
+    "time",
+    "crs",
+)
+_TYPICAL_DRAWS = 8
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -48,6 +63,9 @@ def fit(
     exposure: Given = None,
     trials: Given = None,
     censored: Given = None,
+    secondary: Given = None,
+    time: Given = None,
+    crs: Any = None,
     progress: bool = True,
     **options: Any,
 ) -> Fit:
@@ -56,52 +74,60 @@ def fit(
     Priors and knots are scaled to the data, so any units will do.
 
     Args:
-        x: Locations, of shape `(n, d)` or `(n,)`.
+        x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same
             locations, among which NaN marks a missing value.
         covariates: Shape `(n, p)` or `(n,)`. A constant is always included. A text or pandas
-            categorical column gets a slope for each level after its first.
+            categorical column gets a slope for each level after its first. Rasters are read
+            at the locations.
         known_noise: Variances of known measurement errors, a scalar or of shape `(n,)`. They add
             to the fitted `noise`.
         exposure: For counts, the time, area or effort behind each; by default 1.
         trials: For the binomial, the number of trials behind each count of successes; by default 1.
         censored: True where the value is known only to be below that row's `y`, a detection limit.
+        secondary: A table of other variables, row for row with `y`, which share its field to
+            some degree. NaN in either marks what was not measured. A transform applies to each.
+        time: Dates, durations or numbers, one for each row. It is kept apart from distance.
+        crs: The coordinate reference system of `x`, such as "EPSG:28992", if it does not carry one.
+            A geographic one implies `lonlat`.
         progress: Say which solver and method are used, and show a progress bar.
     """
     asked = checked(Options(**options))
-    data = Data.of(
-        x,
-        y,
-        covariates,
-        known_noise,
-        asked.lonlat,
-        exposure=exposure,
-        trials=trials,
-        censored=censored,
-    )
+    given = covariates, known_noise, exposure, trials, censored, secondary, time, crs
+    return fit_data(*read(asked, x, y, **dict(zip(DATA_ARGUMENTS, given, strict=True))), progress)
+
+
+def read(asked: Options, x: Given, y: Given, **given: Any) -> tuple[Options, Data]:
+    """The data, checked, and the options with what the data imply."""
+    data = Data.of(x, y, lonlat=asked.lonlat, **given)
     data.check_informative()
     # Counts and zeros repeat by chance.
     data = data.without_copies() if asked.likelihood in ("gaussian", "robust") else data
-    spec = Specification.choose(asked, data)
+    return replace(asked, lonlat=data.lonlat), data
+
+
+def fit_data(asked: Options, data: Data, progress: bool, **found: Any) -> Fit:
+    """`found` is what else the specification is to hold."""
+    spec = replace(Specification.choose(asked, data), **found)
     Design(data, spec.trend).check()
-    model = FieldModel.of(spec, data)
-    if spec.likelihood == "gaussian" and spec.transform != "auto":
-        warn_of_dominant_values(
-            data, LinearMean.of(data.response(spec.log), model.columns["terms"])[1]
-        )
+    Prior.of(spec, data)
+    warn_of_dominant_values(spec, data)
     if progress:
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
     with progress_bar("Finding the mode", progress) as bar:
-        ready = prepared(spec, data, bar)
-        if ready[0] is not spec or ready[1] is not data:
-            (spec, data), model = ready, FieldModel.of(*ready)
-        lengths = spec.num_chains, spec.max_draws, len(data.x) <= MAX_FOR_WEIGHTS
+        spec, data = prepared(spec, data, bar)
+        model = FieldModel.of(spec, data)
+        lengths = spec.num_chains, spec.max_draws, len(model.x) <= MAX_FOR_WEIGHTS
         chains = run_sampler(spec.method, model.padded(), spec.seed, bar, *lengths)
-    if "gradients" in chains.diagnostics:
-        spec = replace(spec, method="nuts")
+    spec = replace(spec, method=chains.taken_over_by or spec.method)
+
     draws = {name: values for name, values in chains.draws.items() if not name.startswith("_")}
     if spec.kernel == "monte_carlo":
         chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(model, draws)
+    if spec.local_variance:
+        typical = spaced(draws, _TYPICAL_DRAWS)
+        data = replace(data, innovations=innovations_at(spec, data, model.padded(), typical))
+        spec = replace(spec, weighting=tuple(local_variance(spec, data).weighting))
     for geometry in model.prior.geometries:
         draws |= geometry.derive(draws)
     result = Fit(spec, data, chains._replace(draws=draws), model=model)

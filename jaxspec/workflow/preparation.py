@@ -2,14 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
 from tqdm import tqdm
 
 from jaxspec.data.table import Data
 from jaxspec.inference.swapping import sketched
 from jaxspec.inference.whitening.peak import Peak
 from jaxspec.model.field_model import FieldModel
-from jaxspec.model.geometry.stretch import metric_at
+from jaxspec.model.geometry.stretch import frame_of, metric_at
+from jaxspec.model.scaling import starting_metric
 from jaxspec.model.specification import Specification
+from jaxspec.numerics.locations import median_spacing
+from jaxspec.numerics.types import Draw, Matrix
+from jaxspec.runtime.batches import map_rows, take
+from jaxspec.workflow import curves
 from jaxspec.workflow.line_search import with_lines
 from jaxspec.workflow.outliers import with_outliers_set_aside
 
@@ -17,11 +23,41 @@ from jaxspec.workflow.outliers import with_outliers_set_aside
 _PILOT_NEIGHBORS = 10
 
 
+# The lag in space that sets the scale of time, in gaps between sites; and the limits on a step in
+# time, in gaps, within which both neighbouring stations and neighbouring times are neighbours.
+_LAG_IN_GAPS, _STEP_IN_GAPS = 2.0, (0.2, 4.0)
+
+
 def prepared(spec: Specification, data: Data, bar: tqdm) -> tuple[Specification, Data]:
-    if spec.anisotropic and spec.solver != "dense":
-        pilot = replace(spec, num_neighbors=min(spec.num_neighbors, _PILOT_NEIGHBORS))
-        metric = metric_at(Peak.of(sketched(FieldModel.of(pilot, data).padded()), bar).draw, data)
-        spec = replace(spec, metric=tuple(map(tuple, metric.tolist())))
+    if (spec.anisotropic or spec.has_time) and spec.solver != "dense":
+        spec = replace(spec, metric=tuple(map(tuple, _fitted_metric(spec, data, bar).tolist())))
     if spec.likelihood == "robust":
         data = with_outliers_set_aside(spec, data, bar)
     return with_lines(spec, data, bar) if spec.lines else spec, data
+
+
+def _fitted_metric(spec: Specification, data: Data, bar: tqdm) -> Matrix:
+    pilot = replace(spec, num_neighbors=min(spec.num_neighbors, _PILOT_NEIGHBORS))
+    model, dim = FieldModel.of(pilot, data).padded(), data.sites.shape[1]
+    draw, metric = Peak.of(sketched(model), bar).draw, starting_metric(data)
+    metric = np.eye(dim) if metric is None else metric
+    if spec.anisotropic:
+        metric[:dim, :dim] = metric_at(draw, data)
+    if spec.has_time:
+        metric[dim, dim] = _speed(model, draw, data)
+    return metric
+
+
+def _speed(model: FieldModel, draw: Draw, data: Data) -> float:
+    """The distance over which the field changes as much as it does in a unit of time."""
+    assert data.time is not None
+    gap, step = median_spacing(data.sites), median_spacing(data.time[:, None])
+    frame, dim = frame_of(data), data.sites.shape[1]
+    speeds = np.geomspace(*_STEP_IN_GAPS, 32) * gap / step
+    lags = np.zeros((len(frame) + len(speeds), model.x.shape[1]))
+    lags[: len(frame), :dim], lags[len(frame) :, dim] = (
+        _LAG_IN_GAPS * gap * frame,
+        _LAG_IN_GAPS * gap / speeds,
+    )
+    (found,) = map_rows(curves.covariance_at_lags, (model, lags), take(draw, None))
+    return speeds[np.abs(found[len(frame) :] - found[: len(frame)].mean()).argmin()]

@@ -1,45 +1,41 @@
 """A fitted model."""
 
+import re
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspec.data.labelled import as_datetimes, regular_axes
-from jaxspec.data.measures import as_measures
+from jaxspec.data.grids import grid_over
 from jaxspec.data.table import Data
-from jaxspec.inference import predictive
-from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
+from jaxspec.data.targets import NewData, another_realisation, locations
+from jaxspec.data.zones import Zones
+from jaxspec.inference.draws import map_draws, shape_of, spaced
 from jaxspec.inference.ensley.checks import QuadratureWeights
 from jaxspec.inference.export import as_arviz, summarise
-from jaxspec.inference.representatives import representatives
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.io.atomic import PathLike
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry.stretch import frame_of
 from jaxspec.model.mean import Design
-from jaxspec.model.measurement import check_columns
-from jaxspec.model.scaling import MAX_FOR_DENSE
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import as_floats, check_count, check_positive
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.locations import as_unit_vector
-from jaxspec.numerics.types import Given, Locations, Records
-from jaxspec.observations.base import Columns
+from jaxspec.numerics.types import Given
 from jaxspec.process.prediction import Prediction
-from jaxspec.runtime.batches import map_rows, take
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import curves, monte_carlo, storage
+from jaxspec.workflow.calibration import atoms
+from jaxspec.workflow.explanation import explanation
+from jaxspec.workflow.predictor import Predictor
 
-# Large data leave little doubt about the parameters.
-_LARGE_DRAWS = 4
-# For a large dense matrix, choosing fewer would cost more than it saves.
-_DEAR_DRAWS = 64
 _LISTED = "slope", "angle", "ratio", "period", "line_share", "line_angle"
 
 
@@ -101,6 +97,8 @@ class Fit:
         new_known_noise: Given = None,
         new_exposure: Given = None,
         new_trials: Given = None,
+        new_time: Given = None,
+        variable: str | int | None = None,
         given: tuple[Any, ...] | None = None,
         num_draws: int | None = None,
         progress: bool = True,
@@ -108,13 +106,16 @@ class Fit:
         """The posterior predictive distribution at `x_new`, in bounded memory.
 
         Args:
-            x_new: Locations, of shape `(m, d)` or `(m,)`; a table with the fit's columns; or an
-                xarray grid with its coordinates, such as `grid` gives.
-            new_covariates: Their covariates, if the fit has any.
+            x_new: Locations, of shape `(m, d)` or `(m,)`; a table with the fit's columns; a
+                GeoDataFrame of points; or an xarray grid, such as `grid` gives.
+            new_covariates: Their covariates, if the fit has any: a table, or rasters.
             include_noise: Describe a new observation; if false, the field, rate or probability.
             new_known_noise: Variances of the new observations' known errors; none by default.
             new_exposure: For counts, that of the new observations; by default 1.
             new_trials: For the binomial, those of the new observations; by default 1.
+            new_time: For a fit with a time: one for all, or one for each. A table or a grid may
+                hold it instead.
+            variable: The name of one of the `secondary` variables, to describe in place of y.
             given: `(x, y)`, then any `covariates` and `known_noise`, of another realisation of the
                 same process, to condition on in place of the fitted data.
             num_draws: How many posterior draws to average over. Time is proportional to it.
@@ -126,12 +127,16 @@ class Fit:
         """
         check_count("num_draws", 1 if num_draws is None else num_draws)
         measures = {"known_noise": new_known_noise, "exposure": new_exposure, "trials": new_trials}
-        x, columns = self._targets(x_new, new_covariates, include_noise, **measures)
-        model = self._model(None if given is None else self._data.like(*given))
-        draws = self._usual_draws if num_draws is None else spaced(self.draws, num_draws)
-        model = model.padded() if self._specification.solver == "dense" else model
+        new = NewData.of(self._data, x_new, new_covariates, new_time, **measures)
+        predictor, number = self._predictor, self._data.variable(variable)
+        draws = predictor.usual_draws if num_draws is None else spaced(self.draws, num_draws)
+        if given is not None:
+            other = another_realisation(self._data, *given)
+            predictor = replace(
+                predictor, model=FieldModel.of(self._specification, self._data, other)
+            )
         with progress_bar("Predicting", progress, delay=4.0) as bar:
-            return predictive.predict(model, draws, x, columns, include_noise, bar)
+            return predictor.predict(new, number, include_noise, draws, bar)
 
     def simulate(
         self,
@@ -141,6 +146,8 @@ class Fit:
         include_noise: bool = True,
         new_exposure: Given = None,
         new_trials: Given = None,
+        new_time: Given = None,
+        variable: str | int | Sequence[str | int] | None = None,
         num_draws: int = 1,
         seed: int = 0,
         progress: bool = True,
@@ -148,32 +155,68 @@ class Fit:
         """Joint draws from the posterior predictive distribution, of shape `(num_draws, m)`.
 
         The arguments are those of `predict`. The draws are exact up to 4,000 data and targets
-        together, and beyond that use `Vecchia` with 30 neighbours.
+        together, and beyond that use `Vecchia` with 30 neighbours. For a list of variables they
+        are joint among those too, with shape `(num_draws, variables, m)`.
         """
         check_count("num_draws", num_draws)
         if self._data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
-        targets = self._targets(
-            x_new, new_covariates, include_noise, exposure=new_exposure, trials=new_trials
-        )
+        measures = {"exposure": new_exposure, "trials": new_trials}
+        new = NewData.of(self._data, x_new, new_covariates, new_time, **measures)
+        is_list = isinstance(variable, Sequence) and not isinstance(variable, str)
+        numbers = [self._data.variable(each) for each in (variable if is_list else [variable])]  # type: ignore[union-attr, arg-type]
         rng = np.random.default_rng(seed)
-        chosen = rng.permutation(len(self._usual_draws["variance"]))[:num_draws]
-        given = self._model(), take(self._usual_draws, chosen), *targets
         with progress_bar("Simulating", progress, delay=4.0) as bar:
-            return predictive.simulate(*given, include_noise, num_draws, rng, bar)
+            found = self._predictor.simulate(new, numbers, include_noise, num_draws, rng, bar)
+        return found if is_list else found[:, 0]
 
-    def grid(self, spacing: Given = None, bounds: Given = None) -> xr.Dataset:
+    def aggregate(
+        self,
+        polygons: Given,
+        new_covariates: Given = None,
+        *,
+        level: float = 0.95,
+        num_points: int = 100,
+        num_draws: int = 400,
+        seed: int = 0,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The mean and the total over each polygon of a GeoDataFrame, with intervals.
+
+        The columns are `area`, in the square of the fit's unit (km² on the sphere), and `mean` and
+        `total`, each with its `_sd`, `_lower` and `_upper`.
+
+        Args:
+            polygons: In any CRS, if the fit knows its own.
+            new_covariates: Rasters, if the fit has covariates.
+            level: The probability of the intervals.
+            num_points: About how many points of a grid stand for each polygon.
+            num_draws: How many joint simulations give the sd and the intervals.
+            seed: Seeds them.
+            options: `new_time`, `variable` and `progress`, as for `predict`.
+        """
+        check_count("num_draws", num_draws, minimum=2)
+        zones = Zones.of(polygons, self._data, num_points)
+        mean = self.predict(zones.points, new_covariates, **options).mean
+        # Additive noise averages out. Any other kind shifts the mean, so it is drawn.
+        is_additive = (
+            self._specification.transform == "none"
+            and not self._model().prior.observation.is_latent
+        )
+        options |= {"include_noise": not is_additive, "num_draws": num_draws, "seed": seed}
+        return zones.summary(mean, self.simulate(zones.points, new_covariates, **options), level)
+
+    def grid(self, spacing: Given = None, bounds: Given = None, times: Given = None) -> xr.Dataset:
         """A regular grid for `predict` and `Prediction.to_xarray`, with the last coordinate first.
 
         `spacing` is a number, or one for each coordinate; `bounds` has the two ends of each. By
-        default it covers the data, with about 10,000 nodes in the plane.
+        default it covers the data, with about 10,000 nodes in the plane. `times` make it a cube.
         """
-        data = self._data
-        axes = regular_axes(data.on_map(data.x), spacing, bounds)
-        if data.lonlat:
-            axes[1] = axes[1][np.abs(axes[1]) <= 90]
-        axes = [as_datetimes(a) if k in data.date_axes else a for k, a in enumerate(axes)]
-        return xr.Dataset(coords=dict(zip(data.coordinate_names[::-1], axes[::-1], strict=True)))
+        return grid_over(self._data, spacing, bounds, times)
+
+    def explain(self) -> str:
+        """In plain words: what was tried and found, how well intervals cover, and the `fit` call."""
+        return explanation(self._predictor, self.converged)
 
     def covariance(self, h: Given, *, direction: Given = None) -> np.ndarray:
         """The field's covariance at distances `h`, without noise: shape `(chain, draw, len(h))`.
@@ -201,7 +244,20 @@ class Fit:
         """
         omega = np.atleast_1d(as_floats("omega", omega))
         check_positive("omega", omega)
-        return map_draws(curves.spectrum, self.draws, self._model().padded(), omega)
+        dim = self._data.sites.shape[1]
+        return map_draws(curves.spectrum, self.draws, self._model().padded(), dim, omega)
+
+    def coherence(self, omega: Given, variable: str | int = 1) -> np.ndarray:
+        """The correlation of y's field with a secondary variable's, at each frequency ω.
+
+        The shape is `(chain, draw, len(omega))`. It changes with scale for a stationary spline
+        without lines or time, and is otherwise constant.
+        """
+        if not self._data.secondary_names:
+            raise ValueError("This fit has one variable. Fit with secondary=.")
+        check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
+        found = map_draws(curves.coherence, self.draws, self._model().padded(), omega)
+        return found[..., 0, self._data.variable(variable)]
 
     def local_kernels(self, x: Given) -> tuple[np.ndarray, np.ndarray]:
         """For a nonstationary fit, the kernel matrices and the field's sd at locations `x`.
@@ -210,7 +266,7 @@ class Fit:
         """
         if not self._specification.local_knots:
             raise ValueError("This fit is stationary. Fit with nonstationary=True.")
-        x = self._data.place(self._data.locations(x))
+        x = self._data.place(locations(self._data, x))
         return map_draws(curves.local_kernels, self.draws, self._model().padded(), x)
 
     def quadrature_weights(self) -> QuadratureWeights:
@@ -240,9 +296,15 @@ class Fit:
             if values.ndim == 2:
                 rows[name] = values
             elif name.startswith(_LISTED):
-                labels = self._design.names if name == "slope" else range(values.shape[-1])
+                terms = Design(self._data, self._specification.trend).names
+                labels = terms if name.startswith("slope") else range(values.shape[-1])
                 rows |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
-        return summarise(dict(sorted(rows.items())), "r_hat" in self.diagnostics)
+        names = self._data.variable_names
+        rows = {
+            re.sub(r"^(\w+)_of_(\d)", lambda m: f"{m[1]} of {names[int(m[2])]}", name): values
+            for name, values in sorted(rows.items())
+        }
+        return summarise(rows, "r_hat" in self.diagnostics)
 
     def to_arviz(self) -> Any:
         """The fit as ArviZ's own type: `InferenceData` under 0.23, and `DataTree` under 1.x.
@@ -252,18 +314,7 @@ class Fit:
         posterior predictive draw is of one observation given the others, as `loo_pit` needs.
         """
         tree = self._tree(pointwise=True)
-        each = self._cavities(flatten(self.draws))
-        with jax.enable_x64(True):
-            mean, shocks = (
-                each.component_means,
-                np.random.default_rng(0).normal(size=each.component_means.shape),
-            )
-            replicates = each.observation.measure(
-                jax.random.key(0), mean + each.component_variances**0.5 * shocks
-            )
-        replicates = np.asarray(replicates)[..., self._data.observed].reshape(
-            *shape_of(self.draws), -1
-        )
+        replicates = self._predictor.replicates()[..., self._data.observed]
         tree["posterior_predictive"] = (
             tree["log_likelihood"].to_dataset().copy(data={"y": replicates})
         )
@@ -287,53 +338,20 @@ class Fit:
         return problems(self.diagnostics, shape_of(self.draws))
 
     @cached_property
-    def _usual_draws(self) -> Records:
-        if self._specification.solver != "dense":
-            return spaced(self.draws, _LARGE_DRAWS)
-        if len((model := self._model()).x) > MAX_FOR_DENSE:
-            return spaced(self.draws, _DEAR_DRAWS)
-        return representatives(model.padded(), self.draws, model.x, model.columns)
+    def _predictor(self) -> Predictor:
+        model = self._own_model or FieldModel.of(self._specification, self._data)
+        return Predictor(self._specification, self._data, model, self._posterior.draws)
 
-    def _targets(
-        self, x_new: Given, covariates: Given, include_noise: bool, **measures: Given
-    ) -> tuple[Locations, Columns]:
-        """The locations as the model takes them, and what else it needs to know of them."""
-        x_new, covariates = self._data.targets(x_new, covariates)
-        columns = as_measures(len(x_new), "new_", **measures)
-        check_columns(self._specification, list(columns), "new_")
-        if columns and not include_noise:
-            raise ValueError(
-                f"new_{next(iter(columns))} is of a measurement, so it needs include_noise=True."
-            )
-        return self._data.place(x_new), {"terms": self._design(x_new, covariates), **columns}
+    def _model(self) -> FieldModel:
+        return self._predictor.model
 
     @property
     def _is_atom(self) -> np.ndarray:
-        """Where a value's score is the log of a probability, and not of a density."""
-        is_zero = (self._data.y == 0) & (self._specification.likelihood == "hurdle")
-        is_censored = self._data.columns.get("censored", 0) > 0
-        return self._model().prior.observation.is_discrete | is_zero | is_censored
-
-    def _cavities(self, draws: Records) -> Prediction:
-        """Each value's distribution given the others, with a component for each of these draws."""
-        found = map_rows(predictive.cavities, (self._model().padded(),), draws)
-        return take(found, np.s_[..., : len(self._data.x)])
-
-    @property
-    def _design(self) -> Design:
-        return Design(self._data, self._specification.trend)
-
-    def _model(self, given: Data | None = None) -> FieldModel:
-        if given is not None:
-            return FieldModel.of(self._specification, self._data, given)
-        if self._own_model is None:
-            self._own_model = FieldModel.of(self._specification, self._data)
-        return self._own_model
+        return atoms(self._predictor)
 
     def _tree(self, pointwise: bool) -> Any:
         if pointwise and self._log_likelihood is None:
-            terms = map_draws(predictive.leave_one_out, self.draws, self._model().padded())
-            self._log_likelihood = terms[..., : len(self._data.x)]
+            self._log_likelihood = self._predictor.leave_one_out()
         parts = self._specification, self._data, self._posterior
         return storage.to_tree(*parts, self._log_likelihood if pointwise else None)
 

@@ -15,6 +15,7 @@ from jaxspec.inference.export import labelled
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import site_shapes
 from jaxspec.io.atomic import PathLike, replacing
+from jaxspec.model.field_model import columns_of
 from jaxspec.model.mean import Design
 from jaxspec.model.prior import Prior
 from jaxspec.model.specification import CHOICES, Specification, checked
@@ -30,7 +31,10 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "y": ("observation",),
     "x": ("site", "coordinate"),
     "covariates": ("site", "covariate"),
-} | dict.fromkeys(MEASURES, ("site",))
+    "secondary": ("site", "variable"),
+} | dict.fromkeys((*MEASURES, "time"), ("site",))
+# The attributes of the data that the header holds as they are.
+_DESCRIBED = "date_axes", "duration_axes", "crs", "time_name", "time_kind", "secondary_names"
 
 
 def to_tree(
@@ -43,6 +47,7 @@ def to_tree(
     labels = {"covariate": list(data.covariate_names)}
     terms = Design(data, specification.trend).names
     constants = {"x": data.x, "observed": data.observed, **data.columns}
+    constants |= {k: v for k in ("time", "secondary") if (v := getattr(data, k)) is not None}
     if data.covariate_names:
         constants["covariates"] = data.covariates
     dims = _DIMS | {"observed": ("replicate", "site")[-data.y.ndim :]}
@@ -59,7 +64,7 @@ def to_tree(
         "specification": asdict(specification),
         "names": [data.coordinate_names, data.value_name, data.covariate_names],
         "levels": data.levels,
-        "date_axes": data.date_axes,
+        **{name: getattr(data, name) for name in _DESCRIBED},
         "diagnostics": posterior.diagnostics,
     }
     tree = xr.DataTree.from_dict(groups)
@@ -90,7 +95,8 @@ def _from_tree(tree: xr.DataTree, header: dict[str, Any]) -> Contents:
     coordinate_names, value_name, covariate_names = map(_as_tuple, header["names"])
     levels = tuple(map(_as_tuple, header["levels"]))
     names = coordinate_names, value_name, covariate_names
-    measures: dict[str, Any] = {name: constants.get(name) for name in MEASURES}
+    measures: dict[str, Any] = {k: constants.get(k) for k in (*MEASURES, "time", "secondary")}
+    measures |= {name: _as_tuple(header[name]) for name in _DESCRIBED if name in header}
     data = Data(
         constants["x"],
         y,
@@ -98,7 +104,6 @@ def _from_tree(tree: xr.DataTree, header: dict[str, Any]) -> Contents:
         *names,
         levels,
         lonlat=specification.lonlat,
-        date_axes=tuple(header["date_axes"]),
         **measures,
     )
     chains = Chains(arrays("posterior"), arrays("sample_stats"), header["diagnostics"])
@@ -108,8 +113,10 @@ def _from_tree(tree: xr.DataTree, header: dict[str, Any]) -> Contents:
 
 def _check_sites(draws: Records, specification: Specification, data: Data) -> None:
     """A site that the draws lacked would be taken from its prior."""
-    prior, terms = Prior.of(specification, data), Design(data, specification.trend)
-    columns = {"terms": terms(data.x, data.covariates), **data.columns}
+    prior, columns = (
+        Prior.of(specification, data),
+        columns_of(Design(data, specification.trend), data),
+    )
     for name, shape in site_shapes(lambda: prior(columns)).items():
         if name.startswith("_"):
             continue

@@ -15,6 +15,7 @@ from scipy import stats
 import jaxspec as js
 from jaxspec.cli.main import main
 from jaxspec.report import findings
+from jaxspec.workflow.calibration import leave_one_out_ranks
 
 SAVED = Path(__file__).parents[1] / "fixtures/format_1.nc"
 GRID = "predict fit.nc --spacing 2 1 --bounds -2 6 1 4"
@@ -121,5 +122,5 @@ def test_leave_one_out_ranks_are_those_of_cross_validation():
     kernel = js.SpectralKernel(spectrum, 2, draw["variance"])
     held = js.cross_validate(kernel, x, y, draw["noise"], mean=draw["intercept"])
     np.testing.assert_allclose(
-        findings.leave_one_out_ranks(fit), stats.norm.cdf(y, held.mean, held.sd), atol=1e-5
+        leave_one_out_ranks(fit._predictor), stats.norm.cdf(y, held.mean, held.sd), atol=1e-5
     )

@@ -9,6 +9,7 @@ import xarray as xr
 
 import jaxspec as js
 from jaxspec.data.table import Data
+from jaxspec.data.targets import locations
 
 X, Y = np.array([[0, 5], [1, 7], [3, 6]]), np.array([2, 4, 9])
 LABELLED = xr.Dataset({"a": ("site", X[:, 0]), "b": ("site", X[:, 1]), "z": ("site", Y)})
@@ -50,7 +51,7 @@ def test_an_image_gives_its_cells_and_counts_its_gaps():
         data = Data.of(image.coords, image)
     assert (data.coordinate_names, data.value_name) == (("east", "north"), "z")
     assert [image.sel(east=east, north=north) for east, north in data.x] == data.y.tolist()
-    assert data.locations(image.T)[:2].tolist() == [[0, 9], [0, 8]]
+    assert locations(data, image.T)[:2].tolist() == [[0, 9], [0, 8]]
 
 
 def test_mesh_arrays_and_infinite_values_are_refused():

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import jaxspec as js
 from jaxspec.data.table import Data
+from jaxspec.data.targets import NewData
 from jaxspec.inference import predictive
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry.stretch import Stretch, angle_and_ratio
@@ -121,9 +122,12 @@ def test_levels_keep_their_order_and_match_however_they_are_stored():
     data = Data.of(X, Y, pd.DataFrame({"class": codes, "soil": SOIL}))
     assert Design(data, 0).names == ["class=1", "class=2", "soil=peat", "soil=sand"]
     new = pd.DataFrame({"soil": ["sand", "clay"], "class": [2.0, 3.0]})
-    assert Design(data, 0)(*data.targets(X[:2], new)).tolist() == [[0, 1, 0, 1], [0, 0, 0, 0]]
+    assert Design(data, 0)(X[:2], NewData.of(data, X[:2], new).covariates).tolist() == [
+        [0, 1, 0, 1],
+        [0, 0, 0, 0],
+    ]
     with pytest.raises(ValueError, match=r"'soil' has the level 'loam'.*row 1"):
-        data.targets(X[:2], new.assign(soil=["sand", "loam"]))
+        NewData.of(data, X[:2], new.assign(soil=["sand", "loam"]))
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,8 @@ class Chains(NamedTuple):
     draws: Records
     statistics: Records
     diagnostics: dict[str, float]
+    # The method that made them, if the one asked for handed over.
+    taken_over_by: str | None = None
 
 
 def join(blocks: Sequence[Records]) -> Records:

@@ -114,4 +114,5 @@ def sample_independently(
             return chains
         efficiency = effective_size(pareto_smooth(pool.weighted()[1])[0]) / pool.size
         pool.adapt()
-    return run_nuts(model, search, trial.whitening, rng, bar, num_chains, max_draws)
+    chains = run_nuts(model, search, trial.whitening, rng, bar, num_chains, max_draws)
+    return chains._replace(taken_over_by="nuts")

@@ -1,30 +1,41 @@
 """Spectral lines on top of the kernel."""
 
+import equinox as eqx
 import numpy as np
 
 from jaxspec.data.table import Data
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.lines import Lines
+from jaxspec.kernels.space_time import SpaceTime
 from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.types import Records
+from jaxspec.numerics.types import Locations, Records
 from jaxspec.process.lines import sample_lines
 
 
+def axes_of(data: Data) -> Locations:
+    """What lines run along: time if there is one, and otherwise space."""
+    return data.x if data.time is None else data.time[:, None]
+
+
 class Cycles(Geometry):
-    """Lines that are sampled near `start`, whose coherence is the locations' diameter."""
+    """Lines that are sampled near `start`, whose coherence is the diameter of their axes."""
 
     start: Lines
+    in_time: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, specification: Specification, data: Data) -> Geometry:
-        rows = np.array(specification.found_lines)
-        return cls(Lines(rows[:, :-1], rows[:, -1], np.float64(diameter(data.x))))
+        rows, extent = np.array(specification.found_lines), np.float64(diameter(axes_of(data)))
+        return cls(Lines(rows[:, :-1], rows[:, -1], extent), specification.has_time)
 
     def sample(self, kernel: Kernel) -> Kernel:
+        return kernel + (SpaceTime(1.0, self._lines()) if self.in_time else self._lines())
+
+    def _lines(self) -> Lines:
         start = self.start
-        return kernel + sample_lines("line", start.frequencies, start.variances, start.coherence)
+        return sample_lines("line", start.frequencies, start.variances, start.coherence)
 
     def derive(self, draws: Records) -> Records:
         k, variances = draws["line_frequency"], draws["line_variance"]
@@ -41,5 +52,5 @@ class Cycles(Geometry):
 class FixedCycles(Cycles):
     """Exactly `start`. With a fixed number of lines, a search compiles one model."""
 
-    def sample(self, kernel: Kernel) -> Kernel:
-        return kernel + self.start
+    def _lines(self) -> Lines:
+        return self.start

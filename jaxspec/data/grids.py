@@ -1,13 +1,14 @@
-"""xarray's objects as tables, and regular grids as xarray's objects."""
-
-from typing import Any
+"""Regular grids over the data."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from jaxspec.io.options import tell
+from jaxspec.data.table import Data
+from jaxspec.data.targets import new_times
+from jaxspec.data.times import as_kind
 from jaxspec.numerics.checks import as_floats, check_finite, check_positive
+from jaxspec.numerics.locations import diameter
+from jaxspec.numerics.neighbors import search_tree
 from jaxspec.numerics.types import Given
 
 MAX_GRID_NODES = 20_000_000
@@ -15,37 +16,28 @@ _DEFAULT_NODES = {1: 2000, 2: 10_000}
 _DEFAULT_NODES_IN_SPACE = 30
 
 
-def as_table(values: Given, names: tuple[str, ...] | None = None) -> Any:
-    """A Dataset, or a DataArray that has coordinates with these `names`, as a row for each cell."""
-    if isinstance(values, xr.DataArray) and names and set(names) <= set(values.coords):
-        grid = values.to_dataset(name="_values")
-    elif isinstance(values, xr.Dataset):
-        grid = values
-    elif isinstance(values, xr.DataArray) and values.ndim == 1:
-        return pd.Series(values.to_numpy(), name=values.name)
-    else:
-        return values
-    wanted = list(grid.data_vars) if names is None else [name for name in names if name in grid]
-    cells = {
-        name: grid[name].variable.set_dims(dict(values.sizes)).values.ravel() for name in wanted
-    }
-    return pd.DataFrame(cells, range(int(np.prod(list(values.sizes.values())))))
+def grid_over(data: Data, spacing: Given, bounds: Given, times: Given = None) -> xr.Dataset:
+    """With any times first, and then the coordinates from the last to the first."""
+    axes = regular_axes(data.on_map(data.x), spacing, bounds)
+    if data.lonlat:
+        axes[1] = axes[1][np.abs(axes[1]) <= 90]
+    axes = [as_kind(axis, kind) for axis, kind in zip(axes, data.axis_kinds, strict=True)]
+    coords = dict(zip(data.coordinate_names[::-1], axes[::-1], strict=True))
+    if times is None:
+        return xr.Dataset(coords=coords)
+    days = new_times(data, times, np.size(times))
+    if (count := len(days) * np.prod([len(axis) for axis in axes])) > MAX_GRID_NODES:
+        raise ValueError(
+            f"The grid would have {count:,} nodes, and the limit is {MAX_GRID_NODES:,}."
+        )
+    return xr.Dataset(coords={data.time_name: as_kind(days, data.time_kind)} | coords)
 
 
-def observed_cells(coords: xr.Coordinates, y: Given) -> tuple[pd.DataFrame, pd.Series]:
-    """The locations and values of the cells of an image that are not NaN."""
-    if not isinstance(y, xr.DataArray) or not set(y.dims) <= set(coords):
-        raise ValueError("With x=array.coords, y must be that DataArray, labelled on every axis.")
-    # Images run north, then east.
-    x = as_table(y, tuple(map(str, y.dims[::-1])))
-    values = pd.Series(y.to_numpy().ravel(), name=y.name)
-    if count := values.isna().sum():
-        tell(f"Dropped {count:,} of {len(values):,} cells with missing values.")
-    return x[values.notna()], values.dropna()
-
-
-def as_datetimes(days: Any) -> np.ndarray:
-    return np.datetime64("1970-01-01", "ms") + np.round(days * 86_400_000).astype("timedelta64[ms]")
+def is_far(data: Data, x: np.ndarray) -> np.ndarray:
+    """Whether the nearest site is beyond twice the sites' wider gaps, and 5% of their diameter."""
+    tree = search_tree(sites := np.unique(data.sites, axis=0))
+    reach = max(2 * np.quantile(tree.query(sites, [2])[0], 0.95), diameter(sites) / 20)
+    return tree.query(data.place(x))[0] > reach
 
 
 def regular_axes(x: np.ndarray, spacing: Given, bounds: Given) -> list[np.ndarray]:

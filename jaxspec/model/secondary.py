@@ -1,0 +1,111 @@
+"""The other variables of a fit: each one's mean, noise and transform, and how all are coupled."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.primitives import Messenger
+
+from jaxspec.data.table import Data
+from jaxspec.inference.predictive import Parts
+from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.compact import Nugget
+from jaxspec.kernels.coregional import Coregional
+from jaxspec.model.mean import Design, LinearMean
+from jaxspec.model.measurement import choose_observation
+from jaxspec.model.specification import Specification
+from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.observations import Several
+from jaxspec.observations.base import Observation
+from jaxspec.process.coregional import sample_coregional
+from jaxspec.spectrum.layer import sample_noise
+
+# Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
+LEAST_NOISE = 1e-8
+
+
+def noise_prior(unit: Scalar) -> dist.Distribution:
+    """A half-normal on the noise's standard deviation, with half the residuals' as its scale."""
+    return dist.Gamma(0.5, 2 / unit)
+
+
+class _Suffix(Messenger):
+    def __init__(self, variable: int) -> None:
+        super().__init__()
+        self.suffix = f"_of_{variable}"
+
+    def process_message(self, msg: Any) -> None:
+        msg["name"] += self.suffix
+
+
+class Secondary(eqx.Module):
+    """A variable after the first. Its sites are those of y, with `_of_1` and so on added."""
+
+    mean: LinearMean
+    observation: Observation
+    unit: Scalar
+
+    @classmethod
+    def of(cls, spec: Specification, data: Data, variable: int, is_latent: bool) -> "Secondary":
+        own = data.alone(variable)
+        # A latent y leaves its noise to the observation, as a value that is never censored does.
+        own = replace(own, censored=np.zeros(len(own.x))) if is_latent else own
+        observation, rough = choose_observation(replace(spec, likelihood="gaussian"), own)
+        mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(own.x, own.covariates))
+        return cls(mean, observation, residuals.var())
+
+
+class Coupling(eqx.Module):
+    """A linear model of coregionalisation over bands of the spline, and a shared nugget."""
+
+    others: tuple[Secondary, ...]
+    unit: Scalar
+    # A value of each variable that its observation can take.
+    possible: tuple[Scalar, ...]
+
+    @classmethod
+    def of(cls, spec: Specification, data: Data, unit: Scalar, is_latent: bool) -> "Coupling":
+        count = len(data.variable_names)
+        others = tuple(Secondary.of(spec, data, k, is_latent) for k in range(1, count))
+        return cls(others, unit, tuple(data.alone(k).y.min() for k in range(count)))
+
+    def __call__(self, first: Parts, variance: Scalar, columns: Mapping[str, Floats]) -> Parts:
+        """All the variables, from the `first`, whose observation is still to be declared."""
+        units = jnp.array([self.unit, *(other.unit for other in self.others)])
+        kernel: Kernel = sample_coregional("coupling", first.kernel, jnp.sqrt(units))
+        # Each nugget's correlation with what the variables share at a site.
+        own = numpyro.sample("nugget_correlation", dist.Beta(3.0, 2.0))
+        rest = numpyro.sample(
+            "nugget_coupling", dist.Normal().expand([len(self.others)]).to_event(1)
+        )
+        correlations = jnp.append(own, jnp.tanh(rest))
+
+        def measured(k: int, template: Observation, noise: Scalar) -> tuple[Observation, Floats]:
+            independent = noise * (1 - correlations[k] ** 2) + LEAST_NOISE * units[k]
+            return template.declare(independent, {} if k else columns)
+
+        noises, means, each = (
+            [first.noise],
+            [first.mean],
+            [measured(0, first.observation, first.noise)],
+        )
+        for k, other in enumerate(self.others, 1):
+            with _Suffix(k):
+                noises.append(sample_noise("noise", noise_prior(other.unit)))
+                total = variance * other.unit / self.unit + noises[k]
+                means.append(other.mean.sample(columns["terms"], total))
+                each.append(measured(k, other.observation, noises[k]))
+        shared = correlations * jnp.sqrt(jnp.array(noises))
+        is_own = [columns["variable"] == k for k in range(len(units))]
+        kinds, independent = zip(*each, strict=True)
+        return Parts(
+            kernel + Coregional(Nugget(), jnp.outer(shared, shared)),
+            jnp.select(is_own, means),
+            jnp.select(is_own, independent),
+            Several(kinds, columns["variable"], self.possible),
+        )

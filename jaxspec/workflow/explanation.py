@@ -1,0 +1,133 @@
+"""A fit in plain words."""
+
+import math
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from jaxspec.data import times
+from jaxspec.data.table import Data
+from jaxspec.model.options import ABOUT, Options
+from jaxspec.model.scaling import resolved
+from jaxspec.model.specification import Specification
+from jaxspec.numerics.checks import name_rows
+from jaxspec.workflow.calibration import coverage, leave_one_out_ranks
+from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
+from jaxspec.workflow.predictor import Predictor
+
+_LEVELS = 0.5, 0.9, 0.95
+# Whole numbers with a larger median behave as continuous ones do.
+_MOST_COUNT, _MANY_ZEROS = 20, 0.25
+
+
+def explanation(fitted: Predictor, converged: bool) -> str:
+    shares = coverages(leave_one_out_ranks(fitted))
+    table = evidence_table(fitted.specification)
+    parts = [
+        textwrap.fill(" ".join(findings(fitted)), 96),
+        table.to_string(index=False) if len(table) else "",
+        textwrap.fill(
+            shares + " The fit has not converged: see its warnings." * (not converged), 96
+        ),
+        textwrap.fill(advice(fitted.specification, fitted.data), 96),
+        f"The same model, without the search:\n    {call(fitted.specification, fitted.data)}",
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def coverages(ranks: np.ndarray) -> str:
+    low, middle, high = (f"{coverage(ranks, level):.0%}" for level in _LEVELS)
+    return (
+        "When each value is held out and predicted from the others, the 50%, 90% and 95% "
+        f"intervals cover {low}, {middle} and {high} of them."
+    )
+
+
+def _is_used(ingredient: Ingredient, spec: Specification) -> bool:
+    if ingredient.option == "lines":
+        return bool(spec.found_lines)
+    if ingredient.option == "likelihood":
+        return spec.likelihood == ingredient.value
+    return getattr(spec, ingredient.option) != getattr(Options, ingredient.option)
+
+
+def findings(fitted: Predictor) -> list[str]:
+    spec, data, weighed = fitted.specification, fitted.data, dict(fitted.specification.weighed)
+    found = [f"A Gaussian process for {data.observed.sum():,} values of {data.value_name}."]
+    shown = [
+        each.words for each in INGREDIENTS if weighed.get(each.option) and _is_used(each, spec)
+    ]
+    if not any(evidence is not None for evidence in weighed.values()):
+        found.append("Its options were given, and none was chosen from the data.")
+    elif shown:
+        found.append(f"The data show {'; '.join(shown)}.")
+    else:
+        found.append("The data show no structure beyond a plain stationary Gaussian field.")
+    typical = {name: np.median(values, (0, 1)) for name, values in fitted.draws.items()}
+    if np.shape(typical.get("angle", [])) == ():
+        found.append(
+            f"The range is longest at {np.degrees(typical['angle']) % 180:.0f}° anticlockwise from "
+            f"the first axis, and {typical['ratio']:.2g} of that across it."
+        )
+    if spec.found_lines:
+        kind = data.time_kind if spec.has_time else data.axis_kinds[0]
+        periods = ", ".join(f"{period:.5g}" for period in typical["period"])
+        found.append(f"The periods are {periods}{' days' * (kind != times.NUMBERS)}.")
+    if len(rows := np.flatnonzero(data.columns.get("outlier_noise", []))):
+        found.append(f"It set aside {name_rows(rows)} (counting from 0).")
+    return found
+
+
+def evidence_table(spec: Specification) -> pd.DataFrame:
+    weighed, rows = dict(spec.weighed), []
+    for each in INGREDIENTS if weighed else ():
+        evidence = weighed.get(each.option)
+        verdict = "kept" if _is_used(each, spec) else "left out"
+        if evidence is None:
+            verdict = "as given" if each.option in weighed else "does not apply"
+        elif each.option == "lines" and spec.lines and not spec.found_lines:
+            verdict = "the spline explains it"
+        rows.append((each.words, f"{each.option}={each.value!r}", _odds(evidence), verdict))
+    return pd.DataFrame(rows, columns=["tried", "option", "odds for it", "verdict"])
+
+
+def _odds(evidence: float | None) -> str:
+    if evidence is None:
+        return ""
+    digits = abs(evidence) / math.log(10)
+    size = f"{10**digits:,.{int(digits < 1)}f}" if digits < 5 else f"10^{digits:.0f}"
+    return f"{size} to 1" if evidence > 0 else f"1 to {size}"
+
+
+def advice(spec: Specification, data: Data) -> str:
+    """The likelihood to ask for, if the values look as if they need another."""
+    y = data.y[data.observed]
+    if spec.likelihood not in ("gaussian", "robust") or y.min() < 0:
+        return ""
+    if np.isin(y, [0, 1]).all():
+        return "The values are all 0 or 1. For presence and absence, ask for likelihood='binomial'."
+    if (y == y.round()).all() and np.median(y) <= _MOST_COUNT:
+        return (
+            "The values look like counts. If they are, ask for likelihood='negative_binomial', "
+            "with exposure= if effort varies; or for 'binomial' with trials=, if they have a limit."
+        )
+    if (zeros := np.mean(y == 0)) >= _MANY_ZEROS:
+        return f"{zeros:.0%} of the values are zeros. To give zero a chance of its own, ask for likelihood='hurdle'."
+    return ""
+
+
+def call(spec: Specification, data: Data) -> str:
+    """Python that gives this model."""
+    usual = resolved(Options(), data.points)
+    options = {k: v for k in ABOUT if k != "log" and (v := getattr(spec, k)) != getattr(usual, k)}
+    if not spec.found_lines:
+        options.pop("lines", None)
+    given = [
+        k
+        for k in ("known_noise", "exposure", "trials", "censored", "secondary", "time")
+        if getattr(data, k) is not None
+    ]
+    given += ["covariates"] * bool(data.covariate_names)
+    arguments = [*(f"{name}={name}" for name in given), *(f"{k}={v!r}" for k, v in options.items())]
+    return f"js.fit({', '.join(['x', 'y', *arguments])})"
