@@ -1,9 +1,10 @@
-"""Held-out scores and times on the league's real data sets, beside GPBoost. It resumes."""
+"""Held-out scores and times on the league's real data sets, beside the peers. It resumes."""
 
 import argparse
 import json
 import time
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,12 @@ import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, print_table, save_json
 
 LIKELIHOODS = {"counts": "negative_binomial", "binomial": "binomial", "zero-heavy": "hurdle"}
+COLUMNS = {"exposure": "exposure", "trials": "trials", "t": "time"}
 
 
-def gpboost_seconds(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> float:
+def gpboost(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     import gpboost
 
-    start = time.perf_counter()
     model = gpboost.GPModel(
         gp_coords=x,
         cov_function="matern_estimate_shape" if x.shape[1] == 1 else "matern_ard_estimate_shape",
@@ -26,25 +27,56 @@ def gpboost_seconds(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> float:
         gp_approx="vecchia" if len(y) > 1000 else "none",
     )
     model.fit(y=y, X=np.ones(len(y)))
-    model.predict(gp_coords_pred=x_new, X_pred=np.ones(len(x_new)), predict_var=True)
-    return time.perf_counter() - start
+    found = model.predict(gp_coords_pred=x_new, X_pred=np.ones(len(x_new)), predict_var=True)
+    return found["mu"], found["var"]
 
 
-def play(table: pd.DataFrame, kind: str, options: dict[str, str], with_peer: bool) -> Row:
+def sklearn(x: np.ndarray, y: np.ndarray, x_new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    kernel = 1.0 * kernels.Matern(x.std(0), (1e-9, 1e9)) + kernels.WhiteKernel()
+    model = GaussianProcessRegressor(kernel, normalize_y=True).fit(x, y)
+    mean, sd = model.predict(x_new, return_std=True)
+    return mean, sd**2
+
+
+PEERS = {peer.__name__: peer for peer in (gpboost, sklearn)}
+
+
+def play(table: pd.DataFrame, kind: str, call: str, options: Row, peers: list[str]) -> Row:
     train, test = (table[table["split"] == part] for part in ("train", "test"))
-    x, x_new = (part.filter(regex="^x").to_numpy(float) for part in (train, test))
-    columns = [name for name in ("exposure", "trials") if name in table]
-    given = {name: train[name] for name in columns} | {
-        "likelihood": LIKELIHOODS.get(kind, "gaussian")
-    }
+    rows, y = (
+        (table, table["y"].where(table["split"] == "train"))
+        if kind == "multi"
+        else (train, train["y"])
+    )
+    x, x_new = (part.filter(regex="^x").to_numpy(float) for part in (rows, test))
+    given = {name: rows[column] for column, name in COLUMNS.items() if column in table}
+    asked = {f"new_{name}": test[column] for column, name in COLUMNS.items() if column in table}
+    given |= {"likelihood": LIKELIHOODS[kind]} if kind in LIKELIHOODS else {}
+    given |= {"secondary": table.filter(regex=r"^y\d")} if kind == "multi" else {}
+
     start = time.perf_counter()
-    fit = js.fit(x, train["y"], progress=False, **given | options)
-    prediction = fit.predict(x_new, **{f"new_{name}": test[name] for name in columns})
-    row = {"seconds": time.perf_counter() - start, "method": fit._specification.method}
+    fit = getattr(js, call)(x, y, progress=False, **given | options)
+    prediction = fit.predict(x_new, progress=False, **asked)
+    row = {"seconds": time.perf_counter() - start, "model": str(fit._specification)}
     scores = js.scores(prediction, test["y"], level=0.9).mean()
     row |= {"converged": fit.converged, "crps": scores["crps"], "covered": scores["covered"]}
-    return row | (
-        {"gpboost_s": gpboost_seconds(x, train["y"].to_numpy(float), x_new)} if with_peer else {}
+    for peer in peers:
+        start, (mean, variance) = time.perf_counter(), PEERS[peer](x, y.to_numpy(float), x_new)
+        row[f"{peer}_s"] = time.perf_counter() - start
+        row[f"{peer}_crps"] = js.scores(js.Prediction.of(mean, variance), test["y"])["crps"].mean()
+    return row
+
+
+def total(rows: Row) -> Row:
+    """Sums of times, geometric means of ratios, and the mean coverage."""
+    table = pd.DataFrame.from_dict(rows, "index")
+    ratios = np.exp(np.log(table.filter(like="over_")).mean())
+    return (
+        dict(table.filter(regex="seconds|_s$").sum())
+        | dict(ratios)
+        | {"covered": table["covered"].mean()}
     )
 
 
@@ -53,36 +85,37 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="has manifest.json, peers.json and released.json")
     parser.add_argument("--sets", nargs="+")
     parser.add_argument("--kinds", nargs="+", default=["gaussian"])
-    parser.add_argument("--options", nargs="+", default=[], help="of fit, each as name=word")
-    parser.add_argument("--time-gpboost", action="store_true")
+    parser.add_argument("--call", choices=["auto_fit", "fit"], default="auto_fit")
+    parser.add_argument("--options", nargs="+", default=[], help="of the call, each as name=word")
+    parser.add_argument(
+        "--peers", nargs="*", choices=PEERS, default=[], help="to run now, if installed"
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    sets, peers, released = (
+    sets, stored, released = (
         json.loads((args.folder / f"{k}.json").read_text())
         for k in ("manifest", "peers", "released")
     )
-    label = "_".join(["league", *args.kinds, *args.options])
-    path = OUTPUT / f"{label}.json"
+    label = "_".join(["league", args.call, *args.kinds, *args.options])
+    path, options = OUTPUT / f"{label}.json", dict(option.split("=") for option in args.options)
     rows = json.loads(path.read_text())["results"] if path.exists() else {}
     names = args.sets or [name for name in sets if sets[name]["kind"] in args.kinds]
     for name in sorted(set(names) - set(rows), key=lambda name: (sets[name]["n_train"], name)):
-        table, options = (
+        table, peers = (
             pd.read_csv(args.folder / sets[name]["file"]),
-            dict(o.split("=") for o in args.options),
+            list(filter(find_spec, args.peers)),
         )
-        row = play(table, sets[name]["kind"], options, args.time_gpboost)
-        others = {k: peers[name].get(k, {}) for k in ("gpboost", "mgcv")} | {
-            "release": released.get(name, {})
-        }
-        rows[name] = row | {
-            f"over_{k}": row["crps"] / v["crps"] for k, v in others.items() if "crps" in v
-        }
+        row = play(table, sets[name]["kind"], args.call, options, peers)
+        theirs = {k: v["crps"] for k, v in stored[name].items() if "crps" in v}
+        others = {k: theirs.get(k) for k in ("gpboost", "mgcv")} | {"best": min(theirs.values())}
+        others["release"] = released.get(name, {}).get("crps")
+        rows[name] = row | {f"over_{k}": row["crps"] / v for k, v in others.items() if v}
         save_json(label, rows)
-    table = pd.DataFrame.from_dict(rows, "index")
-    total = dict(table.filter(regex="seconds|_s$").sum()) | dict(
-        np.exp(np.log(table.filter(like="over_")).mean())
-    )
-    print_table([{"set": name} | row for name, row in (rows | {"all": total}).items()])
+    for group, is_series in {"maps": False, "series": True}.items():
+        if part := {k: v for k, v in rows.items() if (sets[k]["dim"] == 1) == is_series}:
+            print_table(
+                [{"set": name} | row for name, row in (part | {group: total(part)}).items()]
+            )
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
+from scipy import interpolate
 
 from jaxspec.numerics.checks import as_floats, is_concrete
 from jaxspec.numerics.logarithm import fast_log
@@ -220,9 +221,21 @@ def _invert_cell(taylor: list[Array], width: Array, wanted: Array, mass: Array) 
 
 
 def rough_log_mass(spectrum: SplineSpectrum) -> Floats:
-    """The log of the integral of exp(spline less its mean), to a few per cent, at little cost."""
+    """The log of the integral of exp(spline less its mean), to about 1e-4, at little cost.
+
+    n values fix the spectrum's height to √(2/n), so a larger error would bend the posterior.
+    """
     beta = spectrum.coefficients - spectrum.coefficients.mean(-1, keepdims=True)
     tails = beta[..., [0, -1]] - jnp.log(beta[..., [1, -2]] - beta[..., [0, -1]])
-    return jax.nn.logsumexp(jnp.concatenate([beta, tails], -1), -1) + jnp.log(
-        spectrum.basis.spacing
-    )
+    values, log_weights = _rule_between_knots(beta.shape[-1])
+    terms = jnp.concatenate([beta @ values + log_weights, tails], -1)
+    return jax.nn.logsumexp(terms, -1) + jnp.log(spectrum.basis.spacing)
+
+
+def _rule_between_knots(num_knots: int) -> tuple[np.ndarray, np.ndarray]:
+    """The basis at Gauss nodes between knots one apart, `(num_knots, nodes)`; and log weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+    padded = np.pad(np.eye(num_knots), [(1, 1), (0, 0)], "reflect", reflect_type="odd")
+    spline = interpolate.BSpline(np.arange(-3.0, num_knots + 3), padded, 3)
+    positions = np.arange(num_knots - 1)[:, None] + (nodes + 1) / 2
+    return spline(positions.ravel()).T, np.log(np.tile(weights / 2, num_knots - 1))
