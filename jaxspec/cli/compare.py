@@ -36,8 +36,8 @@ def compare(files: tuple[Path, ...], output: Path | None, quiet: bool, **options
     from jaxspec.io.writing import write_csv
     from jaxspec.workflow import comparison
 
-    check_outputs(list(files), output, None)
-    if len(files) == 1 and options["coords"] and options["value"]:
+    check_outputs(list(files), output, None, "CSV")
+    if len(files) == 1 and options["value"]:
         fits = _fit_each(files[0], not quiet, **options)
     elif len(files) > 1 and not any(options.values()):
         fits = {str(path): jaxspec.load(path) for path in files}
@@ -57,9 +57,9 @@ def _fit_each(samples: Path, progress: bool, kernels: tuple[str, ...], **options
     names = dict.fromkeys(kernels or _DEFAULT_KERNELS)
     if len(names) < 2:
         raise ValueError("--kernels needs at least two different names.")
-    for name in names:
-        check_kernel_name(name, 3 if options["lonlat"] else len(options["coords"]))
     arguments, fits = read_samples(samples, **options), {}
+    for name in names:
+        check_kernel_name(name, 3 if options["lonlat"] else arguments["x"].shape[1])
     for name in names:
         if progress:
             click.echo(f"Fitting {name}", err=True)

@@ -6,7 +6,9 @@ from typing import Any
 import click
 
 from jaxspec.cli.compare import compare
+from jaxspec.cli.doctor import doctor
 from jaxspec.cli.fit import fit
+from jaxspec.cli.map import map_
 from jaxspec.cli.predict import predict
 from jaxspec.cli.report import report
 from jaxspec.cli.variogram import variogram
@@ -24,7 +26,12 @@ class _Program(click.Group):
                 raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Program, commands=[fit, predict, report, compare, variogram])
+@click.group(cls=_Program, commands=[map_, fit, predict, report, compare, variogram, doctor])
 @click.version_option(package_name="jaxspec-gp")
-def main() -> None:
+@click.option("--distributed", is_flag=True, help="Join the other processes of a Slurm or MPI job.")
+def main(distributed: bool) -> None:
     """Gaussian processes whose covariance is learned from the data."""
+    if distributed:
+        import jax
+
+        jax.distributed.initialize()

@@ -1,7 +1,7 @@
 """Argument handling that the commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,80 @@ INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
+
+
+FORMATS = {
+    "CSV": (".csv", ".tsv"),
+    "netCDF": (".nc", ".nc4"),
+    "GeoTIFF": (".tif", ".tiff"),
+    "GeoPackage": (".gpkg",),
+    "GeoJSON": (".geojson",),
+    "shapefile": (".shp",),
+    "HTML": (".html", ".htm"),
+}
+SHAPES = "GeoPackage", "GeoJSON", "shapefile"
+# Formats that a suffix promises, and that no command writes.
+_UNWRITTEN = [
+    ".xls",
+    ".xlsx",
+    ".xlsm",
+    ".ods",
+    ".parquet",
+    ".feather",
+    ".arrow",
+    ".json",
+    ".xml",
+    ".kml",
+    ".kmz",
+    ".gml",
+    ".gpx",
+    ".fgb",
+    ".gdb",
+    ".dxf",
+    ".dbf",
+    ".sqlite",
+    ".db",
+    ".asc",
+    ".grd",
+    ".img",
+    ".vrt",
+    ".bil",
+    ".rst",
+    ".xyz",
+    ".gslib",
+    ".vtk",
+    ".las",
+    ".grib",
+    ".hdf",
+    ".zarr",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".rds",
+    ".rdata",
+    ".pkl",
+    ".pickle",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".gif",
+    ".pdf",
+    ".svg",
+    ".doc",
+    ".docx",
+    ".md",
+    ".zip",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".tar",
+]
+
+
+def format_of(path: Path) -> str | None:
+    suffix = path.suffix.lower()
+    named = (name for name, suffixes in FORMATS.items() if suffix in suffixes)
+    return next(named, suffix if suffix in _UNWRITTEN else None)
 
 
 def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -32,6 +106,17 @@ def model_options(*left_out: str) -> Callable[[Any], Any]:
         click.option("--known-noise", metavar="NAME", help="A column of known error variances."),
         count_columns,
         click.option(
+            "--time", metavar="NAME", help="A column of dates or times, kept apart from space."
+        ),
+        click.option(
+            "--secondary",
+            multiple=True,
+            metavar="NAME...",
+            help="Columns of related variables, which may have gaps.",
+        ),
+        click.option("--crs", metavar="NAME", help="Of the coordinates, such as EPSG:28992."),
+        rasters,
+        click.option(
             "--censored",
             metavar="NAME",
             help="A column that is 1 where the value is a detection limit.",
@@ -40,6 +125,9 @@ def model_options(*left_out: str) -> Callable[[Any], Any]:
     )
 
 
+rasters = click.option(
+    "--rasters", multiple=True, metavar="NAME=FILE...", help="Covariates to read from rasters."
+)
 count_columns = together(
     click.option("--exposure", metavar="NAME", help="A column of the effort behind each count."),
     click.option("--trials", metavar="NAME", help="A column of trials, for the binomial."),
@@ -108,13 +196,25 @@ class ListCommand(click.Command):
         return super().parse_args(ctx, expanded)
 
 
-def check_outputs(inputs: list[Path], output: Path | None, figure: Path | None) -> None:
-    """Fail before a long computation if its results could not be written, or would erase data."""
+def check_outputs(
+    inputs: list[Path],
+    output: Path | None,
+    figure: Path | None,
+    *kinds: str,
+    more: Sequence[Path] = (),
+) -> None:
+    """Fail before a long computation if its results could not be written, or would erase data.
+
+    `kinds` are the formats that `output` can be. A suffix that names no format gets the first.
+    """
     taken = [path.resolve() for path in inputs]
-    for path in filter(None, [output, figure]):
+    for path in filter(None, [output, figure, *more]):
         check_writable(path)
         if path.resolve() in taken:
             raise ValueError(f"Writing {path} would overwrite another file of this command.")
         taken.append(path.resolve())
+    if output and (kind := format_of(output)) not in (None, *kinds):
+        listed = ", ".join(f"{name} ({FORMATS[name][0]})" for name in kinds)
+        raise ValueError(f"This output can be {listed}; not {kind}, as {output.name} asks.")
     if figure and figure.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, but got {figure}.")

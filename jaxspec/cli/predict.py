@@ -6,50 +6,86 @@ from typing import Any
 import click
 
 import jaxspec
-from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, count_columns, quiet
-from jaxspec.cli.samples import read_options
+from jaxspec.cli.options import (
+    INPUT,
+    OUTPUT,
+    SHAPES,
+    ListCommand,
+    check_outputs,
+    count_columns,
+    format_of,
+    quiet,
+    rasters,
+    together,
+)
+from jaxspec.cli.samples import open_rasters, read_options
 
 _PROBABILITY = click.FloatRange(0, 1, min_open=True, max_open=True)
 _NUMBERS: dict[str, Any] = {"type": float, "multiple": True, "metavar": "NUMBER..."}
+
+map_options = together(
+    click.option(
+        "--output",
+        "-o",
+        type=OUTPUT,
+        required=True,
+        help="A .tif, .nc, .csv, .gpkg, .geojson or .shp file.",
+    ),
+    click.option("--spacing", help="Of the grid: one, or one for each coordinate.", **_NUMBERS),
+    click.option("--bounds", help="Of the grid: the two ends of each coordinate.", **_NUMBERS),
+    click.option("--like", type=INPUT, help="A raster whose cells and CRS the map is to have."),
+    click.option("--mask", type=INPUT, help="Polygons, outside which the map is blank."),
+    click.option("--times", multiple=True, metavar="TIME...", help="Make a map for each."),
+    click.option(
+        "--level", type=_PROBABILITY, default=0.95, show_default=True, help="Of the interval."
+    ),
+    click.option("--exceed", help="Add the probability of exceeding each value.", **_NUMBERS),
+    click.option("--no-noise", is_flag=True, help="Describe the field, not a new observation."),
+)
+
+
+def grid_places(data: Any, spacing: Any, bounds: Any, like: Path | None, crs: str | None) -> Any:
+    from jaxspec.cli.targets import Places
+
+    if like and (spacing or bounds):
+        raise click.UsageError(
+            "--like gives the grid, so it does not go with --spacing or --bounds."
+        )
+    return Places.like(data, like, crs) if like else Places.on_grid(data, spacing, bounds, crs)
+
+
+def results_of(prediction: Any, level: float, exceed: tuple[float, ...]) -> Any:
+    chances = {f"above_{value:.12g}": prediction.exceedance(value) for value in exceed}
+    return prediction.to_frame(level).assign(**chances)
+
+
+def draw(fit: Any, x: Any, prediction: Any, time: Any, path: Path, **marks: Any) -> None:
+    """The picture of a map. Of several times, it shows the last."""
+    from jaxspec.runtime.batches import take
+
+    if time is not None and not (rows := (time == time.max()).to_numpy()).all():
+        x, prediction = x[rows], take(prediction._at(None), (..., rows))
+    jaxspec.plot.save(jaxspec.plot.prediction(fit, x, prediction, **marks), path)
 
 
 @click.command(cls=ListCommand)
 @click.argument("fit_file", type=INPUT)
 @click.argument("targets", type=INPUT, required=False)
-@click.option("--output", "-o", type=OUTPUT, required=True, help="A .csv, .nc or .tif file.")
+@map_options
 @click.option("--plot", type=OUTPUT, help="Also draw the mean and sd in this image.")
-@click.option("--spacing", help="Of the grid: one, or one for each coordinate.", **_NUMBERS)
-@click.option("--bounds", help="Of the grid: the two ends of each coordinate.", **_NUMBERS)
-@click.option("--crs", metavar="NAME", help="Of the coordinates, such as EPSG:28992.")
-@click.option(
-    "--level", type=_PROBABILITY, default=0.95, show_default=True, help="Of the interval."
-)
-@click.option("--exceed", help="Add the probability of exceeding each value.", **_NUMBERS)
+@click.option("--crs", metavar="NAME", help="Of the targets, such as EPSG:28992.")
+@click.option("--variable", metavar="NAME", help="A secondary variable to describe instead.")
+@click.option("--zones", type=INPUT, help="Polygons: give the mean and the total over each.")
 @click.option(
     "--simulations", type=click.IntRange(0, 10_000), default=0, help="Add this many joint draws."
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="Seeds the simulations.")
-@click.option("--no-noise", is_flag=True, help="Describe the field, not a new observation.")
 @count_columns
+@rasters
 @read_options
 @quiet
 def predict(
-    fit_file: Path,
-    targets: Path | None,
-    output: Path,
-    plot: Path | None,
-    spacing: tuple[float, ...],
-    bounds: tuple[float, ...],
-    crs: str | None,
-    level: float,
-    exceed: tuple[float, ...],
-    simulations: int,
-    seed: int,
-    no_noise: bool,
-    exposure: str | None,
-    trials: str | None,
-    quiet: bool,
-    **reading: Any,
+    fit_file: Path, targets: Path | None, output: Path, plot: Path | None, **given: Any
 ) -> None:
     """Predict at the rows of the table TARGETS or, without one, on a regular grid.
 
@@ -60,38 +96,74 @@ def predict(
     jaxspec predict fit.nc grid.csv -o map.csv
     jaxspec predict fit.nc --spacing 40 --exceed 500 -o map.nc
     """
-    from jaxspec.cli.targets import Places
+    import pandas as pd
 
-    check_outputs([fit_file, *filter(None, [targets])], output, plot)
-    if targets and (spacing or bounds):
+    from jaxspec.cli.layout import MAP_FORMATS, writer
+    from jaxspec.cli.targets import Places
+    from jaxspec.data.crs import as_label
+
+    inputs = [fit_file, *filter(None, [targets, given["like"], given["mask"], given["zones"]])]
+    inputs += [Path(pair.rpartition("=")[2]) for pair in given["rasters"]]
+    check_outputs(inputs, output, plot, *(("CSV", *SHAPES) if given["zones"] else MAP_FORMATS))
+    grid = [given[name] for name in ("spacing", "bounds", "like")]
+    if sum(map(bool, [targets, any(grid), given["zones"]])) > 1:
         raise click.UsageError(
-            "--spacing and --bounds make a grid, so they do not go with TARGETS."
+            "--spacing, --bounds and --like make a grid, so they do not go with TARGETS or --zones."
         )
-    fit = jaxspec.load(fit_file)
-    if fit.data.y.ndim > 1:
-        raise ValueError(f"{fit_file} holds replicated fields: predict from it in Python.")
-    measures = {k: name for k, name in (("new_exposure", exposure), ("new_trials", trials)) if name}
+    measures = {f"new_{name}": given[name] for name in ("exposure", "trials") if given[name]}
     if measures and not targets:
         raise click.UsageError("--exposure and --trials name columns of TARGETS.")
-    places = (
-        Places.read(fit, targets, reading, measures)
-        if targets
-        else Places.on_grid(fit, spacing, bounds)
+    fit, layers, crs = (
+        jaxspec.load(fit_file),
+        open_rasters(given["rasters"]),
+        as_label(given["crs"]),
     )
-    write = places.writer(output, crs or ("EPSG:4326" if fit.data.lonlat else None))
+    if (data := fit.data).y.ndim > 1:
+        raise ValueError(f"{fit_file} holds replicated fields: predict from it in Python.")
+    options = {"variable": given["variable"], "progress": not given["quiet"]}
+    if given["zones"]:
+        return _over_zones(fit, layers, output, options, **given)
 
-    at = places.x, places.covariates
-    options: dict[str, Any] = {
-        "include_noise": not no_noise,
-        "progress": not quiet,
-        **places.measures,
-    }
-    prediction = fit.predict(*at, **options)
-    columns = dict(prediction.to_frame(level))
-    columns |= {f"above_{value:.12g}": prediction.exceedance(value) for value in exceed}
-    if simulations:
-        draws = fit.simulate(*at, num_draws=simulations, seed=seed, **options)
-        columns |= {f"simulation_{i}": draw for i, draw in enumerate(draws, 1)}
-    write(columns)
+    supplied = {*layers, *[data.time_name] * bool(given["times"])}
+    places = (
+        Places.read(data, targets, crs, given, measures, supplied)
+        if targets
+        else grid_places(data, *grid, crs)
+    )
+    places = places.completed(data, layers, given["mask"], given["times"])
+    write, (x, columns) = writer(places, output), places.arguments(data)
+    options |= columns | {"include_noise": not given["no_noise"]}
+    results = results_of(prediction := fit.predict(x, **options), given["level"], given["exceed"])
+    if count := given["simulations"]:
+        draws = fit.simulate(x, num_draws=count, seed=given["seed"], **options)
+        results = results.join(
+            pd.DataFrame(draws.T, x.index, range(1, count + 1)).add_prefix("simulation_")
+        )
+    write(results)
     if plot:
-        jaxspec.plot.save(jaxspec.plot.prediction(fit, places.x, prediction), plot)
+        draw(fit, x, prediction, columns.get("new_time"), plot, variable=given["variable"])
+
+
+def _over_zones(
+    fit: Any, layers: dict[str, Any], output: Path, options: dict[str, Any], **given: Any
+) -> None:
+    import pandas as pd
+
+    from jaxspec.cli.layout import beside
+    from jaxspec.cli.targets import parsed_times, zoned
+    from jaxspec.io import vector, writing
+
+    zones = vector.read_shapes(given["zones"])
+    if len(given["times"]) > 1 or any(given[name] for name in ("mask", "exceed", "simulations")):
+        raise click.UsageError(
+            "--zones takes one of --times, and no --mask, --exceed or --simulations."
+        )
+    if given["times"]:
+        options["new_time"] = zoned(fit.data, pd.Series(parsed_times(fit.data, given["times"])))
+    found = fit.aggregate(
+        zones, layers or None, level=given["level"], seed=given["seed"], **options
+    )
+    if format_of(output) in SHAPES:
+        vector.write_shapes(beside(zones, found), output)
+    else:
+        writing.write_csv(beside(pd.DataFrame(zones.drop(columns="geometry")), found), output)

@@ -10,7 +10,7 @@ import click
 from jaxspec.cli.options import together
 from jaxspec.io.options import LAYOUTS, ReadOptions
 
-_MEASURES = "known_noise", "exposure", "trials", "censored"
+_MEASURES = "known_noise", "exposure", "trials", "censored", "time"
 
 read_options = together(
     click.option("--missing", multiple=True, metavar="CODE...", help="Codes for a missing value."),
@@ -26,7 +26,7 @@ read_options = together(
 def column_options(*, required: bool = True) -> Callable[[Any], Any]:
     names: dict[str, Any] = {"multiple": True, "metavar": "NAME..."}
     return together(
-        click.option("--coords", required=required, help="Location columns.", **names),
+        click.option("--coords", help="Location columns; by default a GIS file's points.", **names),
         click.option("--value", required=required, metavar="NAME", help="The column to model."),
         click.option(
             "--covariates", help="Columns of a linear mean; text is categorical.", **names
@@ -46,6 +46,30 @@ def open_table(path: Path, options: dict[str, Any]) -> Any:
     return Table.read(path, **chosen)
 
 
+def open_rasters(pairs: tuple[str, ...]) -> dict[str, Any]:
+    """By their names, which are those of their files unless they are given as NAME=FILE."""
+    from jaxspec.io.raster import read_raster
+
+    paths = {
+        name or Path(file).stem: Path(file) for name, _, file in (p.rpartition("=") for p in pairs)
+    }
+    return {name: read_raster(path) for name, path in paths.items()}
+
+
+def sampled(layers: dict[str, Any], x: Any, crs: str | None, lonlat: bool | None = False) -> Any:
+    """The rasters' values at the rows of `x`, with NaN where they have none."""
+    from jaxspec.data.crs import DEGREES
+    from jaxspec.data.labels import east_first
+    from jaxspec.data.rasters import at_places
+
+    if not layers:
+        return x[[]]
+    if x.shape[1] < 2:
+        raise ValueError("--rasters needs two --coords.")
+    places = east_first(x.iloc[:, :2]).dropna().set_axis(["x", "y"], axis=1)
+    return at_places(layers, places, crs or (DEGREES if lonlat else None)).reindex(x.index)
+
+
 def read_samples(
     path: Path,
     coords: tuple[str, ...],
@@ -55,8 +79,13 @@ def read_samples(
     **choices: Any,
 ) -> dict[str, Any]:
     """The library's arguments: the complete rows of the named columns, and the choices made."""
+    from jaxspec.data.crs import crs_of
+
     measures = {kind: name for kind in _MEASURES if (name := choices.pop(kind, None))}
+    secondary, layers = choices.pop("secondary", ()), open_rasters(choices.pop("rasters", ()))
     table, limits = open_table(path, choices).without_limit_marks(value)
+    if not (coords := coords or table.place.get("geometry", ())):
+        raise click.UsageError(f"Missing option '--coords'. The header is {list(table.cells)}.")
     coded = {table.find(name) for name in categorical}
     terms = list({table.find(name): name for name in covariates + categorical}.values())
     places = [table.find(name) for name in coords]
@@ -65,7 +94,14 @@ def read_samples(
     numbers = table.columns([*coords, value, *measures.values()])
     columns = table.columns(terms, [n for n in terms if table.find(n) in coded or table.is_text(n)])
 
-    complete = numbers.notna().all(axis=1) & columns.notna().all(axis=1)
+    x, others = table.columns(coords), table.columns(secondary)
+    columns = columns.join(
+        sampled(layers, x, crs_of(x) or choices.get("crs"), choices.get("lonlat"))
+    )
+    has_value = numbers[value].notna() | others.notna().any(axis=1)
+    complete = has_value & numbers.drop(columns=value).join(columns, rsuffix=" ").notna().all(
+        axis=1
+    )
     if not complete.any():
         raise ValueError(f"No row of {path} has all of {[*numbers, *columns]}.")
     if dropped := (~complete).sum():
@@ -84,9 +120,10 @@ def read_samples(
     ):
         raise ValueError(f"{table.where(bad[0])}: the variance {known_noise!r} is negative.")
     arguments = {
-        "x": rows[list(coords)],
+        "x": x[complete],
         "y": rows[value],
         "covariates": columns,
+        "secondary": others[complete] if secondary else None,
     } | {kind: rows[name] for kind, name in measures.items()}
     if count := (limits := limits[rows.index]).sum():
         click.echo(f"Took {count} values marked '<' for detection limits.", err=True)

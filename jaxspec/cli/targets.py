@@ -1,7 +1,6 @@
-"""Where `jaxspec predict` predicts, and how its results are laid out in each kind of file."""
+"""Where a command predicts: the rows of a table, or a grid."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,105 +9,168 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspec.cli.samples import open_table
+from jaxspec.cli.samples import open_table, sampled
+from jaxspec.data.crs import crs_of
 from jaxspec.data.frames import as_table
-from jaxspec.data.times import as_datetimes
-from jaxspec.io import writing
+from jaxspec.data.grids import MAX_GRID_NODES, grid_over
+from jaxspec.data.labels import east_first
+from jaxspec.data.names import find_names
+from jaxspec.data.table import Data
+from jaxspec.data.times import DATES, DURATIONS, NUMBERS, ZONED_DATES, as_times
+from jaxspec.data.zones import is_inside
+from jaxspec.io.raster import read_raster
+from jaxspec.io.vector import read_shapes
 from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.lattice import Lattice
-from jaxspec.workflow.result import Fit
 
 
 @dataclass(frozen=True)
 class Places:
-    """All the input's columns, and the locations and covariates of its complete rows."""
+    """A row for each place and time. One that lacks anything that the fit needs is left blank.
+
+    Attributes:
+        given: The input's columns, as the output repeats them.
+        x: The coordinates, in `crs`.
+        time: Their times, if the fit has any.
+        columns: Covariates and the like, by the names of `Fit.predict`'s arguments.
+        is_wanted: False where a mask or a template leaves a place out.
+    """
 
     given: pd.DataFrame
     x: pd.DataFrame
-    covariates: pd.DataFrame | None
-    measures: dict[str, pd.Series]
+    crs: str | None
+    time: pd.Series | None = None
+    columns: dict[str, Any] = field(default_factory=dict)
+    is_wanted: Any = True
 
     @classmethod
     def read(
-        cls, fit: Fit, path: Path, reading: dict[str, Any], measures: dict[str, str]
+        cls,
+        data: Data,
+        path: Path,
+        crs: str | None,
+        reading: dict[str, Any],
+        measures: dict[str, str],
+        left_to_others: set[str],
     ) -> "Places":
-        table, data = open_table(path, reading), fit.data
-        pairs = zip(data.covariate_names, data.levels, strict=True)
-        x = table.columns(data.coordinate_names)
-        covariates = table.columns(data.covariate_names, [name for name, levels in pairs if levels])
-        counts = table.columns(list(measures.values()))
-        complete = pd.concat([x, covariates, counts], axis=1).notna().all(axis=1)
-        if not complete.any():
-            raise ValueError(f"No row of {path} has all of {[*x, *covariates, *counts]}.")
-        if skipped := (~complete).sum():
-            click.echo(f"Left {skipped} of {len(x)} rows blank: missing values.", err=True)
-        return cls(
-            table.cells,
-            x[complete],
-            covariates[complete],
-            {k: counts[name][complete] for k, name in measures.items()},
+        """`left_to_others` are the columns that rasters or `--times` will supply."""
+        table = open_table(path, reading)
+        names = table.place.get("geometry") if data.known_crs else None
+        names = (
+            names
+            or find_names(data.coordinate_names, list(table.cells))
+            or table.place.get("geometry")
         )
+        x = table.columns(names or data.coordinate_names)
+        levels = dict(zip(data.covariate_names, data.levels, strict=True))
+        wanted = [name for name in levels if name not in left_to_others]
+        columns = {k: table.columns([name])[name] for k, name in measures.items()}
+        columns["new_covariates"] = table.columns(wanted, [name for name in wanted if levels[name]])
+        has_time = data.time is not None and data.time_name not in left_to_others
+        time = table.columns([data.time_name])[data.time_name] if has_time else None
+        return cls(table.cells, x, crs_of(x) or crs or data.known_crs, time, columns)
 
     @classmethod
-    def on_grid(cls, fit: Fit, spacing: tuple[float, ...], bounds: tuple[float, ...]) -> "Places":
-        if names := fit.data.covariate_names:
+    def on_grid(cls, data: Data, spacing: Any, bounds: Any, crs: str | None) -> "Places":
+        if crs and data.crs and crs != data.crs:
             raise ValueError(
-                f"This fit needs its covariates {list(names)}: give a file of targets."
+                f"The fit is in {data.crs}, and so is its grid. For a map in {crs}, give a "
+                "raster in that CRS as --like."
             )
-        x = as_table(fit.grid(spacing or None, bounds or None), fit.data.coordinate_names)
-        return cls(x, x, None, {})
+        x = as_table(grid_over(data, spacing or None, bounds or None), data.coordinate_names)
+        return cls(x := x.reset_index(drop=True), x, crs or data.known_crs)
 
-    def writer(self, path: Path, crs: str | None) -> Callable[[dict[str, Any]], None]:
-        """What writes columns of results to `path`. Any reason not to is raised now."""
-        suffix, axes = path.suffix.lower(), tuple(self.x.columns)
-        if suffix in (".xls", ".xlsx", ".parquet", ".png", ".pdf", ".svg", ".html"):
+    @classmethod
+    def like(cls, data: Data, path: Path, crs: str | None) -> "Places":
+        """The cells of a raster. Those where it has no data are left blank."""
+        if data.x.shape[1] != 2:
+            raise ValueError(f"--like needs a fit in two coordinates, not {data.x.shape[1]}.")
+        template = read_raster(path)
+        x = as_table(template, ("x", "y")).reset_index(drop=True)
+        crs = crs_of(template) or crs or data.known_crs
+        return cls(x, x, crs, is_wanted=template.notnull().to_numpy().ravel())
+
+    def completed(
+        self, data: Data, layers: dict[str, xr.DataArray], mask: Path | None, times: tuple[str, ...]
+    ) -> "Places":
+        """With the covariates of rasters, within the polygons of `mask`, and at each of `times`."""
+        covariates = self.columns.get("new_covariates", self.x[[]]).join(
+            sampled(layers, self.x, self.crs)
+        )
+        if lacking := [name for name in data.covariate_names if name not in covariates]:
             raise ValueError(
-                f"The output can be CSV, netCDF (.nc) or GeoTIFF (.tif), not {suffix}."
+                f"This fit needs its covariates {lacking}: give a file of targets, or --rasters."
             )
-        if suffix not in writing.NETCDF + writing.GEOTIFF:
-            return lambda columns: writing.write_csv(self._table(columns), path)
-        raster = self._raster()
-        if suffix in writing.NETCDF:
-            attrs = {"crs": crs} if crs else {}
-            return lambda c: writing.write_netcdf(
-                self._dataset(c, raster).assign_attrs(attrs), path
+        columns, is_wanted = (
+            self.columns | {"new_covariates": covariates},
+            np.full(len(self.x), self.is_wanted),
+        )
+        if mask is not None:
+            is_wanted &= is_inside(
+                read_shapes(mask), as_floats("x", east_first(self.x.iloc[:, :2])), self.crs
             )
-        writing.check_geotiff(path, crs)
-        is_plane = len(axes) == 2 and all(kind.kind == "f" for kind in self.x.dtypes)
-        if raster is None or not is_plane or min(raster[0].sizes.values()) < 2:
-            raise ValueError(
-                "A GeoTIFF needs targets on a regular grid in the plane. Write .nc or .csv."
-            )
-        return lambda c: writing.write_geotiff(
-            self._dataset(c, raster), (axes[0], axes[1]), crs, path
+        if not times and data.time is not None and self.time is None:
+            raise ValueError("This fit has a time: give --times, or targets that have its column.")
+        if not times:
+            return Places(self.given, self.x, self.crs, self.time, columns, is_wanted)
+        if len(times) * len(self.x) > MAX_GRID_NODES:
+            raise ValueError(f"That is over {MAX_GRID_NODES:,} targets. Give fewer --times.")
+        rows = np.tile(np.arange(len(self.x)), len(times))
+        time = pd.Series(parsed_times(data, times).repeat(len(self.x)), name=data.time_name)
+
+        def tiled(table: Any) -> Any:
+            return table.iloc[rows].reset_index(drop=True)
+
+        given = tiled(self.given).assign(**{data.time_name: time})
+        return Places(
+            given,
+            tiled(self.x),
+            self.crs,
+            time,
+            {k: tiled(v) for k, v in columns.items()},
+            is_wanted[rows],
         )
 
-    def _table(self, columns: dict[str, Any]) -> pd.DataFrame:
-        renamed = {name: f"input_{name}" for name in columns if name in self.given.columns}
-        if renamed:
-            click.echo(f"Renamed input columns that the results need: {renamed}.", err=True)
-        results = pd.DataFrame({name: np.asarray(v) for name, v in columns.items()}, self.x.index)
-        return pd.concat([self.given.rename(columns=renamed), results], axis=1)
+    def arguments(self, data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The complete rows, as `Fit.predict` takes them."""
+        columns = self.columns | ({} if self.time is None else {"new_time": zoned(data, self.time)})
+        is_complete = pd.concat([self.x, *columns.values()], axis=1).notna().all(axis=1)
+        if not (rows := is_complete & self.is_wanted).any():
+            raise ValueError("No target has all that the fit needs, and lies within any mask.")
+        if skipped := (~is_complete & self.is_wanted).sum():
+            click.echo(f"Left {skipped} of {len(rows)} rows blank: missing values.", err=True)
+        x = self.x[rows]
+        if find_names(data.coordinate_names, list(x)) != list(data.coordinate_names):
+            names = list(east_first(pd.DataFrame(columns=data.coordinate_names)))
+            x = east_first(x).set_axis(names, axis=1)
+        # Without the fit's own CRS, --crs only labels the output.
+        x.attrs = {"crs": self.crs} if data.known_crs and self.crs != data.known_crs else {}
+        return x, {name: values[rows] for name, values in columns.items()}
 
-    def _raster(self) -> tuple[xr.Coordinates, np.ndarray] | None:
-        """The grid that the locations lie on, last coordinate first, and each one's node."""
-        x = as_floats("x", self.x)
-        if (lattice := Lattice.of(x)) is None:
-            return None
-        nodes, axes = lattice.locate(x)[0], {}
-        for k, name in reversed(list(enumerate(self.x))):
-            axis = lattice.origin[k] + lattice.step[k] * np.arange(nodes[:, k].max() + 1)
-            axes[name] = as_datetimes(axis) if self.x[name].dtype.kind == "M" else axis
-        is_distinct = len(np.unique(nodes, axis=0)) == len(nodes)
-        return (xr.Coordinates(axes), nodes[:, ::-1]) if is_distinct else None
 
-    def _dataset(self, columns: dict[str, Any], raster: Any) -> xr.Dataset:
-        if raster is None:
-            coords = {name: ("target", values.to_numpy()) for name, values in self.x.items()}
-            return xr.Dataset({n: ("target", np.asarray(v)) for n, v in columns.items()}, coords)
-        coords, nodes = raster
-        cells = np.full((len(columns), *coords.sizes.values()), np.nan)
-        cells[:, *nodes.T] = list(columns.values())
-        return xr.Dataset(
-            {n: (tuple(coords.sizes), v) for n, v in zip(columns, cells, strict=True)}, coords
-        )
+def parsed_times(data: Data, times: tuple[str, ...]) -> pd.Index:
+    """The command's words, as times of the fit's kind."""
+    if data.time is None:
+        raise ValueError("--times needs a fit that was made with --time.")
+    try:
+        if data.time_kind in (NUMBERS, DURATIONS):
+            return (
+                pd.Index(map(float, times))
+                if data.time_kind == NUMBERS
+                else pd.to_timedelta(list(times))
+            )
+        if as_times("--times", times, len(times))[1] == ZONED_DATES and data.time_kind == DATES:
+            raise ValueError(
+                "they have a time zone, and the fit's have none. Files are read in UTC"
+            )
+        return pd.to_datetime(list(times), format="ISO8601", utc=True).tz_localize(None)
+    except ValueError as error:
+        raise ValueError(f"--times must be {data.time_kind}, like the fit's: {error}.") from None
+
+
+def zoned(data: Data, time: pd.Series) -> pd.Series:
+    """Files are read in UTC."""
+    return (
+        time.dt.tz_localize("UTC")
+        if data.time_kind == ZONED_DATES and time.dtype.kind == "M"
+        else time
+    )

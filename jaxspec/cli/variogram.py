@@ -70,16 +70,14 @@ def variogram(
     from jaxspec.geostat import empirical
     from jaxspec.io.writing import write_csv
 
-    check_outputs([samples], output, plot)
-    if directions and len(options["coords"]) != 2:
-        raise ValueError("--direction needs two --coords.")
+    check_outputs([samples], output, plot, "CSV")
     arguments = read_samples(samples, **options)
+    if directions and arguments["x"].shape[1] != 2:
+        raise ValueError("--direction needs two --coords.")
     if "censored" in arguments:
         raise ValueError("A variogram cannot take values below a detection limit. Use jaxspec fit.")
     if arguments.pop("log", False):
         arguments["y"] = np.log(arguments["y"])
-    if not arguments["covariates"].empty:
-        arguments["covariates"] = pd.get_dummies(arguments["covariates"], drop_first=True)
     parts = {
         angle: empirical.variogram(
             direction=None if angle is None else math.radians(angle),

@@ -1,5 +1,6 @@
 """Coordinate reference systems, which are held as text."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,13 @@ def as_text(crs: Any) -> str:
     return ":".join(code) if code else found.to_wkt()
 
 
+def as_label(crs: str | None) -> str | None:
+    """A CRS that may only be written to a file, which needs no check if none can be made."""
+    return as_text(crs) if crs and find_spec("pyproj") else crs
+
+
 def is_geographic(crs: str) -> bool:
-    return crs == DEGREES or parsed(crs).is_geographic
+    return crs == DEGREES or (find_spec("pyproj") is not None and parsed(crs).is_geographic)
 
 
 def crs_of(values: Given) -> str | None:

@@ -17,6 +17,11 @@ def is_north_first(names: Sequence[Hashable]) -> bool:
     return [bearing(name) for name in names] == ["north", "east"]
 
 
+def are_degrees(names: Sequence[Hashable]) -> bool:
+    is_named = all(str(name).casefold() in LONGITUDES + LATITUDES for name in names)
+    return is_named and sorted(map(bearing, names)) == ["east", "north"]
+
+
 def find_names(names: Sequence[Hashable], labels: Sequence[Hashable]) -> list[Hashable] | None:
     """One label for each name: spelled alike, or in another case, or of the same bearing."""
     spellings: list[Callable[[Hashable], str]] = [str, lambda name: str(name).casefold(), bearing]

@@ -36,13 +36,9 @@ def as_secondary(secondary: Given, y: Values, value_name: str) -> tuple[Matrix, 
 def _check_informative(variables: dict[str, np.ndarray]) -> None:
     for name, column in variables.items():
         if len(known := column[~np.isnan(column)]) < _LEAST_VALUES or np.ptp(known) == 0:
-            found = (
-                f"{len(known)} values, all the same"
-                if len(known) >= _LEAST_VALUES
-                else f"{len(known) or 'no'} values"
-            )
             raise ValueError(
-                f"The variable {name!r} has {found}, and needs {_LEAST_VALUES} that vary. Leave it out."
+                f"The variable {name!r} has {len(known) or 'no'} values, and needs at least "
+                f"{_LEAST_VALUES} that are not all the same. Leave it out."
             )
     for (name, first), (other, second) in combinations(variables.items(), 2):
         both = np.array([first, second])[:, ~np.isnan(first + second)]

@@ -118,7 +118,7 @@ class Data:
         if self.x.shape[1] > 1 and (axes := self.date_axes + self.duration_axes):
             tell(
                 f"The coordinate {self.coordinate_names[axes[0]]!r} is a time, so a day will count "
-                f"as one unit of distance. To keep time apart from space, give it as {option('time')}."
+                f"as one unit of distance. To keep it apart from space, give {option('time')}."
             )
         if time is None:
             return self

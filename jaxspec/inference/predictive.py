@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import check_memory
+from jaxspec.numerics.device import check_memory
 from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.types import (
     Draw,

@@ -1,13 +1,16 @@
 """From the text of a column to numbers or dates, however they are spelled."""
 
 import re
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from jaxspec.io.options import option
+from jaxspec.io.options import option, tell
 
 MISSING = {"", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", ".", "-", "--", "–", "—"}
+# What a spreadsheet shows where a formula failed. A workbook gives them as blanks.
+MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
@@ -19,7 +22,8 @@ _DAYS = [
     r"[A-Za-z]{3,9} \d\d?, \d{4}",
 ]
 _DATE = rf"(?:{'|'.join(_DAYS)})(?:[ T]\d.*)?"
-_DATUM = re.compile(f"{_DATE}|{_ANY_NUMBER}")
+_DURATION = r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?"
+_DATUM = re.compile(f"{_DATE}|{_DURATION}|{_ANY_NUMBER}")
 _DAY_FORMATS = [
     *(
         mark.join(order)
@@ -56,6 +60,11 @@ _CODES = [
 ]
 # GSLIB and netCDF mark missing values by numbers beyond this.
 _HUGE = 1e20
+_YEARS_AHEAD, _LIKELY_YEARS = 10, (1700, 2200)
+
+
+class Stored(str):
+    """The text of a number that a file held as a number, so that no mark in it is in doubt."""
 
 
 class AmbiguityError(ValueError):
@@ -76,6 +85,10 @@ def are_dates(text: pd.Series) -> bool:
     return 2 * (sample.str.fullmatch(_DATE) & ~sample.str.fullmatch(_grouped("."))).sum() > len(
         sample
     )
+
+
+def are_durations(text: pd.Series) -> bool:
+    return bool(text[:100].str.fullmatch(_DURATION).all())
 
 
 def _grouped(mark: str) -> str:
@@ -128,17 +141,51 @@ def as_dates(text: pd.Series, date_format: str | None) -> pd.Series:
     def read(cells: pd.Series, pattern: str) -> pd.Series:
         return pd.to_datetime(cells, format=pattern, utc=True, errors="coerce").dt.tz_localize(None)
 
-    if date_format or re.match(r"\d{4}-", text.iloc[0]):
-        return read(text, date_format or "ISO8601")
-    patterns = [day + time for day in _DAY_FORMATS for time in _TIME_FORMATS]
-    readings = [read(text, p) for p in patterns if read(text[:1], p).notna().all()]
-    whole = [reading for reading in readings if reading.notna().all()]
+    if re.match(r"\d{4}-", text.iloc[0]) and not date_format:
+        if 0 < text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d*)$").sum() < len(text):
+            tell(f"Only some times of {text.name!r} have a zone. The others were taken for UTC.")
+        return read(text, "ISO8601")
+    if date_format:
+        # A workbook's own dates come as ISO 8601, whatever its text cells look like.
+        dates = read(text, date_format)
+        dates = dates.fillna(read(text[text.str.match(r"\d{4}-\d\d-\d\d")], "ISO8601"))
+        return _in_the_past(dates, text) if "%y" in date_format else dates
+    readings = {}
+    for day in _DAY_FORMATS:
+        if any(read(text[:1], day + time).notna().all() for time in _TIME_FORMATS):
+            # A spreadsheet leaves the time out at midnight.
+            readings[day] = reduce(pd.Series.fillna, (read(text, day + t) for t in _TIME_FORMATS))
+    whole = [reading for reading in readings.values() if reading.notna().all()]
     if any(not reading.equals(whole[0]) for reading in whole):
         raise AmbiguityError(
             f"in {text.iloc[0]!r}, the day or the month could come first. Give "
             f"{option('date_format')}, such as %d/%m/%Y"
         )
-    return max(readings, key=lambda r: r.notna().sum(), default=read(text, "ISO8601"))
+    if not readings:
+        return read(text, "ISO8601")
+    best = max(readings, key=lambda day: readings[day].notna().sum())
+    return _in_the_past(readings[best], text) if "%y" in best else readings[best]
+
+
+def _in_the_past(dates: pd.Series, text: pd.Series) -> pd.Series:
+    """Two-digit years from 1969 on are read as such. Earlier ones would lie in the future."""
+    is_far = dates.dt.year > pd.Timestamp.now().year + _YEARS_AHEAD
+    if is_far.any():
+        dates = dates.mask(is_far, dates - pd.DateOffset(years=100))
+        tell(
+            f"The years of {text.name!r} have two digits, and were read as {dates.min():%Y} to "
+            f"{dates.max():%Y}. If that is wrong, write all four."
+        )
+    return dates
+
+
+def fit_format(text: pd.Series, date_format: str) -> bool:
+    """Whether cells that could be numbers, such as 20231231, are all dates in this format."""
+    width = len(pd.Timestamp("2000-10-10").strftime(date_format))
+    if not (text.str.isdigit() & (text.str.len() == width)).all():
+        return False
+    years = pd.to_datetime(text, format=date_format, errors="coerce").dt.year
+    return bool(years.between(*_LIKELY_YEARS).all())
 
 
 def missing_codes(values: pd.Series) -> list[float]:
@@ -150,11 +197,15 @@ def missing_codes(values: pd.Series) -> list[float]:
         return codes if len(distinct) else []
     if len(codes) > 2:
         return []
-    for code, rest in [(distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])]:
-        gap = np.abs(rest - code).min()
+    # Several codes may lie side by side, so all are set aside before any is judged.
+    suspects = [float(code) for code in distinct if code in _CODES]
+    if len(rest := np.setdiff1d(distinct, suspects)) < 2:
+        return codes
+    for code in suspects:
+        gap = max(rest[0] - code, code - rest[-1])
         is_far = gap > 2 * np.ptp(rest) and abs(code) > 9
-        # The only negative value, and off any regular spacing. One −9 may well be real.
+        # The only negative values, and off any regular spacing. One −9 may well be real.
         is_alone = code < 0 <= rest[0] and gap > 1.5 * np.median(np.diff(rest))
-        if code in _CODES and (is_far or (is_alone and (code < -9 or (values == code).sum() > 2))):
-            codes.append(float(code))
+        if is_far or (is_alone and (code < -9 or (values == code).sum() > 2)):
+            codes.append(code)
     return codes

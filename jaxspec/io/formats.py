@@ -1,5 +1,6 @@
 """Each kind of file as cells of text, indexed by line number. The content tells the kind."""
 
+import datetime
 import re
 import zipfile
 from dataclasses import replace
@@ -9,46 +10,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxspec.io import delimited
-from jaxspec.io.cells import is_datum
-from jaxspec.io.options import MAX_BYTES, MAX_CELLS, ReadOptions, option, tell
+from jaxspec.io import delimited, vector
+from jaxspec.io.cells import Stored, is_datum
+from jaxspec.io.options import MAX_BYTES, MAX_CELLS, ReadOptions, check_size, option, tell
 
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-def read_cells(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, bool]:
-    """The cells, and whether numbers among them were stored as such, and so have decimal points."""
+def read_cells(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """The cells. Those of a GIS file have its `crs` and the names of its `geometry` in `attrs`."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
-    _check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
+    check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
-        return _parquet(path), True
+        return _parquet(path)
+    if vector.is_vector(path):
+        return _as_cells(vector.read_points(path))
     if magic in _WORKBOOKS:
-        return delimited.tabulate(path, _sheet(path, options.sheet), options), True
+        return delimited.tabulate(path, _sheet(path, options.sheet), options)
     text = delimited.decode(path, options.encoding)
     if re.match(r"\s*n(cols|rows)\s+\d+\s*[\r\n]", text, re.IGNORECASE):
-        return _esri_grid(path, text), True
-    if options.layout is None and (rows := _gslib(text)):
-        return delimited.tabulate(path, rows, replace(options, layout="header")), True
-    return delimited.tabulate(path, delimited.split(path, text, options.separator), options), False
-
-
-def _check_size(path: Path, size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{path} holds {size:,} {unit}, and the limit is {limit:,}. Keep only the rows and "
-            "columns that you need."
-        )
+        return _esri_grid(path, text)
+    if options.layout is None and (rows := _gslib(path, text)):
+        return delimited.tabulate(path, rows, replace(options, layout="header"))
+    return delimited.tabulate(path, delimited.split(path, text, options.separator), options)
 
 
 def _as_text(value: Any) -> str:
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    return str(value)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(value))
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return Stored(int(value) if value.is_integer() and abs(value) < 1e15 else value)
+
+
+def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
+    # NumPy's scalars print a float32 as it was typed.
+    columns = {
+        name: list(map(_as_text, column.to_numpy() if column.dtype.kind == "f" else column))
+        for name, column in table.items()
+    }
+    cells = pd.DataFrame(columns, range(1, len(table) + 1), dtype=object)
+    cells.attrs = table.attrs
+    return cells
 
 
 def _parquet(path: Path) -> pd.DataFrame:
@@ -56,13 +64,15 @@ def _parquet(path: Path) -> pd.DataFrame:
 
     try:
         metadata = parquet.read_metadata(path)
-        _check_size(path, metadata.num_rows * metadata.num_columns, MAX_CELLS, "cells")
+        check_size(path, metadata.num_rows * metadata.num_columns, MAX_CELLS, "cells")
         # Without pandas' metadata, an index is a column like any other.
-        columns = parquet.read_table(path).to_pydict()
+        table = parquet.read_table(path).to_pandas(ignore_metadata=True, integer_object_nulls=True)
     except (ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file: {error}") from None
-    text = {name: list(map(_as_text, values)) for name, values in columns.items()}
-    return pd.DataFrame(text, range(1, metadata.num_rows + 1), dtype=object)
+    table.attrs = {}
+    # An index without a name goes where CSV and Excel have it.
+    first = sorted(table.columns, key=lambda name: name != "__index_level_0__")
+    return _as_cells(table[first].rename(columns={"__index_level_0__": ""}))
 
 
 def _sheet(path: Path, name: str | None) -> delimited.Rows:
@@ -72,7 +82,7 @@ def _sheet(path: Path, name: str | None) -> delimited.Rows:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 unpacked = sum(member.file_size for member in archive.infolist())
-            _check_size(path, unpacked, MAX_BYTES, "bytes, unpacked")
+            check_size(path, unpacked, MAX_BYTES, "bytes, unpacked")
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
@@ -85,7 +95,7 @@ def _sheet(path: Path, name: str | None) -> delimited.Rows:
         raise ValueError(
             f"{path} has tables in the sheets {filled}. Name one with {option('sheet')}."
         )
-    _check_size(path, sheets[name].total_height * sheets[name].total_width, MAX_CELLS, "cells")
+    check_size(path, sheets[name].total_height * sheets[name].total_width, MAX_CELLS, "cells")
     rows = (list(map(_as_text, row)) for row in sheets[name].to_python(skip_empty_area=False))
     numbered = {line: row for line, row in enumerate(rows, 1) if "".join(row).strip()}
     # A table need not start in the first column, and titles may be wider than it.
@@ -93,17 +103,43 @@ def _sheet(path: Path, name: str | None) -> delimited.Rows:
     return {line: [row[i] for i in used] for line, row in numbered.items()}
 
 
-def _gslib(text: str) -> delimited.Rows | None:
+def _gslib(path: Path, text: str) -> delimited.Rows | None:
     """A title, a count of variables, a line for each one's name, and then numbers."""
     if not (head := re.match(r"[^\r\n]*\r?\n[ \t]*(\d{1,4})([ \t][^\r\n]*)?\r?\n", text)):
         return None
     count, lines = int(head[1]), text.splitlines()
     names = [line.strip() for line in lines[2 : 2 + count]]
-    if not names or not all(name and not is_datum(name.split()[0]) for name in names):
+    body = [
+        (k, line.replace(",", " ").split()) for k, line in enumerate(lines[2 + count :], 3 + count)
+    ]
+    body = [(number, words) for number, words in body if words]
+    # A name may begin with a number, but a line of data has more than one.
+    is_name = [
+        name and sum(map(is_datum, name.split())) < min(len(name.split()), 2) for name in names
+    ]
+    if not names or not all(is_name) or all(is_datum(name.split()[0]) for name in names):
         return None
-    body = enumerate(lines[2 + count :], 3 + count)
-    rows = {number: line.replace(",", " ").split() for number, line in body if line.strip()}
-    return {2: names} | rows if rows and len(next(iter(rows.values()))) == count else None
+    if not body or not is_datum(body[0][1][0]):
+        return None
+    rows: delimited.Rows = {2: names}
+    record: list[str] = []
+    for number, words in body:
+        # A record may run over several lines, and words may follow it.
+        record += words
+        if len(record) < count:
+            continue
+        if len(record) > count and is_datum(record[count]):
+            raise ValueError(
+                f"{path}, line {number}: more than the {count} values that GSLIB's header names."
+            )
+        rows[number], record = [Stored(w) if _is_float(w) else w for w in record[:count]], []
+    if record:
+        raise ValueError(f"{path} ends within a record of {count} values. It may be cut short.")
+    return rows
+
+
+def _is_float(word: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?\d*\.\d+", word))
 
 
 def _esri_grid(path: Path, text: str) -> pd.DataFrame:
@@ -135,4 +171,4 @@ def _esri_grid(path: Path, text: str) -> pd.DataFrame:
         tell(
             f"Dropped {is_void.sum():,} of the {len(values):,} cells of {path}: they have no data."
         )
-    return delimited.grid_cells(axes[0], axes[1][::-1], values, lines)[~is_void]
+    return delimited.grid_cells(axes[0], axes[1][::-1], values, lines)[~is_void].map(Stored)

@@ -45,3 +45,11 @@ class ReadOptions:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:
             raise ValueError(f"There is no text encoding called {self.encoding!r}.") from None
+
+
+def check_size(path: object, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{path} holds {size:,} {unit}, and the limit is {limit:,}. Keep only the rows and "
+            "columns that you need."
+        )

@@ -30,6 +30,9 @@ def read_table(
 ) -> pd.DataFrame:
     """A table from delimited text, Excel, Parquet, GSLIB, xyz, an ESRI ASCII grid or a matrix.
 
+    With the geo extra, also from the points of a GeoPackage, GeoJSON or shapefile. Their
+    coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
+
     Columns of numbers become floats, and those of dates become datetimes. Others stay text, as do
     codes with leading zeros. Grids give the columns `x`, `y` and `z`. Each option is worked out
     from the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
@@ -49,7 +52,9 @@ def read_table(
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "layout": layout}
     table = Table.read(path, missing=missing, date_format=date_format, sheet=sheet, **options)
     columns = [table.guess(position) for position in range(table.cells.shape[1])]
-    return pd.concat(columns, axis=1)
+    found = pd.concat(columns, axis=1)
+    found.attrs = table.place
+    return found
 
 
 @dataclass(frozen=True)
@@ -60,17 +65,18 @@ class Table:
     cells: pd.DataFrame
     lines: np.ndarray
     options: ReadOptions
-    is_typed: bool
+    # For a GIS file, its `crs` and the columns of its `geometry`.
+    place: dict[str, Any]
 
     @classmethod
     def read(cls, path: PathLike, missing: Any = None, **choices: Any) -> "Table":
         codes = None if missing is None else tuple(map(str, np.atleast_1d(missing).tolist()))
         options = ReadOptions(missing=codes, **choices)
-        cells, is_typed = read_cells(Path(path), options)
+        cells = read_cells(Path(path), options)
         if cells.empty:
             raise ValueError(f"{path} has no rows of data.")
-        lines = cells.index.to_numpy()
-        return cls(Path(path), cells.reset_index(drop=True), lines, options, is_typed)
+        lines, place, cells.attrs = cells.index.to_numpy(), cells.attrs, {}
+        return cls(Path(path), cells.reset_index(drop=True), lines, options, place)
 
     def find(self, name: str) -> str:
         """The column with this name, or failing that, with it in another letter case."""
@@ -91,14 +97,17 @@ class Table:
             )
             for name in names
         }
-        return pd.DataFrame(read, self.cells.index)
+        found = pd.DataFrame(read, self.cells.index)
+        if set(self.place.get("geometry", [None])) <= set(map(self.find, names)):
+            found.attrs = self.place | {"geometry": ()}
+        return found
 
     def without_limit_marks(self, name: str) -> tuple["Table", pd.Series]:
         """The table with cells such as "<0.5" in this column as "0.5", and which those are."""
         column = self.cells[found := self.find(name)]
         bare = column.str.replace(r"^\s*(?:<=?|≤)\s*(?=[-+−.,\d])", "", regex=True)
         cells = self.cells.copy()
-        cells[found] = bare
+        cells[found] = bare.where(bare != column, column)
         return replace(self, cells=cells), column.notna() & (bare != column)
 
     def is_text(self, name: str) -> bool:
@@ -111,6 +120,9 @@ class Table:
         sample = self._present(column[:_SAMPLED_ROWS])
         share = sample.map(parse.is_datum).mean() if len(sample) else 1.0
         is_code = sample.str.fullmatch(r"0\d+").any() and sample.str.isdigit().all()
+        is_code &= not (
+            self.options.date_format and parse.fit_format(sample, self.options.date_format)
+        )
         if share > 0.5 and not is_code:
             try:
                 return self._values(column).reindex(column.index).rename(column.name)
@@ -133,17 +145,20 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         sample = pd.Series(self.cells[:_SAMPLED_ROWS].to_numpy().ravel(), dtype=object)
-        return parse.decimal_marks(sample.str.strip()) | ({"."} if self.is_typed else set())
+        return parse.decimal_marks(sample[~_is_stored(sample)].str.strip())
 
     def _values(self, column: pd.Series) -> pd.Series:
         text, options = self._present(column), self.options
         if text.empty:
             return text.astype(float)
         try:
-            if is_dates := parse.are_dates(text):
+            is_compact = options.date_format and parse.fit_format(text, options.date_format)
+            if is_dates := is_compact or parse.are_dates(text):
                 values = parse.as_dates(text, options.date_format)
+            elif is_dates := parse.are_durations(text):
+                values = pd.to_timedelta(text, errors="coerce")
             else:
-                values = parse.as_numbers(text, options.decimal, self._decimal_marks)
+                values = self._numbers(text, _is_stored(column)[text.index])
         except parse.AmbiguityError as error:
             raise ValueError(f"{self.path}, column {column.name!r}: {error}.") from None
         if len(bad := text[~np.isfinite(values.to_numpy())]):
@@ -158,6 +173,15 @@ class Table:
             )
         return values if is_dates else self._without_codes(values, str(column.name))
 
+    def _numbers(self, text: pd.Series, is_stored: pd.Series) -> pd.Series:
+        if len(text) > 1 and text.nunique() > 1 and parse.fit_format(text, "%Y%m%d"):
+            tell(
+                f"{self.path}: {text.name!r} was read as numbers, but looks like dates. If it is, "
+                f"give {option('date_format')} as %Y%m%d."
+            )
+        written = parse.as_numbers(text[~is_stored], self.options.decimal, self._decimal_marks)
+        return pd.concat([text[is_stored].astype(float), written]).reindex(text.index)
+
     def _without_codes(self, values: pd.Series, name: str) -> pd.Series:
         if self.options.missing is not None:
             return values[~values.isin(pd.to_numeric(list(self.options.missing), errors="coerce"))]
@@ -168,3 +192,7 @@ class Table:
             )
             values = values[values != code]
         return values
+
+
+def _is_stored(cells: pd.Series) -> pd.Series:
+    return pd.Series([isinstance(cell, parse.Stored) for cell in cells], cells.index, bool)

@@ -86,7 +86,7 @@ class Coregional(Kernel):
             )
             parts = self.bands(distance(lag, jnp.zeros(lag.shape[-1])))
         pair = first[1] * self.matrices.shape[-1] + second[1]
-        weights = jnp.reshape(self.matrices, (len(parts), -1)).T.at[pair].get(mode="clip")
+        weights = jnp.asarray(self.matrices).reshape(len(parts), -1).T.at[pair].get(mode="clip")
         return sum(weights[..., b] * part for b, part in enumerate(parts))
 
     def evaluate(self, x1: Points, x2: Points) -> Floats:

@@ -68,7 +68,7 @@ class Options:
     local_variance: bool = option(
         False,
         "Widen predictions where the data are rough, and narrow them where they are calm. It costs "
-        "almost nothing at any size, and leaves the Gaussian field's mean as it is. See `LocalVariance`.",
+        "little at any size, and leaves the field's mean as it is. See `LocalVariance`.",
     )
     lonlat: bool = option(
         False, "The locations are longitude and latitude, in degrees. Distances are chords, in km."

@@ -67,7 +67,7 @@ class Specification(Options):
     has_time: bool = False
     # For `local_variance`, the `Weighting` that was estimated.
     weighting: tuple[float, ...] = ()
-    # For `auto_fit`, each ingredient that it weighed: its option, and its evidence or None if fixed.
+    # For `auto_fit`, each ingredient's option, and its evidence or None if it was given.
     weighed: tuple[tuple[str, float | None], ...] = ()
 
     @classmethod

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-import psutil
 from jax.typing import ArrayLike
 
 from jaxspec.numerics.types import Given, Mask
@@ -27,16 +26,6 @@ def require_float64(subject: str) -> None:
         raise RuntimeError(
             f"{subject} needs float64, but JAX is set to float32, which is too coarse for "
             "covariance matrices. Call numpyro.enable_x64() at the start of your program."
-        )
-
-
-def check_memory(subject: str, floats: int, remedy: str) -> None:
-    """Refuse work that needs more float64 numbers than the machine can hold."""
-    needed, installed = 8 * floats, psutil.virtual_memory().total
-    if needed > installed:
-        raise MemoryError(
-            f"{subject} needs about {needed / 1e9:,.0f} GB, and this machine has "
-            f"{installed / 1e9:.0f} GB. {remedy}"
         )
 
 

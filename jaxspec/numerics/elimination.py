@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-# Matrix entries eliminated together: few enough to stay in cache.
-_ENTRIES_AT_ONCE = 2**15
+from jaxspec.numerics.device import plan
+
 # The name of all that the gradient needs to keep.
 REGRESSION = "regression"
 
@@ -49,7 +49,8 @@ def regress(lower: Array, vectors: Array) -> Regression:
         table = jnp.concatenate([part[0][index], part[1].swapaxes(0, 1)], axis=1)
         return lax.fori_loop(0, size - 1, pivot, (table, *cross(table, 0)))[0][:, size - 1 :]
 
-    width = math.gcd(batch, 2 ** int(math.log2(max(8, _ENTRIES_AT_ONCE / size / (size + count)))))
+    most = max(8, plan().tile / size / (size + count))
+    width = batch if batch <= most else math.gcd(batch, 2 ** int(math.log2(most)))
     parts = (
         jnp.moveaxis(a.reshape(*a.shape[:-1], batch // width, width), -2, 0)
         for a in (lower, vectors)

@@ -54,7 +54,7 @@ class Several(Observation):
         return self._each(each, y, jnp.stack([mean, variance]))
 
     def _each(self, method: Callable[..., PyTree], y: Floats, f: Floats | None) -> PyTree:
-        """Where a kind does not apply it sees harmless values, so that no NaN reaches a gradient."""
+        """Elsewhere a kind sees harmless values, so that no NaN reaches a gradient."""
         own = [self.variable == k for k in range(len(self.kinds))]
         found = [
             method(kind, jnp.where(mine, y, other), None if f is None else jnp.where(mine, f, 0.0))

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
+from jaxspec.data.grids import is_far
 from jaxspec.data.table import Data
 from jaxspec.data.targets import locations
 from jaxspec.numerics.types import Given
@@ -17,12 +19,20 @@ from jaxspec.workflow.result import Fit
 _MAX_MARKED = 1500
 
 
-def prediction(fit: Fit, x_new: Given, predicted: Prediction) -> Figure:
+def prediction(
+    fit: Fit,
+    x_new: Given,
+    predicted: Prediction,
+    *,
+    variable: str | int | None = None,
+    mark_far: bool = False,
+) -> Figure:
     """The mean and sd of `predicted = fit.predict(x_new)`, with the data.
 
     A series gets a line and a 95% band. Otherwise there are two maps, on the first two coordinates.
+    `variable` is the one that was predicted. `mark_far` pales the places with no data near them.
     """
-    data = fit.data
+    data = fit.data.alone(fit.data.variable(variable))
     x_new = locations(data, x_new)
     if predicted.mean.shape != (len(x_new),):
         raise ValueError(
@@ -31,7 +41,8 @@ def prediction(fit: Fit, x_new: Given, predicted: Prediction) -> Figure:
         )
     if x_new.shape[1] == 1:
         return _series(data, x_new[:, 0], predicted)
-    x, x_new = data.on_map(data.x), data.on_map(x_new)
+    far = np.where(is_far(data, x_new), 1.0, np.nan) if mark_far else None
+    x, x_new = np.unique(data.on_map(data.x), axis=0), data.on_map(x_new)
     width, height = np.ptp(np.vstack([x_new, x])[:, :2], axis=0)
     shape = 0.7 if data.aspect == "auto" else data.aspect * height / width
     figure, axes = panels(2, (5.4, 0.8 + 3.8 * np.clip(shape, 0.4, 1.4)))
@@ -41,7 +52,10 @@ def prediction(fit: Fit, x_new: Given, predicted: Prediction) -> Figure:
     ]
     for ax, (title, values, colours) in zip(axes, layers, strict=True):
         figure.colorbar(paint(ax, x_new[:, :2], values, colours), label=literal(data.value_name))
-        if len(data.x) <= _MAX_MARKED:
+        if far is not None and np.isfinite(far).any():
+            paint(ax, x_new[:, :2], far, ListedColormap([(1, 1, 1, 0.6)]))
+            figure.supxlabel("Pale places are far from any sample.", fontsize="small")
+        if len(x) <= _MAX_MARKED:
             ax.scatter(x[:, 0], x[:, 1], s=7, color="white", edgecolors="black", linewidths=0.3)
         label_axis(ax.xaxis, data, 0)
         label_axis(ax.yaxis, data, 1)
@@ -70,7 +84,7 @@ def _series(data: Data, x: np.ndarray, predicted: Prediction) -> Figure:
     return figure
 
 
-def paint(ax: Axes, points: np.ndarray, values: np.ndarray, colours: str) -> Any:
+def paint(ax: Axes, points: np.ndarray, values: np.ndarray, colours: str | Colormap) -> Any:
     """Cells where the points fill much of a grid, and dots otherwise."""
     (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in points.T)
     if min(len(across), len(up)) > 1 and len(points) <= len(across) * len(up) <= 5 * len(points):

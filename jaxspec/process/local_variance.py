@@ -64,7 +64,8 @@ class LocalVariance:
     >>> x, rng = np.arange(400.0), np.random.default_rng(0)
     >>> y = rng.normal(size=400) * np.where(x < 200, 0.3, 1.4)
     >>> process = GaussianProcess(Exponential(1.0, 0.01), x, noise=1.0)
-    >>> calm, rough = LocalVariance.of(process, y).widen(process.predict(y, [99, 299]), [99, 299]).sd
+    >>> new = [99.5, 299.5]
+    >>> calm, rough = LocalVariance.of(process, y).widen(process.predict(y, new), new).sd
     >>> bool(calm < 0.5 and rough > 1)
     True
     """

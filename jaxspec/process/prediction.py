@@ -59,9 +59,9 @@ class Prediction:
         return cls(*(xp.array(v)[None] for v in xp.broadcast_arrays(mean, variance)))
 
     def _at(self, targets: Given) -> "Prediction":
-        """The same, knowing the table of its `targets`, whose labels then order what it is given."""
+        """The same, knowing the table of its `targets`, whose labels order what it is given."""
         is_table = isinstance(targets, pd.DataFrame | pd.Series)
-        return replace(self, _labels=_Labels(pd.DataFrame(targets))) if is_table else self
+        return replace(self, _labels=_Labels(pd.DataFrame(targets)) if is_table else None)
 
     @property
     def mean(self) -> AtTargets:

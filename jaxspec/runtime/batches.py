@@ -10,12 +10,14 @@ from jax import lax
 from jaxtyping import PyTree
 from tqdm import tqdm
 
+from jaxspec.numerics.device import device_memory, plan
 from jaxspec.numerics.types import Indices
 from jaxspec.runtime.programs import program
-from jaxspec.runtime.threads import map_in_threads, num_cores
+from jaxspec.runtime.threads import map_in_threads, num_workers
 
 # Rows in one compiled call: enough to hide the cost of calling, and few enough for a progress bar.
 BATCH = 32
+_BYTES_PER_PAIR = 64
 
 
 def take(rows: PyTree, index: Any) -> PyTree:
@@ -30,9 +32,11 @@ def stack(items: list[PyTree], join: Callable[..., np.ndarray] = np.stack) -> Py
 
 @program
 def _loop(function: Callable[..., PyTree], shared: tuple, rows: PyTree, count: Indices) -> PyTree:
-    # The count is data, so that one compilation serves any number of rows. It is a loop and not
-    # vmap, because independent batched LAPACK calls can deadlock XLA's thread pool.
+    # The count is data, so that one compilation serves any number of rows. On a CPU it is a loop,
+    # because independent batched LAPACK calls can deadlock XLA's thread pool.
     at = jax.jit(lambda row: function(*shared, row))
+    if plan().is_wide:
+        return jax.vmap(at)(rows)
     size, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(at, take(rows, 0))
 
     def fill(i: Indices, results: PyTree) -> PyTree:
@@ -40,6 +44,12 @@ def _loop(function: Callable[..., PyTree], shared: tuple, rows: PyTree, count: I
 
     empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
     return lax.fori_loop(0, count, fill, empty)
+
+
+def _rows_that_fit(shared: tuple) -> int:
+    """Taking each to need matrices as wide as the longest axis, in a quarter of the memory."""
+    longest = max((n for leaf in jax.tree.leaves(shared) for n in np.shape(leaf)), default=1)
+    return max(device_memory() // 4 // (_BYTES_PER_PAIR * longest**2), 1)
 
 
 def map_rows(
@@ -51,7 +61,10 @@ def map_rows(
 ) -> PyTree:
     """`function(*shared, row)` for each index of the first axis of `rows`, stacked in NumPy."""
     count = len(jax.tree.leaves(rows)[0])
-    calls = min(count, num_cores() * -(-count // (batch * num_cores())))
+    if plan().is_wide:
+        # Padding is computed there, so a search's single steps get a program of their own.
+        batch = 1 if count == 1 else min(batch, _rows_that_fit(shared))
+    calls = min(count, num_workers() * -(-count // (batch * num_workers())))
 
     def call(index: Indices) -> PyTree:
         padded = take(rows, np.resize(index, batch))

@@ -13,7 +13,7 @@ import sys
 import threading
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, lru_cache, wraps
 from pathlib import Path
 from types import FunctionType
@@ -23,9 +23,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxspec.numerics import lapack
+from jaxspec.numerics.device import plan_name, sharing
 from jaxspec.runtime import store
 
 # Each program holds memory maps, of which a process has a limited number.
@@ -43,6 +45,8 @@ class _Program(NamedTuple):
     executable: Any
     # The result with `...` for each array. Unlike a tree's structure, it survives pickling.
     skeleton: PyTree
+    # Whether it runs on several devices.
+    is_shared: bool = False
 
 
 class _Slot:
@@ -53,6 +57,8 @@ class _Slot:
 
 _slot = lru_cache(_PROGRAMS_HELD)(lambda *signature: _Slot())
 _SLOTS = threading.Lock()
+# Devices that were given two programs in different orders would wait for each other for ever.
+_COLLECTIVES = threading.Lock()
 forget_programs = _slot.cache_clear
 
 
@@ -73,7 +79,8 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             if slot.program is None:
                 key = _key(call, *signature)
                 slot.program = _load(key) or _save(key, _compile(function, args, arrays))
-        found = iter(jax.device_get(slot.program.executable(arrays)))
+        with _COLLECTIVES if slot.program.is_shared else nullcontext():
+            found = iter(jax.device_get(slot.program.executable(arrays)))
         return jax.tree.map(lambda v: next(found) if v is ... else v, slot.program.skeleton)
 
     return call
@@ -81,7 +88,7 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def _settings() -> tuple[Any, ...]:
     flags = "jax_enable_x64", "jax_disable_most_optimizations"
-    return *map(jax.config.read, flags), jax.config.values["jax_default_device"]
+    return *map(jax.config.read, flags), jax.config.values["jax_default_device"], plan_name()
 
 
 def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -> _Program:
@@ -93,8 +100,15 @@ def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -
         skeletons.append(jax.tree.map(lambda v: ... if eqx.is_array(v) else v, result))
         return [leaf for leaf in jax.tree.leaves(result) if eqx.is_array(leaf)]
 
-    lowered = jax.jit(on_arrays).lower(arrays)
-    return _Program(lowered.compile(_compiler_options()), skeletons[0])
+    places: dict[str, Any] = {}
+    if jax.process_count() > 1:
+        # Every process has all the arguments, and needs all the results.
+        everywhere = NamedSharding(Mesh(np.array(jax.devices()), "chunks"), PartitionSpec())
+        places = {"in_shardings": everywhere, "out_shardings": everywhere}
+    with sharing(True):
+        executable = jax.jit(on_arrays, **places).lower(arrays).compile(_compiler_options())
+    is_shared = any(len(place.device_set) > 1 for place in executable.output_shardings)
+    return _Program(executable, skeletons[0], is_shared)
 
 
 @cache
@@ -135,6 +149,7 @@ def _environment() -> tuple[Any, ...]:
         source.update(path.read_bytes())
     versions = [getattr(__import__(name), "__version__", "") for name in _LIBRARIES[1:]]
     devices = [(device.platform, device.device_kind) for device in jax.devices()]
+    devices.append(jax.process_count())
     # A home folder may be shared by machines whose processors differ.
     processor = [platform.machine(), np.show_config("dicts")["SIMD Extensions"]]
     with suppress(OSError):
@@ -156,7 +171,7 @@ def _load(key: str | None) -> _Program | None:
     _link_linear_algebra()
     try:
         (code, given, made), skeleton = pickle.loads(zlib.decompress(stored))
-        device = jax.devices()[:1]
+        device = jax.local_devices()[:1]
         return _Program(
             serialize_executable.deserialize_and_load(code, given, made, execution_devices=device),
             skeleton,
@@ -166,7 +181,7 @@ def _load(key: str | None) -> _Program | None:
 
 
 def _save(key: str | None, made: _Program) -> _Program:
-    if key is not None and store.folder() is not None:
+    if key is not None and not made.is_shared and store.folder() is not None:
         with suppress(Exception):
             parts = serialize_executable.serialize(made.executable)
             store.write(key, zlib.compress(pickle.dumps((parts, made.skeleton)), 1))

@@ -31,6 +31,15 @@ def folder() -> Path | None:
     return None
 
 
+def describe() -> str:
+    if (place := folder()) is None:
+        return "off, or its folder is not this user's alone"
+    sizes = [path.stat().st_size for path in place.glob(f"*{_SUFFIX}")]
+    return (
+        f"{place}, with {len(sizes)} programs in {sum(sizes) / 1e6:.0f} of {MAX_BYTES / 1e6:.0f} MB"
+    )
+
+
 def read(key: str) -> bytes | None:
     if (place := folder()) is None:
         return None

@@ -4,12 +4,14 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
 import scipy.linalg  # noqa: F401 (loads the BLAS that LAPACK calls use)
 from threadpoolctl import ThreadpoolController
+
+from jaxspec.numerics.device import carried, plan
 
 
 def num_cores() -> int:
@@ -36,17 +38,23 @@ def at_most(count: int) -> Iterator[None]:
             blas.set_num_threads(before)
 
 
-def _in_float64(function: Callable[..., Any], *args: Any) -> Any:
-    # The setting belongs to a thread.
-    with jax.enable_x64(True):
-        return jax.device_get(function(*args))
+def num_workers() -> int:
+    """An accelerator takes one wide call at a time, and processes must call in the same order."""
+    return 1 if plan().is_wide or jax.process_count() > 1 else num_cores()
+
+
+def _on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    return carried(lambda *args: jax.device_get(function(*args)))
 
 
 @contextmanager
 def meanwhile(function: Callable[..., Any], *args: Any) -> Iterator[None]:
     """Call `function` on another core during the block, so that it is compiled when needed."""
+    if num_workers() == 1:
+        yield
+        return
     with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(_in_float64, function, *args)
+        future = pool.submit(_on_host(function), *args)
         yield
         future.result()
 
@@ -58,10 +66,10 @@ def map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list
     """
 
     items = list(items)
-    if (workers := min(num_cores(), len(items))) == 1:
-        return [_in_float64(function, item) for item in items]
+    if (workers := min(num_workers(), len(items))) == 1:
+        return list(map(_on_host(function), items))
     with at_most(num_cores() // workers), ThreadPoolExecutor(workers) as pool:
         try:
-            return list(pool.map(partial(_in_float64, function), items))
+            return list(pool.map(_on_host(function), items))
         finally:
             pool.shutdown(cancel_futures=True)

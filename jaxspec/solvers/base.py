@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import is_concrete
+from jaxspec.numerics.device import plan
 from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.targets import Block, Targets
 
-# Covariances between data and targets held at once, in entries: small enough to stay in cache.
-_CROSS_ENTRIES = 2**18
 _MIN_BATCH = 256
 
 
@@ -104,7 +103,7 @@ class Solver(eqx.Module):
             cross = whiten(cross)
             return white @ cross, prior - cross @ cross
 
-        return map_targets(at, targets.x, max(_MIN_BATCH, _CROSS_ENTRIES // len(x)))
+        return map_targets(at, targets.x, max(_MIN_BATCH, plan().chunk // len(x)))
 
     def condition(
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets

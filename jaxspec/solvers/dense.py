@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics import lapack
-from jaxspec.numerics.checks import check_memory
+from jaxspec.numerics.device import check_memory, plan
 from jaxspec.numerics.packed import Packing
 from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Factor, Solver, normal_log_density
@@ -25,7 +25,9 @@ _BLOCKS = 3
 
 
 def check_dense(n: int, remedy: str) -> None:
-    check_memory(f"The dense solver, for {n:,} locations,", _MATRICES_ALIVE * n**2, remedy)
+    check_memory(
+        f"The dense solver, for {n:,} locations,", _MATRICES_ALIVE * n**2, remedy, on_device=True
+    )
 
 
 class CholeskyFactor(Factor):
@@ -126,7 +128,7 @@ def _log_density_jvp(
 
 def _by_platform(on_cpu: Callable[..., Any], in_xla: Callable[..., Any], *args: Array) -> Any:
     """Accelerators never leave the device."""
-    if not lapack.is_usable():
+    if plan().is_wide or not lapack.is_usable():
         return in_xla(*args)
     return lax.platform_dependent(*args, cpu=on_cpu, default=in_xla)
 

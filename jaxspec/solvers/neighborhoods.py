@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxspec.kernels.base import Kernel
+from jaxspec.numerics import device
 from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.locations import diameter
 from jaxspec.numerics.neighbors import first_where, nearest, search_tree
@@ -26,7 +27,7 @@ from jaxspec.solvers.targets import Targets
 # In multiples of the likelihood's neighbours: how many are the nearest, and come from each prefix.
 _NEAR, _FAR = 5, 2
 _QUERIES_AT_ONCE = 2**12
-_BATCHES_PER_CHUNK, _SINGLES_PER_CHUNK = 4, 64
+_LEAST_BATCHES, _LEAST_SINGLES = 4, 64
 _MIN_WIDTH, _MAX_WIDTH = 4, 256
 
 
@@ -53,7 +54,8 @@ class Neighborhoods(NamedTuple):
         places = np.empty(len(cell), dtype=np.int32)
         places[np.argsort(cell, kind="stable")] = np.arange(len(cell)) + shift.repeat(counts)
 
-        shape = rounded_up(-(-int(batches.sum()) // _BATCHES_PER_CHUNK)), _BATCHES_PER_CHUNK, -1
+        each = _batches_per_chunk(int(batches.sum()), neighbors.shape[1], width, _LEAST_BATCHES)
+        shape = rounded_up(-(-int(batches.sum()) // each)), each, -1
         members = np.zeros(shape[0] * shape[1] * width, dtype=np.int32)
         members[places] = np.arange(len(cell))
         owners = np.resize(np.arange(len(counts)).repeat(batches), shape[0] * shape[1])
@@ -63,8 +65,15 @@ class Neighborhoods(NamedTuple):
     def singly(cls, neighbors: Indices) -> "Neighborhoods":
         """A batch for each target, from the rows of the data `(m, size)` that it is to use."""
         count = len(neighbors)
-        members = np.resize(np.arange(count), (-(-count // _SINGLES_PER_CHUNK), _SINGLES_PER_CHUNK))
+        each = _batches_per_chunk(count, neighbors.shape[1], 1, _LEAST_SINGLES)
+        members = np.resize(np.arange(count), (-(-count // each), each))
         return cls(neighbors[members], members[..., None], np.arange(count))
+
+
+def _batches_per_chunk(count: int, size: int, width: int, least: int) -> int:
+    if not device.plan().is_wide:
+        return least
+    return max(min(device.plan().chunk // (size * (size + width)), rounded_up(count)), least)
 
 
 def _cells(x: np.ndarray, x_new: np.ndarray, num_near: int) -> tuple[np.ndarray, np.ndarray]:
@@ -140,8 +149,11 @@ def predict_locally(
         matrix = jnp.where(real[:, :, None] & real[:, None], matrix, 0.0)
         matrix += jnp.eye(size) * jnp.where(real, noise[neighbors], 1.0)[:, None]
         cross, prior = targets.covariances(kernel, x_new[members], sites[:, None])
-        # Not vmap: independent batched LAPACK calls can deadlock XLA's thread pool.
-        mean, explained = lax.map(krige, (matrix, cross * real[:, None], rows[neighbors], members))
+        batches = matrix, cross * real[:, None], rows[neighbors], members
+        # On a CPU's threads, independent batched LAPACK calls can deadlock XLA's pool.
+        mean, explained = (
+            jax.vmap(krige)(batches) if device.plan().is_wide else lax.map(krige, batches)
+        )
         return mean, prior - explained
 
     results = map_chunks(chunk, (plan.neighbors, plan.members), devices)

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import check_memory, check_positive, is_concrete
+from jaxspec.numerics.checks import check_positive, is_concrete
+from jaxspec.numerics.device import check_memory
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.neighbors import search_tree
 from jaxspec.numerics.types import Given, Locations, PerSite, Values

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import as_floats, check_count, check_memory
+from jaxspec.numerics.checks import as_floats, check_count
+from jaxspec.numerics.device import check_memory, devices_for, plan
 from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, regress
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order
@@ -23,8 +24,6 @@ from jaxspec.solvers.targets import Block, Targets
 
 NUM_NEIGHBORS = 20
 
-# Covariances in one chunk: enough to repay building a kernel's table.
-_CHUNK_ENTRIES = 2**18
 _ALIGNMENT = 64
 # Roughly how many numbers a gradient holds for each neighbour, and for each pair in a chunk.
 _ARRAYS_ALIVE = 8
@@ -97,6 +96,7 @@ class Vecchia(Solver):
         x: Locations, of shape `(n, d)` or `(n,)`.
         num_neighbors: More are more accurate. Time grows faster than their square.
         devices: JAX devices to share the terms and the targets between, such as `jax.devices()`.
+            `fit` and `sample` use all of them by themselves, on large data.
         metric: A `(d, d)` matrix. Order and neighbours are found among `x @ metric`, so give one
             that makes an anisotropic field isotropic.
 
@@ -193,8 +193,8 @@ class Vecchia(Solver):
             return Targets(x_new, block, self.at(np.vstack([x, x_new])))
         order = order if self.owners is None else order[np.asarray(self.owners)[order] == order]
         metric = np.asarray(self.metric)
-        plan = Neighborhoods.of(x @ metric, order, x_new @ metric, self.num_neighbors)
-        return Targets(x_new, block, plan)
+        around = Neighborhoods.of(x @ metric, order, x_new @ metric, self.num_neighbors)
+        return Targets(x_new, block, around)
 
     def predict(
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
@@ -204,7 +204,8 @@ class Vecchia(Solver):
             total = jnp.zeros(len(x)).at[owners].add(1 / noise)[owners]
             residual = jnp.zeros(residual.shape).at[..., owners].add(residual / noise) / total
             noise = 1 / total
-        mean, variance = predict_locally(kernel, x, noise, residual, targets, self.devices)
+        devices = self.devices or devices_for(len(self.x))
+        mean, variance = predict_locally(kernel, x, noise, residual, targets, devices)
         return mean.reshape(*residual.shape[:-1], -1), variance
 
     def condition(
@@ -226,7 +227,8 @@ class Vecchia(Solver):
         """`function(lower triangles, sites, counts)` for each chunk; terms are the last axis."""
         n, size = self.sites.shape
         i, j = np.tril_indices(size)
-        num_chunks = max(-(-n * len(i) // _CHUNK_ENTRIES), len(self.devices))
+        devices = self.devices or devices_for(len(self.x))
+        num_chunks = max(-(-n * len(i) // plan().chunk), len(devices))
         width = -(-n // (num_chunks * _ALIGNMENT)) * _ALIGNMENT
         padding = -n % width
         sites = jnp.pad(self.sites, [(0, padding), (0, 0)], constant_values=-1)
@@ -244,6 +246,4 @@ class Vecchia(Solver):
         # The gradient evaluates the kernel again rather than keep it, which bounds memory.
         policy = jax.checkpoint_policies.save_only_these_names(REGRESSION)
         chunks = sites.reshape(-1, width, size), counts.reshape(-1, width)
-        return map_chunks(
-            jax.checkpoint(chunk, policy=policy, prevent_cse=False), chunks, self.devices
-        )
+        return map_chunks(jax.checkpoint(chunk, policy=policy, prevent_cse=False), chunks, devices)

@@ -18,6 +18,7 @@ from jax import Array
 from scipy import ndimage, special
 
 from jaxspec.numerics.cubic import clamp, cubic_derivatives, cubic_pieces
+from jaxspec.numerics.device import plan
 from jaxspec.numerics.logarithm import fast_log
 from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.basis import SplineBasis
@@ -84,8 +85,9 @@ class CorrelationTable(eqx.Module):
         # XLA does not fuse across a branch. Fused with its neighbours, the look-up would stop them
         # from vectorising, and its gradient would repeat them for each coefficient.
         def apart(step: Callable[[], Array]) -> Array:
-            if jax.sharding.get_abstract_mesh().manual_axes:
-                return step()  # Under shard_map, JAX cannot differentiate this branch.
+            # Under shard_map, JAX cannot differentiate this branch.
+            if plan().is_wide or jax.sharding.get_abstract_mesh().manual_axes:
+                return step()
             is_valid = jnp.isfinite(self.pieces[0, 0])
             return jax.lax.cond(is_valid, step, lambda: jnp.full(jnp.shape(h), jnp.nan))
 

@@ -113,7 +113,9 @@ def advice(spec: Specification, data: Data) -> str:
             "with exposure= if effort varies; or for 'binomial' with trials=, if they have a limit."
         )
     if (zeros := np.mean(y == 0)) >= _MANY_ZEROS:
-        return f"{zeros:.0%} of the values are zeros. To give zero a chance of its own, ask for likelihood='hurdle'."
+        return (
+            f"{zeros:.0%} of the values are zeros. If they are exact, ask for likelihood='hurdle'."
+        )
     return ""
 
 

@@ -39,8 +39,9 @@ def warn_of_dominant_values(spec: Specification, data: Data) -> None:
     gaps = np.abs(residuals - np.median(residuals[around], axis=1))
     rows = np.flatnonzero(gaps > _WILD * (usual := np.quantile(gaps, 0.9)))
     if usual > 0 and (share := np.square(gaps[rows]).sum() / np.square(gaps).sum()) > 0.5:
+        named = name_rows(np.flatnonzero(data.observed)[rows])
         tell(
-            f"{data.value_name} in {name_rows(np.flatnonzero(data.observed)[rows])} (counting from 0) makes {share:.0%} of the "
+            f"{data.value_name} in {named} (counting from 0) makes {share:.0%} of the "
             "variation between neighbours, and will dominate the fit. If such values may be "
             "mistakes, use likelihood='robust'; if the values are skewed, transform='auto'."
         )

@@ -136,9 +136,8 @@ class Predictor:
         """The locations as the model takes them, and what else it needs to know of them."""
         check_columns(self.specification, list(new.measures), "new_")
         if new.measures and not include_noise:
-            raise ValueError(
-                f"new_{next(iter(new.measures))} is of a measurement, so it needs include_noise=True."
-            )
+            name = next(iter(new.measures))
+            raise ValueError(f"new_{name} is of a measurement, so it needs include_noise=True.")
         columns = {"terms": Design(self.data, self.specification.trend)(new.x, new.covariates)}
         if self.data.secondary_names:
             columns["variable"] = np.full(len(new.x), variable)

@@ -215,7 +215,7 @@ class Fit:
         return grid_over(self._data, spacing, bounds, times)
 
     def explain(self) -> str:
-        """In plain words: what was tried and found, how well intervals cover, and the `fit` call."""
+        """In plain words: what was tried and found, how intervals cover, and the `fit` call."""
         return explanation(self._predictor, self.converged)
 
     def covariance(self, h: Given, *, direction: Given = None) -> np.ndarray:

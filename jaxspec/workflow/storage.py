@@ -19,7 +19,7 @@ from jaxspec.model.field_model import columns_of
 from jaxspec.model.mean import Design
 from jaxspec.model.prior import Prior
 from jaxspec.model.specification import CHOICES, Specification, checked
-from jaxspec.numerics.checks import check_memory
+from jaxspec.numerics.device import check_memory
 from jaxspec.numerics.types import Given, Records
 from jaxspec.workflow.migrations import FORMAT_VERSION, migrated
 

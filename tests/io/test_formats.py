@@ -117,3 +117,40 @@ def test_what_cannot_be_guessed_is_refused(read, tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "MAX_BYTES", 5)
     with pytest.raises(ValueError, match="the limit is 5"):
         read("a,b\n1,2\n")
+
+
+def test_several_missing_codes_in_one_column(read):
+    with pytest.warns(js.DataWarning, match="took -9999|took -999 "):
+        assert read("a,b\n-9999,1\n-999,1\n3,1\n0.5,1\n8,1\n")["a"].min() == 0.5
+
+
+@pytest.mark.parametrize(
+    "body", ["2019 yield\n1 2 3\n4 5 6\n", "v\n1 2 3 BH1\n4 5 6 BH2\n", "v\n1 2\n3\n4 5\n6\n"]
+)
+def test_gslib_as_it_is_found(read, body):
+    assert read(f"title\n3\nx\ny\n{body}").to_numpy().tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+def test_dates_in_every_spelling(read):
+    compact = "day,v\n20231231,1\n20240101,2\n"
+    assert read(compact, date_format="%Y%m%d")["day"].diff()[1] == pd.Timedelta(days=1)
+    with pytest.warns(js.DataWarning, match="--date-format"):
+        read(compact)
+    with pytest.warns(js.DataWarning, match="1955 to 1971"):
+        read("day,v\n31/12/55,1\n13/01/71,2\n")
+    assert read("t,v\n13/01/2024 18:00,1\n14/01/2024,2\n")["t"].diff()[1] == pd.Timedelta(hours=6)
+    assert read("t,v\n0 days 06:00:00,1\n1 days,2\n")["t"].diff()[1] == pd.Timedelta(hours=18)
+
+
+def test_a_cell_means_the_same_in_every_format(tmp_path):
+    table = pd.DataFrame({"a": [1.234, 2.5, 4.0], "b": ["1.234,5", "#DIV/0!", "2,5"]})
+    table["c"] = np.float32([-999.9, 0.1, 0.2])
+    table.to_csv(tmp_path / "a.csv", sep=";", decimal=",")
+    table.astype({"c": str}).astype({"c": float}).to_excel(tmp_path / "a.xlsx")
+    table.set_axis([0, 1, 2]).to_parquet(tmp_path / "a.parquet", index=True)
+    for path in tmp_path.iterdir():
+        with pytest.warns(js.DataWarning, match="took -999.9"):
+            found = js.read_table(path, decimal=",")
+        assert list(found) == ["", "a", "b", "c"]
+        expected = [[0, 1.234, 1234.5, np.nan], [1, 2.5, np.nan, 0.1], [2, 4, 2.5, 0.2]]
+        np.testing.assert_array_equal(found, expected)

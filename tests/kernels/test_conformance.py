@@ -56,11 +56,14 @@ TABLE = {
         2,
     ),
     "lines": (js.Lines([[9.0, 4.0], [0.0, 20.0]], [1.0, 0.5], 0.8), 2),
+    "nugget": (js.Nugget(2.0), 3),
+    "space and time": (js.SpaceTime(js.Circular(0.5), js.Periodic(0.3, 0.8)), 3),
     "power variogram": (js.PowerVariogram(1.4, 2.0), 3),
     "thin-plate spline": (js.ThinPlateSpline(2.0), 3),
     "intrinsic sum": (js.Anisotropic(2.0 * js.ThinPlateSpline() + js.PowerVariogram(0.5), 1, 2), 2),
 }
-ABSTRACT = {js.Kernel, js.IsotropicKernel}
+# The last takes whole numbers for a coordinate, and has tests of its own.
+ABSTRACT = {js.Kernel, js.IsotropicKernel, js.Coregional}
 
 every_kernel = pytest.mark.parametrize(("kernel", "dim"), TABLE.values(), ids=TABLE)
 

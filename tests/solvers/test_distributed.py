@@ -1,58 +1,72 @@
-"""Two processes on loopback share the work, and each gets the single-process answer."""
+"""Two processes on loopback share a fit, get one process's answer, and fail together."""
 
-import json
+import os
 import socket
 import subprocess
 import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jaxspec as js
 
 
-def answers(devices):
+def answers(path):
     rng = np.random.default_rng(0)
-    x, y, x_new = rng.random((700, 2)), rng.normal(size=700), rng.random((50, 2))
-    solver = js.Vecchia(x, 8, devices=devices)
-
-    def process(parameters):
-        kernel = js.Exponential(parameters[0], parameters[1])
-        return js.GaussianProcess(kernel, x, parameters[2], parameters[3], solver)
-
-    at = np.array([0.2, 1.5, 0.1, 0.3])
-    value, gradient = jax.jit(jax.value_and_grad(lambda p: process(p).log_prob(y)))(at)
-    assert len(value.sharding.device_set) == max(len(devices), 1)
-    prediction = process(at).predict(y, x_new)
-    return np.hstack([value, gradient, prediction.mean, prediction.variance]).tolist()
+    x, x_new = rng.random((20_000, 2)), rng.random((50, 2))
+    y = np.sin(9 * x[:, 0]) * np.cos(7 * x[:, 1]) + 0.3 * rng.normal(size=len(x))
+    fit = js.fit(x, y, kernel="exponential", num_neighbors=3, max_draws=20, progress=False)
+    fit.save(path)
+    prediction = fit.predict(x_new, progress=False)
+    return np.array([prediction.mean, prediction.sd])
 
 
-def test_two_processes_agree_with_one():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    commands = [[sys.executable, __file__, address, str(rank)] for rank in range(2)]
-    workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
-    try:
-        expected = answers(())
-        for worker in workers:
-            lines = worker.communicate(timeout=200)[0].splitlines()
-            assert worker.returncode == 0
-            found = next(json.loads(line) for line in lines if line.startswith("[-"))
-            np.testing.assert_allclose(found, expected, rtol=1e-10)
-    finally:
-        for worker in workers:
-            worker.kill()
+@pytest.fixture
+def start(tmp_path):
+    workers = []
+
+    def start(task):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        for rank in "01":
+            workers.append(
+                subprocess.Popen([sys.executable, __file__, address, rank, task], cwd=tmp_path)
+            )
+        return workers
+
+    yield start
+    for worker in workers:
+        worker.kill()
+
+
+def test_two_processes_agree_with_one_and_one_writes(start, tmp_path):
+    workers = start("fit")
+    with jax.default_device(jax.devices()[0]):
+        expected = answers(tmp_path / "alone.nc")
+    assert [worker.wait(250) for worker in workers] == [0, 0]
+    for rank in range(2):
+        np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), expected, rtol=1e-5)
+    assert sorted(path.name for path in tmp_path.glob("*.nc")) == ["0.nc", "alone.nc"]
+
+
+def test_if_one_is_killed_the_other_fails_and_leaves_nothing(start, tmp_path):
+    assert all(worker.wait(250) != 0 for worker in start("die"))
+    assert not list(tmp_path.iterdir())
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    address, rank = sys.argv[1:]
+    address, rank, task = sys.argv[1:]
     jax.distributed.initialize(
         address,
         2,
         int(rank),
         cluster_detection_method="deactivate",
         coordinator_bind_address=address,
+        heartbeat_timeout_seconds=10 if task == "die" else 100,
     )
-    print(json.dumps(answers(jax.devices())), flush=True)
+    jax.devices()
+    if (task, rank) == ("die", "1"):
+        os.kill(os.getpid(), 9)
+    np.save(f"{rank}.npy", answers(f"{rank}.nc"))

@@ -15,10 +15,9 @@ from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_
 from jaxspec.inference.samplers.diagnostics import MAX_DIVERGENT_FRACTION
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search, Whitening
+from jaxspec.numerics.device import plan
 from jaxspec.numerics.types import Indices, Matrix, Records, Scalar, Vector
-from jaxspec.runtime.batches import stack
-from jaxspec.runtime.programs import program
-from jaxspec.runtime.threads import map_in_threads
+from jaxspec.runtime.batches import map_rows, stack
 
 _MAX_TREE_DEPTH = 8
 _MIN_WARMUP_BLOCKS, _MAX_WARMUP_BLOCKS = 2, 4
@@ -40,9 +39,8 @@ class Chain(NamedTuple):
         return cls(position, np.float64(1e12), np.zeros_like(position), np.float64(0.3), seed)
 
 
-@program
 def _advance(
-    model: Model, whitening: Whitening, chain: Chain, root: Matrix, gains: Vector, target: Scalar
+    model: Model, whitening: Whitening, root: Matrix, gains: Vector, target: Scalar, chain: Chain
 ) -> tuple[Chain, dict[str, Array]]:
     """Run one iteration for each of `gains`, the rates at which the step size adapts.
 
@@ -113,18 +111,14 @@ class _Sampler:
     ) -> None:
         self.model, self.whitening = model, whitening
         size = self.whitening.size
-        self.chains = [Chain.at(rng.normal(size=size), rng) for _ in range(num_chains)]
+        self.chains = stack([Chain.at(rng.normal(size=size), rng) for _ in range(num_chains)])
         self.root, self.target = np.eye(size), np.float64(_ACCEPTANCES[0])
 
     def advance(self, gains: np.ndarray) -> Records:
-        results = map_in_threads(
-            lambda chain: _advance(
-                self.model, self.whitening, chain, self.root, gains, self.target
-            ),
-            self.chains,
-        )
-        self.chains = [chain for chain, _ in results]
-        return stack([records for _, records in results])
+        shared = self.model, self.whitening, self.root, gains, self.target
+        batch = len(self.chains.key) if plan().is_wide else 1
+        self.chains, records = map_rows(_advance, shared, self.chains, batch=batch)
+        return records
 
     def warm_up(self, num_blocks: int, bar: tqdm) -> Records:
         history = []
@@ -134,7 +128,7 @@ class _Sampler:
                 self.root = _metric_root(join(history))
             bar.update(BLOCK)
         step_size = np.exp(np.log(history[-1]["step_size"]).mean())
-        self.chains = [chain._replace(step_size=step_size) for chain in self.chains]
+        self.chains = self.chains._replace(step_size=np.full(len(self.chains.key), step_size))
         return join(history)
 
     def draw(self) -> tuple[Records, Records]:

@@ -1,0 +1,59 @@
+"""`fit` and `auto_fit` as a scikit-learn regressor."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxspec.data.labels import aligned
+from jaxspec.numerics.types import Given
+from jaxspec.workflow.auto import auto_fit
+from jaxspec.workflow.fitting import fit
+
+_LEAST_SAMPLES = 5
+
+
+class SpectralRegressor(RegressorMixin, BaseEstimator):
+    """A Gaussian process whose covariance is learned, on features that are coordinates.
+
+    After `fit`, the `Fit` itself is `fit_`.
+
+    Args:
+        auto: Choose the model as `auto_fit` does. If false, it is the plain one of `fit`.
+        kernel: As for `fit`.
+        method: As for `fit`.
+        random_state: Its `seed`.
+        options: Any other options of `fit`, by name.
+    """
+
+    def __init__(
+        self,
+        *,
+        auto: bool = True,
+        kernel: str = "spline",
+        method: str = "laplace",
+        random_state: int | None = 0,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.auto, self.kernel, self.method = auto, kernel, method
+        self.random_state, self.options = random_state, options
+
+    def fit(self, X: Given, y: Given) -> Self:
+        """Rows of `y` are matched to those of `X` by their index, if both have one."""
+        y = aligned(X, y=y)["y"]
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=_LEAST_SAMPLES)
+        options = {"kernel": self.kernel, "method": self.method, "seed": self.random_state or 0}
+        self.fit_ = (auto_fit if self.auto else fit)(
+            X, y, progress=False, **options, **self.options or {}
+        )
+        return self
+
+    def predict(
+        self, X: Given, return_std: bool = False
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The mean of a new observation at each row and, if asked, its sd."""
+        check_is_fitted(self)
+        prediction = self.fit_.predict(validate_data(self, X, reset=False), progress=False)
+        return (prediction.mean, prediction.sd) if return_std else prediction.mean
