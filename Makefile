@@ -11,10 +11,10 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 check: lint
-	$(BIN)/pytest -n 2 --dist loadfile $(QUICK)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(QUICK)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the doctests."""
 
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,9 @@ from jaxspec.runtime.programs import forget_programs
 if jax.__version__.startswith("0.10."):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
+# Unoptimised code compiles three times faster again. See `optimised`.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 # For chain_method="parallel".
 jax.config.update("jax_num_cpu_devices", 2)
@@ -44,18 +48,25 @@ def _room_to_compile():
 
 
 @pytest.fixture(scope="module")
-def quick_compilation():
-    """Unoptimised code, here and in child processes, for modules that compile much and run little.
+def optimised():
+    """Code as users get it, here and in child processes, for modules that run more than compile.
 
     It rounds differently, so none of it may be cached for another module, or taken from one.
     """
     jax.clear_caches()
-    jax.config.update("jax_disable_most_optimizations", True)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        yield
     jax.config.update("jax_disable_most_optimizations", False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+        yield
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.clear_caches()
+
+
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that the workers finish together."""
+    items.sort(
+        key=lambda item: not re.match(r"tests/(workflow|test_notebooks|test_pages)", item.nodeid)
+    )
 
 
 @pytest.fixture

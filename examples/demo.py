@@ -1,19 +1,11 @@
-"""Map a landscape from 250 heights: print the fit's summary, and write its figures and report."""
+"""Map a landscape from 250 heights with `jaxspec map`, and write all to demo-output/."""
 
 from pathlib import Path
 
 import jaxspec as js
+from jaxspec.cli.main import main
 
-output = Path("demo-output")
-output.mkdir(exist_ok=True)
-
-terrain = js.datasets.terrain()
-fit = js.fit(terrain[["x", "y"]], terrain["elevation"])
-print(fit.summary().round(3).to_string())
-fit.save(output / "fit.nc")
-
-grid = fit.grid()
-js.plot.save(js.plot.overview(fit), output / "covariance.png")
-js.plot.save(js.plot.prediction(fit, grid, fit.predict(grid)), output / "map.png")
-js.write_report(fit, output / "report.html")
-print(f"Wrote fit.nc, covariance.png, map.png and report.html in {output}/")
+Path("demo-output").mkdir(exist_ok=True)
+js.datasets.terrain().to_csv("demo-output/samples.csv", index=False)
+columns = ["--coords", "x", "y", "--value", "elevation"]
+main(["map", "demo-output/samples.csv", *columns, "-o", "demo-output/map.tif"])

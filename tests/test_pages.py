@@ -14,8 +14,6 @@ from numpyro import infer
 
 import jaxspec as js
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = {
@@ -56,6 +54,8 @@ def readers_names():
 def test_code(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(js, "fit", short_fit)
+    monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25))
+    monkeypatch.setattr(js.datasets, "terrain", js.datasets.terrain()[:60].copy)
     monkeypatch.setattr(js, "sample", partial(js.sample, method="laplace", max_draws=25))
     monkeypatch.setattr(infer, "MCMC", short_mcmc)
     monkeypatch.setattr(infer, "NUTS", SHORT_NUTS)

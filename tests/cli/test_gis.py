@@ -22,10 +22,7 @@ from jaxspec.data.zones import Zones
 from jaxspec.model.options import Options
 from jaxspec.workflow.fitting import read
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 RNG, GRID = np.random.default_rng(0), "EPSG:28992"
 EAST, NORTH = (np.array([180_000, 330_000]) + 1000 * RNG.random((40, 2))).T

@@ -15,10 +15,7 @@ import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData, locations
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 RNG, KERNEL = np.random.default_rng(0), js.Exponential(0.5)
 TABLE = pd.DataFrame(RNG.random((18, 6)), [f"s{i}" for i in range(18)], [*"xyzw", "depth", "error"])

@@ -153,3 +153,22 @@ def test_mistakes_say_what_to_do(posterior):
         js.sample(lambda: numpyro.sample("k", dist.Bernoulli(0.5)), progress=False)
     with pytest.raises(ValueError, match="no latent sites"):
         js.sample(lambda: numpyro.sample("y", dist.Normal(), obs=1.0), progress=False)
+
+
+def test_fits_model_written_by_hand_predicts_as_fit_does():
+    spread, diameter = Y.var(), np.linalg.norm(np.ptp(X, axis=0))
+
+    def model():
+        variance = numpyro.sample("variance", dist.LogNormal(np.log(spread), 1.5))
+        noise = numpyro.sample("noise", dist.Gamma(0.5, 2 / spread))
+        length = numpyro.sample("length", dist.LogNormal(np.log(0.177 * diameter), 1.2))
+        mean = Y.mean() + (variance + noise) ** 0.5 * numpyro.sample("level", dist.Normal(0.0, 3.0))
+        numpyro.sample(
+            "y", js.GaussianProcess(js.Exponential(length, variance), X, mean, noise), obs=Y
+        )
+
+    own = js.sample(model, seed=1, progress=False).predict("y", NEW, num_draws=512)
+    theirs = js.fit(X, Y, kernel="exponential", progress=False).predict(NEW, num_draws=512)
+    # Each has a Monte Carlo error of about 0.01 sd.
+    assert np.abs((own.mean - theirs.mean) / theirs.sd).max() < 0.05
+    assert_allclose(own.sd, theirs.sd, rtol=0.04)

@@ -10,10 +10,7 @@ from sklearn.utils import estimator_checks
 import jaxspec as js
 from jaxspec.interop.sklearn import SpectralRegressor
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 RNG = np.random.default_rng(0)
 X = RNG.random((60, 2))

@@ -8,8 +8,6 @@ from numpyro import handlers
 
 import jaxspec as js
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG = np.random.default_rng(0)
 X = np.column_stack([RNG.random((20, 2)).repeat(3, 0), np.tile([0, 1, 2], 20)])
 SPLINE = js.SpectralKernel(js.SplineSpectrum(js.SplineBasis(0.0, 4.0, 6), [0.0, 2, 5, 4, 3, 1]), 2)

@@ -11,8 +11,6 @@ from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.specification import Specification, checked
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((30, 2)), 1.0 + RNG.poisson(4, 30)
 GAPPY = np.where(RNG.random((3, 30)) < 0.1, np.nan, RNG.normal(size=(3, 30)))

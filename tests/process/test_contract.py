@@ -17,8 +17,6 @@ from scipy.spatial.distance import cdist
 
 import jaxspec as js
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)
 X, Y, SCALES = RNG.random((5, 2)), 1.0 + RNG.poisson(3, (2, 5)), np.array([0.3, 0.6])
 BASIS, TENT = js.SplineBasis(0.0, 3.0, 5), np.array([0.0, 2.0, 3.0, 2.0, 0.0])

@@ -10,8 +10,6 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxspec as js
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG = np.random.default_rng(0)
 N = 15
 X, X_NEW, Y = RNG.random((N, 2)), RNG.random((4, 2)), RNG.normal(size=(3, N))

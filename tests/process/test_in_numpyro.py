@@ -46,7 +46,7 @@ def test_a_users_model_runs_under_stock_nuts(swap_in_matern):
             kernel = js.Matern(1.5, 0.8, variance)
         numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=y)
 
-    mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=60, progress_bar=False)
+    mcmc = MCMC(NUTS(model, max_tree_depth=6), num_warmup=100, num_samples=60, progress_bar=False)
     mcmc.run(KEY, x, y)
     noise = np.asarray(mcmc.get_samples()["noise"])
     assert 0.01 < np.median(noise) < 0.1

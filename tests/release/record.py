@@ -191,7 +191,21 @@ def later_cases():
     }
     found = {name: ({"x": x, "kernel": "exponential"} | own, new) for name, own in given.items()}
     cycle = {"x": t, "y": np.sin(t) + 0.3 * f, "kernel": "exponential", "lines": 1}
-    return found | {"lines": (cycle, {"x_new": [3.5, 50.0]})}
+    stations = {"x": x[np.arange(40) % 10], "y": f + t / 20, "kernel": "exponential"}
+    days = pd.Series(pd.Timestamp("2024-01-01") + pd.to_timedelta(t // 10, "D"), name="day")
+    other = pd.DataFrame({"zinc": np.exp(f + 0.3 * rng.normal(size=40))})
+    return found | {
+        "lines": (cycle, {"x_new": [3.5, 50.0]}),
+        "time_crs": (
+            stations | {"time": days, "crs": "EPSG:28992"},
+            new | {"new_time": "2024-01-05"},
+        ),
+        "secondary": (
+            {"x": x, "y": np.where(t < 30, f, np.nan), "secondary": other, "transform": "auto"},
+            new | {"variable": "zinc"},
+        ),
+        "local_variance": ({"x": x, "y": f, "kernel": "exponential", "local_variance": True}, new),
+    }
 
 
 def outcome(fit, asked):

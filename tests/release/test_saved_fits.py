@@ -9,10 +9,7 @@ import pytest
 
 import jaxspec as js
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 HERE = Path(__file__).parent
 outcome = runpy.run_path(str(HERE / "record.py"))["outcome"]

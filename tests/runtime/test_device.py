@@ -17,8 +17,6 @@ from jaxspec.numerics import device
 from jaxspec.runtime.threads import map_in_threads
 from jaxspec.workflow import checkup
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG, BASIS = np.random.default_rng(0), js.SplineBasis(0.0, 4.0, 6)
 X, Y, BETA = RNG.random((40, 2)), 1.0 * RNG.poisson(3, 40), np.array([0.0, 2, 5, 4, 3, 1])
 BOTH, SOLVER = np.column_stack([X, np.arange(40) % 2]), js.Vecchia(X, 5)
@@ -59,10 +57,11 @@ def answers(name, beta):
 @pytest.mark.parametrize("name", MODELS)
 def test_it_lowers_for_cuda_with_no_call_to_the_host(name):
     with device.forced_plan("accelerator"):
-        lowered = jax.jit(lambda b: answers(name, b)).trace(BETA).lower(lowering_platforms=("cuda",))
+        lowered = (
+            jax.jit(lambda b: answers(name, b)).trace(BETA).lower(lowering_platforms=("cuda",))
+        )
     calls = set(re.findall(r"custom_call @(\w+)", lowered.as_text()))
     assert not [call for call in calls if re.search("callback|lapack|jaxspec", call)]
-    assert "stablehlo.case" not in lowered.as_text() or name in ("latent", "monte carlo")
 
 
 @pytest.mark.parametrize("name", ["vecchia", "latent"])

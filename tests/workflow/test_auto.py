@@ -16,10 +16,7 @@ from jaxspec.data.table import Data
 from jaxspec.model.options import Options
 from jaxspec.workflow import auto, explanation
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 RNG, N = np.random.default_rng(0), 128
 X, WHITE, NOISE = RNG.random((2 * N, 2)), RNG.normal(size=2 * N), RNG.normal(size=2 * N)

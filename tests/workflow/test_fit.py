@@ -17,6 +17,8 @@ import jaxspec as js
 from jaxspec.numerics.convergence import import_arviz
 from jaxspec.runtime.threads import map_in_threads
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 az = import_arviz()
 
 RNG = np.random.default_rng(0)
@@ -64,7 +66,9 @@ def test_predicts_nearly_as_well_as_the_true_model(fit):
 
 
 def test_posterior_matches_stock_nuts_without_whitening(fit):
-    stock = MCMC(NUTS(fit._model()), num_warmup=200, num_samples=600, progress_bar=False)
+    stock = MCMC(
+        NUTS(fit._model(), max_tree_depth=7), num_warmup=200, num_samples=600, progress_bar=False
+    )
     stock.run(jax.random.key(0))
     for name in ["variance", "noise", "spectrum_tau", "spectrum_nu", "intercept"]:
         theirs, ours = np.asarray(stock.get_samples()[name])[None], fit.draws[name]

@@ -10,8 +10,6 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.cli.main import main
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG, N, M = np.random.default_rng(0), 120, 250
 SITES = RNG.random((N + M, 2))
 F = np.linalg.cholesky(np.exp(-cdist(SITES, SITES) / 0.3)) @ RNG.normal(size=N + M)

@@ -5,6 +5,8 @@ import pytest
 
 import jaxspec as js
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 @pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 def test_the_rough_side_is_found_and_the_fit_survives_saving(tmp_path):

@@ -16,16 +16,16 @@ import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import parameters
-from jaxspec.model.families import FAMILIES
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.specification import Specification, checked
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
-KINDS = [{"kernel": name} for name in FAMILIES] + [
+# The releases' own files cover every family.
+KINDS = [
+    {"kernel": "spline"},
+    {"kernel": "periodic"},
     {"kernel": "exponential", "solver": "vecchia", "num_neighbors": 2, "method": "laplace"},
     {"kernel": "exponential", "solver": "grid", "num_neighbors": 3, "method": "metropolis"},
     {"kernel": "exponential", "nonstationary": True, "log": True, "trend": 1},

@@ -19,10 +19,7 @@ from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.specification import Specification, checked
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 RNG = np.random.default_rng(0)
 X = RNG.random((44, 2))

@@ -8,6 +8,8 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.cli.fit import fit as command
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 QUICK = {"method": "laplace", "progress": False}
 
 
