@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests that sample no posterior.
-QUICK := $(addprefix tests/,test_layout.py io data numerics spectrum observations model process \
+QUICK := $(addprefix tests/,test_layout.py io numerics spectrum observations model process \
 	geostat release/test_interface.py)
 
-.PHONY: demo test check lint api
+.PHONY: demo test check lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -21,8 +21,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-api:
-	$(PYTHON) docs/build_api.py
+docs: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	$(BIN)/zensical build --clean --strict
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

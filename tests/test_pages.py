@@ -1,7 +1,6 @@
-"""The code in the manual runs, with short chains, and its links and its reference are current."""
+"""The code in the manual runs, with short chains, and its links lead somewhere."""
 
 import re
-import runpy
 from functools import partial
 from pathlib import Path
 
@@ -76,8 +75,3 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
-def test_the_reference_is_built_from_the_docstrings_as_they_stand():
-    builder = runpy.run_path(str(ROOT / "docs/build_api.py"))
-    assert builder["PAGE"].read_text("utf-8") == builder["render"](), "Run make api."

@@ -31,6 +31,9 @@ def latent_mode(
     log_likelihood: Callable[[Floats], Floats],
 ) -> Values:
     """The most probable values of mean + field, with their derivatives. NaN if the search fails."""
+    if field.solver.is_sketch:
+        # It cannot krige, and serves only to start a search.
+        return start
     inverse = field.inverse()
 
     def newton(near: Match) -> Values:

@@ -79,6 +79,11 @@ class Solver(eqx.Module):
         """A solver with a far cheaper, rougher `log_density`; itself, if there is none."""
         return self
 
+    @property
+    def is_sketch(self) -> bool:
+        """A sketch has a `log_density` and nothing else."""
+        return False
+
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         """The argument of `predict` or, if `jointly`, of `condition`. Call it outside `jit`."""
         return Targets(x_new, block)

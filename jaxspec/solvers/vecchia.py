@@ -170,6 +170,10 @@ class Vecchia(Solver):
         fewer = self.sites[kept], stride[kept].astype(float)
         return eqx.tree_at(lambda solver: (solver.sites, solver.counts), self, fewer)
 
+    @property
+    def is_sketch(self) -> bool:
+        return self.sites.shape[-2] < self.x.shape[-2]
+
     def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor:
         def weights(lower: Array, sites: Array, _: Array) -> Array:
             contrast, variance, _ = regress(lower, jnp.zeros((0, *sites.shape)))

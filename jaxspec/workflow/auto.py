@@ -14,6 +14,7 @@ from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow.fitting import DATA_ARGUMENTS, fit_data, read
 from jaxspec.workflow.ingredients import INGREDIENTS, NEEDED_EVIDENCE, Ingredient
 from jaxspec.workflow.line_search import scan_of
+from jaxspec.workflow.preparation import fitted_metric
 from jaxspec.workflow.result import Fit
 from jaxspec.workflow.scout import Scout
 
@@ -35,18 +36,21 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     weighed: dict[str, float | None] = {
         each.option: None for each in INGREDIENTS if each not in free
     }
-    if progress and tried:
+    if not tried:
+        return fit_data(asked, data, progress, weighed=tuple(weighed.items()))
+    if progress:
         print(f"Weighing {', '.join(each.words for each in tried)}.", file=sys.stderr)
-    with progress_bar("Weighing", progress and bool(tried)) as bar:
-        bar.total, scout = len(tried), Scout.of(asked, data, tried, bar) if tried else None
+    with progress_bar("Weighing", progress) as bar:
+        bar.total = len(tried)
+        scout = Scout.of(asked, data, tried, bar)
         for each in tried:
-            assert scout is not None
             evidence, scout = scout.weigh(each)
             weighed[each.option] = float(evidence)
             if evidence > NEEDED_EVIDENCE:
                 asked = replace(asked, **{each.option: each.value})
             bar.update()
-    return fit_data(asked, data, progress, weighed=tuple(weighed.items()))
+    metric = fitted_metric(asked, data, scout.model, scout.peak.draw)
+    return fit_data(asked, data, progress, weighed=tuple(weighed.items()), metric=metric)
 
 
 def _check(options: Options, data: Data) -> None:

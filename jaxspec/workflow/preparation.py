@@ -10,16 +10,17 @@ from jaxspec.inference.swapping import sketched
 from jaxspec.inference.whitening.peak import Peak
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry.stretch import frame_of, metric_at
+from jaxspec.model.options import Options
 from jaxspec.model.scaling import starting_metric
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.locations import median_spacing
-from jaxspec.numerics.types import Draw, Matrix
+from jaxspec.numerics.types import Draw
 from jaxspec.runtime.batches import map_rows, take
 from jaxspec.workflow import curves
 from jaxspec.workflow.line_search import with_lines
 from jaxspec.workflow.outliers import with_outliers_set_aside
 
-# Two or three numbers need no more neighbours than this to be found.
+# Two or three numbers need no spline, and no more neighbours than this, to be found.
 _PILOT_NEIGHBORS = 10
 
 
@@ -29,23 +30,29 @@ _LAG_IN_GAPS, _STEP_IN_GAPS = 2.0, (0.2, 4.0)
 
 
 def prepared(spec: Specification, data: Data, bar: tqdm) -> tuple[Specification, Data]:
-    if (spec.anisotropic or spec.has_time) and spec.solver != "dense":
-        spec = replace(spec, metric=tuple(map(tuple, _fitted_metric(spec, data, bar).tolist())))
+    if (spec.anisotropic or spec.has_time) and spec.solver != "dense" and spec.metric is None:
+        pilot = replace(spec, kernel="matern", anisotropic=bool(spec.anisotropic))
+        pilot = replace(pilot, num_neighbors=min(spec.num_neighbors, _PILOT_NEIGHBORS))
+        model = FieldModel.of(pilot, data).padded()
+        spec = replace(
+            spec, metric=fitted_metric(spec, data, model, Peak.of(sketched(model), bar).draw)
+        )
     if spec.likelihood == "robust":
         data = with_outliers_set_aside(spec, data, bar)
     return with_lines(spec, data, bar) if spec.lines else spec, data
 
 
-def _fitted_metric(spec: Specification, data: Data, bar: tqdm) -> Matrix:
-    pilot = replace(spec, num_neighbors=min(spec.num_neighbors, _PILOT_NEIGHBORS))
-    model, dim = FieldModel.of(pilot, data).padded(), data.sites.shape[1]
-    draw, metric = Peak.of(sketched(model), bar).draw, starting_metric(data)
+def fitted_metric(
+    options: Options, data: Data, model: FieldModel, draw: Draw
+) -> tuple[tuple[float, ...], ...]:
+    """The matrix under which the field is isotropic, in time too, by a draw of a cheap model."""
+    metric, dim = starting_metric(data), data.sites.shape[1]
     metric = np.eye(dim) if metric is None else metric
-    if spec.anisotropic:
+    if options.anisotropic:
         metric[:dim, :dim] = metric_at(draw, data)
-    if spec.has_time:
+    if data.time is not None:
         metric[dim, dim] = _speed(model, draw, data)
-    return metric
+    return tuple(map(tuple, metric.tolist()))
 
 
 def _speed(model: FieldModel, draw: Draw, data: Data) -> float:

@@ -46,3 +46,17 @@ def test_a_long_series(tmp_path, capsys):
     np.testing.assert_array_equal(
         js.load(tmp_path / "fit.nc").predict(x[~seen]).mean, prediction.mean
     )
+
+
+def test_many_counts():
+    """Enough for the search to start on a sketch."""
+    rng, x = np.random.default_rng(0), np.arange(17_000.0)
+    field = lfilter([0.5 * np.sqrt(1 - 0.95**2)], [1, -0.95], rng.normal(size=len(x)))
+    options = {"kernel": "exponential", "solver": "vecchia", "num_neighbors": 3, "progress": False}
+    fit = js.fit(x, rng.poisson(np.exp(4 + field)), likelihood="poisson", **options)
+    for name, truth in {
+        "length_scale": -1 / np.log(0.95),
+        "variance": 0.25,
+        "intercept": 4,
+    }.items():
+        assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < truth / 2

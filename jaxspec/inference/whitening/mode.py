@@ -26,6 +26,8 @@ _MAX_ROUNDS, _ROUND_STEPS, _STEP_TOLERANCE = 12, 20, 0.02
 _AFRESH, _FINE_WAVES = 0.1, 0.001
 # A rough field can mimic true noise and gain a little by chance, so it needs strong evidence.
 _DECISIVE_GAIN = 3.0
+# In log variance. A rival whose noise has come back this near is on its way to the first mode.
+_SAME_NOISE = 0.5
 _DIFFERENCE_STEP = 1e-3
 
 
@@ -76,7 +78,14 @@ def _with_less_noise(objective: Objective, mode: Mode, start: Mode, share: float
     point = objective.at(*start[:2]).point
     point[noises] = mode.position[noises] + np.log(share) / coordinates.noise_power
     quiet = Mode(Surrogate.flat(coordinates), point, -np.inf, np.inf)
-    return climb(objective, objective, _round(objective, objective, quiet, held=noises))
+    rival = _round(objective, objective, _round(objective, objective, quiet, held=noises))
+    change = (rival.position - mode.position)[noises] * coordinates.noise_power
+    is_back = (
+        np.abs(change).max() < _SAME_NOISE and rival.log_density < mode.log_density + _DECISIVE_GAIN
+    )
+    return (
+        rival if is_back or rival.shortfall < MAX_SHORTFALL else climb(objective, objective, rival)
+    )
 
 
 def _round(objective: Objective, sketch: Objective, mode: Mode, held: Indices = ()) -> Mode:

@@ -1,0 +1,36 @@
+site_name: jaxspec
+site_dir: site
+use_directory_urls: false
+theme:
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
+            show_root_heading: true
+            show_source: false
+nav:
+  - Tutorial: index.md
+  - How to:
+      - Let the data choose: automatic.md
+      - Fit and predict: fitting.md
+      - Fit counts and skewed values: measurements.md
+      - Add variables and time: several.md
+      - Vary with place: fields.md
+      - Write a NumPyro model: numpyro.md
+      - Fit large data: large-data.md
+      - Use GPUs and clusters: devices.md
+      - Use the command: command.md
+      - Read files: files.md
+      - Work with a GIS: gis.md
+      - Come from another library: coming-from.md
+  - Classical tools: [kernels.md, variograms.md, likelihood.md, kriging.md]
+  - Method and evidence: [model.md, monte-carlo.md, evidence.md, speed.md, limits.md]
+  - Reference: [api.md, fit-file.md, architecture.md]
