@@ -17,10 +17,13 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, in_own_process, print_table, save_json
+from benchmarks.harness import Row, in_own_process, print_table, save_json, time_calls
 from benchmarks.truths import matern32
 
 QUICK: dict[str, Any] = {"method": "laplace", "progress": False}
+NOT_GAUSSIAN = dict.fromkeys(["rongelap", "yelloweye"], "negative_binomial")
+NOT_GAUSSIAN |= dict.fromkeys(["loaloa", "gambia"], "binomial")
+NOT_GAUSSIAN |= dict.fromkeys(["pcod_density", "mackerel_eggs"], "hurdle")
 
 
 def field(rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -174,14 +177,28 @@ def many_counts(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
-PARTS = {part.__name__: part for part in (coverage, bias, dirty, many_counts)}
+def cost(args: argparse.Namespace) -> list[Row]:
+    """The time of each fit over that of a Gaussian fit of the same sites, once both are compiled."""
+    rows = []
+    for name, likelihood in NOT_GAUSSIAN.items():
+        table = pd.read_csv(args.data / f"{name}.csv").query("split == 'train'")
+        own = {"likelihood": likelihood} | dict(table.filter(["exposure", "trials"]).items())
+        x, seconds = table[["x1", "x2"]], []
+        for y, options in [(table["y"], own), (np.log1p(table["y"]), {})]:
+            seconds.append(time_calls(partial(js.fit, x, y, **options, **QUICK), 1)["median_s"])
+        rows.append({"data": name, "seconds": seconds[0], "over_gaussian": seconds[0] / seconds[1]})
+        print(rows[-1], flush=True)
+    return rows
+
+
+PARTS = {part.__name__: part for part in (coverage, bias, dirty, many_counts, cost)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--datasets", type=int, default=8, help="for the coverage")
-    parser.add_argument("--data", type=Path, help="has the league's meuse_zinc.csv")
+    parser.add_argument("--data", type=Path, help="has the league's tables")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     for name in args.only:

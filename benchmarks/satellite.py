@@ -39,7 +39,13 @@ def score(prediction: js.Prediction, y: np.ndarray) -> Row:
 
 def ours(data: Split, kernel: str) -> Row:
     start = time.perf_counter()
-    fit = js.fit(data.x, data.y, kernel=kernel, trend=1)
+    fit = js.fit(
+        data.x,
+        data.y,
+        kernel=kernel,
+        trend=1,
+        anisotropic="spectral" if kernel == "spline" else True,
+    )
     fitted = time.perf_counter()
     prediction = fit.predict(data.x_test)
     times = {"fit_s": fitted - start, "predict_s": time.perf_counter() - fitted}

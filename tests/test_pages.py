@@ -18,13 +18,15 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
+QUICK = {"kernel": "exponential", "method": "laplace"}
 FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3)
 
 
 def short_fit(*data, **options):
+    """The spline has tests of its own, and takes longer to compile."""
     if options.get("kernel") == "monte_carlo":
-        options["num_draws"] = 200
-    return FIT(*data, **{"method": "laplace"} | options | {"max_draws": 25})
+        options |= {"num_draws": 200, "num_knots": 6}
+    return FIT(*data, **QUICK | options | {"max_draws": 25})
 
 
 def short_mcmc(kernel, **options):
@@ -53,7 +55,7 @@ def readers_names():
 def test_code(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(js, "fit", short_fit)
-    monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25))
+    monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25, **QUICK))
     monkeypatch.setattr(js.datasets, "terrain", js.datasets.terrain()[:60].copy)
     monkeypatch.setattr(js, "sample", partial(js.sample, method="laplace", max_draws=25))
     monkeypatch.setattr(infer, "MCMC", short_mcmc)

@@ -105,7 +105,7 @@ def predict(
     inputs = [fit_file, *filter(None, [targets, given["like"], given["mask"], given["zones"]])]
     inputs += [Path(pair.rpartition("=")[2]) for pair in given["rasters"]]
     check_outputs(inputs, output, plot, *(("CSV", *SHAPES) if given["zones"] else MAP_FORMATS))
-    grid = [given[name] for name in ("spacing", "bounds", "like")]
+    grid = given["spacing"], given["bounds"], given["like"]
     if sum(map(bool, [targets, any(grid), given["zones"]])) > 1:
         raise click.UsageError(
             "--spacing, --bounds and --like make a grid, so they do not go with TARGETS or --zones."

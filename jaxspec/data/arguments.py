@@ -16,7 +16,8 @@ from jaxspec.data.rasters import at_places
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.types import Given
 
-Parameters, Result = ParamSpec("Parameters"), TypeVar("Result")
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 _BY_ROW = "y", "other", "noise", "folds"
 
 

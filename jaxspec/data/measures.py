@@ -9,7 +9,7 @@ from jaxspec.numerics.types import Given
 _RULES = {
     "known_noise": (lambda v: v < 0, "holds variances, but is negative"),
     "outlier_noise": (lambda v: v < 0, "holds variances, but is negative"),
-    "innovations": (np.isnan, "is missing"),
+    "innovations": (lambda v: v < 0, "holds sizes, but is negative"),
     "exposure": (lambda v: v <= 0, "must be positive, but is not"),
     "trials": (lambda v: (v < 1) | (v != np.round(v)), "must be whole and positive, but is not"),
     "censored": (lambda v: (v != 0) & (v != 1), "must be true or false, but is not"),

@@ -91,6 +91,7 @@ class Data:
         found = aligned(x, y=y, time=time, secondary=secondary, known_noise=known_noise, **measures)
         y, time, secondary = (found.pop(name) for name in ("y", "time", "secondary"))
         value_names, kinds = column_names(y, "y", 1), times.kinds_of(x, dim)
+        columns: Any = as_measures(n, **found)
         data = cls(
             locations,
             as_values(y, n, has_gaps=secondary is not None).copy(),
@@ -103,7 +104,7 @@ class Data:
             crs=crs,
             date_axes=tuple(k for k, kind in enumerate(kinds) if kind.startswith(times.DATES)),
             duration_axes=tuple(k for k, kind in enumerate(kinds) if kind == times.DURATIONS),
-            **as_measures(n, **found),
+            **columns,
         )
         data = data._with_time(time)._with_secondary(secondary)
         covariates = at_places(covariates, data.places(x, locations, data.time), data.known_crs)
@@ -168,7 +169,7 @@ class Data:
         if self.secondary is None:
             return self
         y = self.secondary[:, variable - 1] if variable else self.y
-        own = {} if variable == 0 else dict.fromkeys(MEASURES)
+        own: dict[str, Any] = {} if variable == 0 else dict.fromkeys(MEASURES)
         name = self.variable_names[variable]
         whole = replace(self, y=y, value_name=name, secondary=None, secondary_names=(), **own)
         return whole._taken(~np.isnan(y))
@@ -205,7 +206,7 @@ class Data:
 
     def point(self, x: np.ndarray, time: np.ndarray | None, variable: Given) -> np.ndarray:
         """Sites, then any time, then the variable's number if there are several."""
-        later = [time] * (time is not None) + [np.full(len(x), variable)] * bool(
+        later: list[Any] = [time] * (time is not None) + [np.full(len(x), variable)] * bool(
             self.secondary_names
         )
         return np.column_stack([self.place(x), *later])

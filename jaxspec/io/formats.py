@@ -45,7 +45,7 @@ def _as_text(value: Any) -> str:
         return str(pd.Timedelta(value))
     if not isinstance(value, float | np.floating):
         return str(value)
-    return Stored(int(value) if value.is_integer() and abs(value) < 1e15 else value)
+    return Stored(int(value) if value.is_integer() and abs(float(value)) < 1e15 else value)
 
 
 def _as_cells(table: pd.DataFrame) -> pd.DataFrame:

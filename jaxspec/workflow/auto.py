@@ -29,7 +29,8 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     given = {name: options.pop(name) for name in DATA_ARGUMENTS if name in options}
     if unknown := set(options) - set(ABOUT):
         raise TypeError(f"auto_fit() got an unexpected keyword argument {unknown.pop()!r}")
-    asked, data = read(checked(Options(**{"method": "laplace"} | options)), x, y, **given)
+    options.setdefault("method", "laplace")
+    asked, data = read(checked(Options(**options)), x, y, **given)
     _check(asked, data)
     free = [each for each in INGREDIENTS if not {each.option, each.overlaps} & set(options)]
     tried = [each for each in free if _applies(each, asked, data)]

@@ -23,7 +23,7 @@ from jaxspec.spectrum.distribution import SplineSpectrum
 
 # Relative to the largest number. Conjugate gradients stop at 1e-8.
 TOLERANCE = 1e-6
-_TAPER, _MOST_DENSE = 4.0, 2000
+_TAPER, _MOST_DENSE = 4, 2000
 SOLVERS: dict[str, Callable[[Locations], Solver]] = {
     "dense": lambda x: Dense(),
     "vecchia": Vecchia,

@@ -70,7 +70,8 @@ class Predictor:
         """Joint draws of shape `(size, len(variables), m)`."""
         rows = [self._rows(new, k, include_noise) for k in variables]
         chosen = rng.permutation(len(self.usual_draws["variance"]))[:size]
-        given = self.model, take(self.usual_draws, chosen), *stack(rows, np.concatenate)
+        points, columns = stack(rows, np.concatenate)
+        given = self.model, take(self.usual_draws, chosen), points, columns
         factors = None
         if self.specification.local_variance and 0 in variables:
             unit = Prediction.of(np.zeros(len(new.x)), np.ones(len(new.x)))
