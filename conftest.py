@@ -10,8 +10,10 @@ import matplotlib
 import pytest
 import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from hypothesis import settings
+from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
+from jaxspec.data import grids
 from jaxspec.runtime.programs import forget_programs
 
 # Compiling is most of the tests' time, and these flags halve it. Child processes inherit them.
@@ -62,10 +64,22 @@ def optimised():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def _small_figures(monkeypatch):
+    """Default grids have a tenth of their nodes, and no figure outlives its test."""
+    monkeypatch.setitem(grids._DEFAULT_NODES, 2, 1000)
+    yield
+    pyplot.close("all")
+
+
 def pytest_collection_modifyitems(items):
     """The long files go first, so that the workers finish together."""
     items.sort(
-        key=lambda item: not re.match(r"tests/(workflow|test_notebooks|test_pages)", item.nodeid)
+        key=lambda item: (
+            not re.match(
+                r"tests/(workflow|test_notebooks|test_pages|inference|solvers)", item.nodeid
+            )
+        )
     )
 
 

@@ -178,7 +178,7 @@ def many_counts(args: argparse.Namespace) -> list[Row]:
 
 
 def cost(args: argparse.Namespace) -> list[Row]:
-    """The time of each fit over that of a Gaussian fit of the same sites, once both are compiled."""
+    """The time of each fit over that of a Gaussian one of the same sites, once compiled."""
     rows = []
     for name, likelihood in NOT_GAUSSIAN.items():
         table = pd.read_csv(args.data / f"{name}.csv").query("split == 'train'")

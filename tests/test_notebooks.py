@@ -1,24 +1,35 @@
-"""The notebooks run at reduced size."""
+"""The notebooks run at reduced size, in this process, where they share compiled code."""
 
+import ast
+import json
 import re
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
-ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+
+def shown_by(cell, names):
+    """Run a cell, and give what Jupyter would show of its last expression."""
+    tree = ast.parse("".join(cell["source"]))
+    last = (
+        tree.body.pop().value
+        if isinstance(tree.body[-1], ast.Expr)
+        else ast.parse("None").body[0].value
+    )
+    exec(compile(tree, "cell", "exec"), names)
+    value = eval(compile(ast.Expression(last), "cell", "eval"), names)
+    return "" if value is None else repr(value)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSPEC_QUICK", "1")
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.chdir(tmp_path)
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=280).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    text = "".join(output.get("data", {}).get("text/plain", "") for output in outputs)
+    cells, names = json.loads(path.read_text("utf-8"))["cells"], {}
+    text = "".join(shown_by(cell, names) for cell in cells if cell["cell_type"] == "code")
     assert text
     assert not re.search(r"\bnan\b", text)

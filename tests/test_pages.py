@@ -25,7 +25,7 @@ FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3
 def short_fit(*data, **options):
     """The spline has tests of its own, and takes longer to compile."""
     if options.get("kernel") == "monte_carlo":
-        options |= {"num_draws": 200, "num_knots": 6}
+        options |= {"num_draws": 200, "num_knots": 6, "num_chains": 2}
     return FIT(*data, **QUICK | options | {"max_draws": 25})
 
 

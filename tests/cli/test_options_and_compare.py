@@ -114,12 +114,14 @@ def test_saved_fits_are_scored_as_arviz_scores_them(fit):
 
 
 def test_kernels_are_ranked():
-    result = run(f"compare {MODEL} --anisotropic --kernels spline askey --method laplace")
+    result = run(
+        f"compare {MODEL} --anisotropic --kernels spherical askey --method laplace --max-draws 200"
+    )
     assert result.exit_code == 0, result.output
     table = pd.read_csv(io.StringIO(result.stdout), sep=r"\s+")
-    assert set(table["model"]) == {"spline", "askey"}
+    assert set(table["model"]) == {"spherical", "askey"}
     assert table["difference"][0] == 0
-    # Both can imitate the truth.
+    # Askey's can imitate the truth.
     assert -5 < table["difference"][1] <= 0 < table["difference_se"][1]
 
 

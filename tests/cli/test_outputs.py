@@ -45,7 +45,7 @@ def test_every_format_holds_the_same_map():
     grid = fit.grid([2, 1], [[-2, 6], [1, 4]])
     with xr.open_dataset("map.nc") as written:
         xr.testing.assert_allclose(
-            written.drop_vars("above_500"), fit.predict(grid).to_xarray(grid)
+            written.drop_vars(["above_500", "spatial_ref"]), fit.predict(grid).to_xarray(grid)
         )
         np.testing.assert_allclose(
             written["sd"].sel(x=table["x"][7], y=table["y"][7]), table["sd"][7]
@@ -72,7 +72,7 @@ def test_simulations_have_the_predictive_distribution_and_are_joint():
     [
         ("predict fit.nc --spacing 0.00001 -o map.nc", "the limit is"),
         ("predict fit.nc --bounds 5 1 0 1 -o map.nc", "lower and then an upper"),
-        ("predict fit.nc -o map.xlsx", "CSV, netCDF"),
+        ("predict fit.nc -o map.xlsx", "not .xlsx"),
         ("predict fit.nc -o fit.nc", "overwrite"),
         ("report fit.nc -o none/page.html", "does not exist"),
     ],

@@ -16,6 +16,8 @@ from jaxspec.inference.ensley.random_walk import Proposal, metropolis_step
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.numerics.convergence import import_arviz
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 BASIS = SplineBasis(-1.0, 4.0, 8)
 X = np.linspace(0.0, 3.0, 12)
 Y = np.sin(3 * X) + 0.3 * np.random.default_rng(0).normal(size=12)

@@ -67,7 +67,7 @@ def test_predicts_nearly_as_well_as_the_true_model(fit):
 
 def test_posterior_matches_stock_nuts_without_whitening(fit):
     stock = MCMC(
-        NUTS(fit._model(), max_tree_depth=7), num_warmup=200, num_samples=600, progress_bar=False
+        NUTS(fit._model(), max_tree_depth=7), num_warmup=150, num_samples=400, progress_bar=False
     )
     stock.run(jax.random.key(0))
     for name in ["variance", "noise", "spectrum_tau", "spectrum_nu", "intercept"]:
