@@ -214,7 +214,7 @@ def check_outputs(
             raise ValueError(f"Writing {path} would overwrite another file of this command.")
         taken.append(path.resolve())
     if output and (kind := format_of(output)) not in (None, *kinds):
-        listed = ", ".join(f"{name} ({FORMATS[name][0]})" for name in kinds)
+        listed = ", ".join(name + f" ({FORMATS[name][0]})" * (name != "CSV") for name in kinds)
         raise ValueError(f"This output can be {listed}; not {kind}, as {output.name} asks.")
     if figure and figure.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, but got {figure}.")

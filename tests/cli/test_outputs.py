@@ -72,7 +72,7 @@ def test_simulations_have_the_predictive_distribution_and_are_joint():
     [
         ("predict fit.nc --spacing 0.00001 -o map.nc", "the limit is"),
         ("predict fit.nc --bounds 5 1 0 1 -o map.nc", "lower and then an upper"),
-        ("predict fit.nc -o map.xlsx", "not .xlsx"),
+        ("predict fit.nc -o map.xlsx", "CSV, netCDF"),
         ("predict fit.nc -o fit.nc", "overwrite"),
         ("report fit.nc -o none/page.html", "does not exist"),
     ],
