@@ -15,6 +15,8 @@ from jaxspec.observations.transformed import Transformed
 _SKEW_SCALE = 1.5
 # The median and the log sd of `tails`. Near zero the slope has a spike that one value can fill.
 _TAILS = 0.2, 0.8
+# `fit` trusts the curve to this many times as far from the centre as any value is.
+_REACH = 2.0
 
 
 class Warp(Transformed):
@@ -29,6 +31,8 @@ class Warp(Transformed):
         centre: A typical value.
         scale: A typical spread.
         softness: For `fit`, the least b that it may learn. Ties would drive b to zero.
+        reach: The u in the longer tail at which it is steepest. From that slope on, y is linear in
+            z, so that an uncertain z does not give y a wild mean. By default there is no limit.
     """
 
     skew: Floats
@@ -36,6 +40,7 @@ class Warp(Transformed):
     centre: Floats = 0.0
     scale: Floats = 1.0
     softness: Floats = 0.0
+    reach: Floats = 1e30
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
@@ -45,7 +50,8 @@ class Warp(Transformed):
         softness = gaps[min(2 * counts.max(), len(gaps)) - 1] * (counts.max() > 1)
         centre = np.median(values)
         scale = np.abs(values - centre).mean() * np.sqrt(np.pi / 2)
-        return cls(*np.array([0.0, _TAILS[0], centre, scale, softness])), y
+        reach = _REACH * np.abs(values - centre).max() / scale
+        return cls(*np.array([0.0, _TAILS[0], centre, scale, softness, reach])), y
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         skew = numpyro.sample("_skew", dist.Normal(0.0, _SKEW_SCALE))
@@ -59,28 +65,22 @@ class Warp(Transformed):
         return replace(self, skew=skew, tails=tails, inner=inner), noise
 
     def forward(self, z: Floats) -> Floats:
-        rate, angle = self._shape()
-        return self._of_sinh(
-            array_module(self, z).sinh(angle + rate * (z - self.centre) / self.scale)
-        )
+        (rate, middle, limit), xp = self._shape(), array_module(self, z)
+        angle = middle + rate * (z - self.centre) / self.scale
+        sinh = xp.sinh(curved := xp.clip(angle, -xp.arcsinh(limit), xp.arcsinh(limit)))
+        sinh += xp.hypot(1, limit) * (angle - curved)
+        return self.centre + self.scale * (self.tails * sinh - self.skew) / rate**2
 
     def backward(self, y: Floats) -> tuple[Floats, Floats]:
-        (rate, angle), u, xp = self._shape(), (y - self.centre) / self.scale, array_module(self, y)
-        sinh = (rate**2 * u + self.skew) / self.tails
-        z = self.centre + self.scale * (xp.arcsinh(sinh) - angle) / rate
-        return z, -xp.log(xp.hypot(1 + self.skew * u, self.tails * u))
+        (rate, middle, limit), xp = self._shape(), array_module(self, y)
+        sinh = (rate**2 * (y - self.centre) / self.scale + self.skew) / self.tails
+        cosh = xp.hypot(1, curved := xp.clip(sinh, -limit, limit))
+        angle = xp.arcsinh(curved) + (sinh - curved) / cosh
+        return self.centre + self.scale * (angle - middle) / rate, -xp.log(cosh * self.tails / rate)
 
-    def normal_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        rate, angle = self._shape()
-        m, v = angle + rate * (mean - self.centre) / self.scale, variance * (rate / self.scale) ** 2
-        spread = np.expm1(v) * (np.exp(v) * np.cosh(2 * m) + 1) / 2
-        return self._of_sinh(np.exp(v / 2) * np.sinh(m)), spread * (
-            self.scale * self.tails / rate**2
-        ) ** 2
-
-    def _shape(self) -> tuple[Floats, Floats]:
+    def _shape(self) -> tuple[Floats, Floats, Floats]:
+        """y is affine in sinh(angle): the angle's rate, its value at `centre`, and sinh's limit."""
         xp = array_module(self)
-        return xp.hypot(self.skew, self.tails), xp.arcsinh(self.skew / self.tails)
-
-    def _of_sinh(self, sinh: Floats) -> Floats:
-        return self.centre + self.scale * (self.tails * sinh - self.skew) / self._shape()[0] ** 2
+        rate = xp.hypot(self.skew, self.tails)
+        limit = (rate**2 * self.reach + xp.abs(self.skew)) / self.tails
+        return rate, xp.arcsinh(self.skew / self.tails), limit

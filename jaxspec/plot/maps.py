@@ -30,7 +30,8 @@ def prediction(
     """The mean and sd of `predicted = fit.predict(x_new)`, with the data.
 
     A series gets a line and a 95% band. Otherwise there are two maps, on the first two coordinates.
-    `variable` is the one that was predicted. `mark_far` pales the places with no data near them.
+    `variable` is the one that was predicted. `mark_far` pales the places with no data near them,
+    and takes the range of colours from the rest.
     """
     data = fit.data.alone(fit.data.variable(variable))
     x_new = locations(data, x_new)
@@ -41,7 +42,7 @@ def prediction(
         )
     if x_new.shape[1] == 1:
         return _series(data, x_new[:, 0], predicted)
-    far = np.where(is_far(data, x_new), 1.0, np.nan) if mark_far else None
+    far = is_far(data, x_new) & mark_far
     x, x_new = np.unique(data.on_map(data.x), axis=0), data.on_map(x_new)
     width, height = np.ptp(np.vstack([x_new, x])[:, :2], axis=0)
     shape = 0.7 if data.aspect == "auto" else data.aspect * height / width
@@ -51,9 +52,12 @@ def prediction(
         ("Predictive sd", predicted.sd, "magma"),
     ]
     for ax, (title, values, colours) in zip(axes, layers, strict=True):
-        figure.colorbar(paint(ax, x_new[:, :2], values, colours), label=literal(data.value_name))
-        if far is not None and np.isfinite(far).any():
-            paint(ax, x_new[:, :2], far, ListedColormap([(1, 1, 1, 0.6)]))
+        image = paint(ax, x_new[:, :2], values, colours)
+        figure.colorbar(image, label=literal(data.value_name))
+        if far.any() and not far.all():
+            image.set_clim(values[~far].min(), values[~far].max())
+        if far.any():
+            paint(ax, x_new[:, :2], np.where(far, 1, np.nan), ListedColormap([(1, 1, 1, 0.6)]))
             figure.supxlabel("Pale places are far from any sample.", fontsize="small")
         if len(x) <= _MAX_MARKED:
             ax.scatter(x[:, 0], x[:, 1], s=7, color="white", edgecolors="black", linewidths=0.3)

@@ -93,7 +93,7 @@ def prediction_map(fit: Fit) -> tuple[Figure, str]:
     predicted = fit.predict(grid, covariates, new_time=time, include_noise=False, progress=False)
     if data.y.ndim > 1:
         predicted = jax.tree.map(lambda values: values[:, 0], predicted)
-    return plot.prediction(fit, grid, predicted), ", ".join(held)
+    return plot.prediction(fit, grid, predicted, mark_far=True), ", ".join(held)
 
 
 def calibration(ranks: np.ndarray) -> Figure:

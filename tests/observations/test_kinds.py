@@ -1,5 +1,7 @@
 """Each observation's predictive distribution, against SciPy's densities and quadrature."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import numpyro
@@ -33,6 +35,7 @@ COUNTS = {
 CONTINUOUS = {
     "warp": Warp(0.8, 0.3, 1.0, 2.0),
     "left_skew": Warp(-0.5, 0.05),
+    "straightened": Warp(1.5, 0.2, reach=0.5),
     "hurdle": Hurdle(0.3, 0.2, 1.5, 0.1),
     "robust": Robust(0.1, 3.0),
     "log_censored": Log(inner=Censored(0.2)),
@@ -85,6 +88,16 @@ def test_the_warp_runs_from_the_identity_to_a_logarithm():
     assert_allclose(Warp(0.0, 1e-5).backward(y)[0], y, rtol=1e-6)
     z, log_slope = Warp(1.0, 1e-7, centre=1.0).backward(y)
     assert_allclose([z - 1, log_slope], [np.log(y), -np.log(y)], atol=1e-4)
+
+
+def test_an_uncertain_field_does_not_give_a_wild_mean():
+    template = Warp.prepare(np.exp(np.linspace(-2, 2, 41)), {}, "y")[0]
+    # A logarithm up to twice the largest value's distance from the median, and then its tangent.
+    warp, bend = replace(template, skew=template.scale, tails=1e-6), 2 * np.exp(2) - 1
+    z = np.random.default_rng(0).normal(0, 5, 400_000)
+    y = np.where(z < np.log(bend), np.exp(z), bend * (1 + z - np.log(bend)))
+    prediction = predicted(warp, 1.0, 5.0)
+    assert_allclose([prediction.mean[0], prediction.sd[0]], [y.mean(), y.std()], rtol=0.02)
 
 
 def test_ties_cannot_make_the_jacobian_infinite():
