@@ -49,3 +49,19 @@ def test_a_surrogate_that_rises_for_ever_is_damped():
     runaway = Surrogate(coordinates, np.zeros(2), np.ones(2), 1e-9 * np.eye(2))
     trial, _ = Search(Objective(model), mode.Mode(runaway, np.zeros(2), 0.0, 0.0)).first_trial(rng)
     assert np.abs(trial.exact.features).max() < 6
+
+
+def test_a_vanishing_noise_has_a_curvature():
+    x = np.linspace(0, 1, 30)
+
+    def model():
+        kernel = js.Exponential(1.0, numpyro.sample("variance", dist.LogNormal()))
+        noise = numpyro.sample("noise", dist.HalfNormal(0.5))
+        numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=np.sin(3 * x))
+
+    flat, objective = Surrogate.flat(Survey.of(model).coordinates), Objective(model)
+    tiny, small = (
+        objective.curvature(flat, point, objective.at(flat, point).features)
+        for point in (np.array([-40.0, 0.0]), np.array([-14.0, 0.0]))
+    )
+    np.testing.assert_allclose(tiny.diagonal(), small.diagonal(), rtol=0.01)

@@ -34,6 +34,8 @@ from jaxspec.spectrum.random_walk import RandomWalkPrior
 
 # A site that sets the noise has a slope of ±1 or ±2 in log noise; a floor's is near zero.
 _LEAST_NOISE_POWER = 0.25
+# Of the noise at the start. A small share of a smaller change would be lost in rounding.
+_LEAST_NOISE_UNIT = 1e-6
 
 
 class Conditional(NamedTuple):
@@ -88,7 +90,8 @@ class Coordinates(eqx.Module):
 
     def units(self, features: Vector) -> Vector:
         """A sizeable change in each feature: 1, or for a noise variance its own size."""
-        return np.where(np.arange(len(features)) < len(features) - self.noises.size, 1.0, features)
+        is_noise = np.arange(len(features)) >= len(features) - self.noises.size
+        return np.where(is_noise, features + _LEAST_NOISE_UNIT, 1.0)
 
     def conditional(self, model: Model, outer: Vector) -> Conditional:
         values = self.start | self._outer_values(outer)
