@@ -19,23 +19,31 @@ from scipy import stats
 import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, print_table
 from jaxspec.data.table import Data
-from jaxspec.inference.draws import map_draws
-from jaxspec.inference.samplers.nuts import sample_nuts
+from jaxspec.inference.draws import flatten, map_draws
+from jaxspec.inference.methods import run_sampler
 from jaxspec.inference.sites import parameters
 from jaxspec.io.atomic import replacing
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.specification import Specification
+from jaxspec.numerics.convergence import Convergence
+from jaxspec.numerics.types import Records
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import curves
 
-SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 20
+SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 49
+# Each kind's options, the values that set its scales, and what else to watch.
+KINDS = {
+    "gaussian": ({}, lambda z: z, []),
+    "transform": ({"transform": "auto"}, lambda z: z, ["transform_skew"]),
+    "counts": ({"likelihood": "poisson"}, lambda z: np.round(np.exp(3 + z / 2)), []),
+}
 
 
-def fixed_model() -> FieldModel:
-    rng = np.random.default_rng(0)
-    data = Data.of(rng.random((SITES, 2)), rng.normal(size=SITES))
-    return FieldModel.of(Specification.choose(Options(), data), data)
+def fixed_model(kind: str) -> FieldModel:
+    rng, (options, values, _) = np.random.default_rng(0), KINDS[kind]
+    data = Data.of(rng.random((SITES, 2)), values(rng.normal(size=SITES)))
+    return FieldModel.of(Specification.choose(Options(**options), data), data)
 
 
 @eqx.filter_jit
@@ -45,27 +53,31 @@ def simulate(model: FieldModel, key: jax.Array) -> tuple[dict[str, jax.Array], j
     return truth, model.process(truth).sample(data_key)
 
 
-def monitored(model: FieldModel, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def monitored(kind: str, model: FieldModel, draws: Records) -> Records:
     covariances = map_draws(curves.covariance, draws, model, LAGS)
-    scalars = {name: draws[name] for name in ("variance", "noise", "spectrum_tau")}
+    scalars = {name: draws[name] for name in ("variance", "noise", "spectrum_tau", *KINDS[kind][2])}
     return scalars | {f"C({lag})": covariances[..., i] for i, lag in enumerate(LAGS)}
 
 
-def replicate(model: FieldModel, seed: int, draws: int) -> Row:
+def replicate(kind: str, model: FieldModel, seed: int) -> Row:
     truth, y = jax.device_get(simulate(model, jax.random.key(seed)))
-    model = eqx.tree_at(lambda m: m.y, model, y)
-    rng, bar = np.random.default_rng(seed), progress_bar("", False)
-    result = sample_nuts(model, rng, bar, num_chains=1, max_draws=draws)
-    spaced = np.linspace(0, result.draws["noise"].shape[1] - 1, KEPT).astype(int)
-    found = monitored(model, {name: v[:, spaced] for name, v in result.draws.items()})
-    true = monitored(model, {name: v[None, None] for name, v in truth.items()})
-    return {name: int((found[name] < true[name]).sum()) for name in found}
+    model, bar = eqx.tree_at(lambda m: m.y, model, y), progress_bar("", False)
+    chains = run_sampler("independence", model, seed, bar, Options.num_chains, Options.max_draws)
+    draws = flatten(chains.draws)
+    spaced = np.linspace(0, len(draws["noise"]) - 1, KEPT).astype(int)
+    found = monitored(kind, model, {name: v[None, spaced] for name, v in draws.items()})
+    true = monitored(kind, model, {name: v[None, None] for name, v in truth.items()})
+    return {
+        "ranks": {name: int((found[name] < true[name]).sum()) for name in found},
+        "converged": bool(Convergence.of(chains.draws).reached),
+        "by_nuts": chains.taken_over_by is not None,
+    }
 
 
-def uniformity(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The ECDF of ranks less the uniform's, a simultaneous 95% band, and the band's p-value.
+def uniformity(ranks: np.ndarray, risk: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The ECDF of ranks less the uniform's, a band, and the p-value by that band's measure.
 
-    The band is the pointwise binomial one at the level that holds 95% of simulated ECDFs whole.
+    The band is the pointwise binomial one at the level where `risk` of simulated ECDFs leave it.
     """
     count, expected = len(ranks), np.arange(1, KEPT + 1) / (KEPT + 1)
     binomial = stats.binom(count, expected)
@@ -76,42 +88,47 @@ def uniformity(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, f
     uniform = np.random.default_rng(0).multinomial(count, [1 / (KEPT + 1)] * (KEPT + 1), 20_000)
     null = least_tail(uniform.cumsum(1)[:, :-1])
     counts = np.bincount(ranks, minlength=KEPT + 1).cumsum()[:-1]
-    low, high = binomial.ppf(np.quantile(null, 0.05)), binomial.isf(np.quantile(null, 0.05))
+    low, high = binomial.ppf(np.quantile(null, risk)), binomial.isf(np.quantile(null, risk))
     curves = (c / count - expected for c in (counts, low, high))
     return *curves, float(np.mean(null <= least_tail(counts)))
 
 
 def report(rows: list[Row], figure_path: Path) -> None:
-    figure, axes = plt.subplots(2, 3, figsize=(9, 4.6), sharex=True, sharey=True, layout="tight")
-    table, rank = [], np.arange(1, KEPT + 1) / (KEPT + 1)
-    for ax, name in zip(axes.flat, rows[0], strict=True):
-        gap, low, high, p_value = uniformity(np.array([row[name] for row in rows]))
+    """The quantities share a risk of 5% that any leaves its band by chance."""
+    names, rank, table = list(rows[0]["ranks"]), np.arange(1, KEPT + 1) / (KEPT + 1), []
+    figure, axes = plt.subplots(1, len(names), figsize=(11, 2.4), sharey=True, layout="constrained")
+    for ax, name in zip(axes, names, strict=True):
+        ranks = np.array([row["ranks"][name] for row in rows])
+        gap, low, high, p_value = uniformity(ranks, 0.05 / len(names))
         ax.fill_between(rank, low, high, color="0.88")
         ax.plot(rank, gap)
         ax.set_title(name)
         inside = bool(np.all((low <= gap) & (gap <= high)))
-        table.append({"quantity": name, "replications": len(rows), "inside": inside, "p": p_value})
+        table.append({"quantity": name, "inside": inside, "p": p_value})
     figure.supxlabel("rank of the truth, as a fraction")
     figure.supylabel("ECDF less uniform")
     js.plot.save(figure, figure_path)
     print_table(table)
+    print_table(
+        [{"fits": len(rows)} | {k: sum(r[k] for r in rows) for k in ("converged", "by_nuts")}]
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--draws", type=int, default=100, help=f"of one chain, thinned to {KEPT}")
-    parser.add_argument("--output", type=Path, default=OUTPUT / "calibration")
+    parser.add_argument("--kind", choices=KINDS, default="gaussian")
+    parser.add_argument("--replications", type=int, default=500)
     args = parser.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
+    (folder := OUTPUT / f"calibration_{args.kind}").mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
 
-    model, paths = fixed_model(), [args.output / f"{s}.json" for s in range(args.replications)]
+    model, paths = fixed_model(args.kind), [folder / f"{s}.json" for s in range(args.replications)]
     for seed, path in enumerate(paths):
         if not path.exists():
+            row = replicate(args.kind, model, seed)
             with replacing(path) as scratch:
-                scratch.write_text(json.dumps(replicate(model, seed, args.draws)))
-    report([json.loads(path.read_text()) for path in paths], args.output / "calibration.png")
+                scratch.write_text(json.dumps(row))
+    report([json.loads(path.read_text()) for path in paths], folder / "calibration.png")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
 """What the benchmarks share: fresh processes, timing, tables and result files."""
 
 import json
+import math
 import multiprocessing
 import os
 import platform
 import resource
+import signal
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +23,33 @@ OUTPUT = Path(__file__).parent / "output"
 Row = dict[str, Any]
 
 
-def _measured(function: Callable[..., Row], *args: Any) -> Row:
+def _measured(limit: float, function: Callable[..., Row], *args: Any) -> Row:
+    signal.alarm(math.ceil(limit))
     row = function(*args)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return row | {"peak_mb": peak / (1e6 if sys.platform == "darwin" else 1e3)}
 
 
-def in_own_process(function: Callable[..., Row], *args: Any) -> Row:
-    """The row that `function` returns in a new process, with `peak_mb` and `process_s` added."""
+def in_own_process(function: Callable[..., Row], *args: Any, limit: float = 0) -> Row:
+    """The row that `function` returns in a new process, with `peak_mb` and `process_s` added.
+
+    If it is stopped at a `limit` in seconds, the row says only that.
+    """
     start = time.perf_counter()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        row = pool.submit(_measured, function, *args).result()
+        try:
+            row = pool.submit(_measured, limit, function, *args).result()
+        except BrokenExecutor:
+            if not 0 < limit < time.perf_counter() - start:
+                raise
+            row = {"stopped_unfinished": True}
         return row | {"process_s": time.perf_counter() - start}
+
+
+def race(function: Callable[..., Row], *args: Any) -> list[Row]:
+    """`function("jaxspec", *args)`, and then GPBoost's turn, which ends once it has lost."""
+    print(ours := in_own_process(function, "jaxspec", *args), flush=True)
+    return [ours, in_own_process(function, "gpboost", *args, limit=1.1 * ours["process_s"])]
 
 
 def time_calls(call: Callable[[], Any], repeats: int) -> Row:

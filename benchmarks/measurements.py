@@ -17,7 +17,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, in_own_process, print_table, save_json, time_calls
+from benchmarks.harness import Row, print_table, race, save_json, time_calls
 from benchmarks.truths import matern32
 
 QUICK: dict[str, Any] = {"method": "laplace", "progress": False}
@@ -142,7 +142,7 @@ def dirty(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
-def _count(contender: str, x: np.ndarray, y: np.ndarray, new: np.ndarray) -> Row:
+def _count(contender: str, x: np.ndarray, y: np.ndarray, new: np.ndarray, truth: np.ndarray) -> Row:
     start = time.perf_counter()
     if contender == "jaxspec":
         fit = js.fit(x, y, likelihood="poisson", progress=False)
@@ -157,7 +157,8 @@ def _count(contender: str, x: np.ndarray, y: np.ndarray, new: np.ndarray) -> Row
         found = model.predict(
             gp_coords_pred=new, X_pred=np.ones(len(new)), predict_var=True, predict_response=False
         )["mu"]
-    return {"contender": contender, "seconds": time.perf_counter() - start, "log_rates": found}
+    seconds, rmse = time.perf_counter() - start, np.sqrt(np.mean((found - truth) ** 2))
+    return {"contender": contender, "seconds": seconds, "rmse": rmse}
 
 
 def many_counts(args: argparse.Namespace) -> list[Row]:
@@ -167,14 +168,9 @@ def many_counts(args: argparse.Namespace) -> list[Row]:
         rng.random((51_000, 2)),
         20 * rng.normal(size=(2, 500)) / np.sqrt(rng.chisquare(3, 500) / 3),
     )
-    f, rows = 1 + np.cos(x @ waves + rng.uniform(0, 7, 500)).sum(1) / np.sqrt(250), []
+    f = 1 + np.cos(x @ waves + rng.uniform(0, 7, 500)).sum(1) / np.sqrt(250)
     counts = rng.poisson(np.exp(f[1000:])).astype(float)
-    for contender in ("jaxspec", "gpboost"):
-        row = in_own_process(_count, contender, x[1000:], counts, x[:1000])
-        rows.append(row | {"rmse": np.sqrt(np.mean((row["log_rates"] - f[:1000]) ** 2))})
-        del rows[-1]["log_rates"]
-        print(rows[-1], flush=True)
-    return rows
+    return race(_count, x[1000:], counts, x[:1000], f[:1000])
 
 
 def cost(args: argparse.Namespace) -> list[Row]:

@@ -23,11 +23,14 @@ class Split(NamedTuple):
         return cls(*(t[c].to_numpy() for t in (train, test) for c in (["lon", "lat"], "temp")))
 
 
-def cut_gaps(train: pd.DataFrame) -> Split:
-    """Hold out the pixels under the training set's own clouds, turned through half a circle."""
+MASKS = {"turned": (0, 1), "mirrored": (1,), "upturned": (0,)}
+
+
+def cut_gaps(train: pd.DataFrame, mask: str = "turned") -> Split:
+    """Hold out the pixels under the training set's own clouds, flipped along some axes."""
     clear = np.zeros((300, 500), dtype=bool)
     clear[train["row"], train["col"]] = True
-    kept = clear[::-1, ::-1][train["row"], train["col"]]
+    kept = np.flip(clear, MASKS[mask])[train["row"], train["col"]]
     return Split.of(train[kept], train[~kept])
 
 
@@ -77,13 +80,13 @@ CONTENDERS = {"spline": (ours, "spline"), "matern": (ours, "matern"), "gpboost":
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="has heaton_satellite_*.csv")
-    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
-    parser.add_argument("--validate", action="store_true", help="score on gaps cut from training")
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=["spline", "gpboost"])
+    parser.add_argument("--validate", choices=MASKS, help="score on gaps cut from training")
     args = parser.parse_args()
     OUTPUT.mkdir(exist_ok=True)
     train = pd.read_csv(args.data / "heaton_satellite_train.csv")
     if args.validate:
-        data = cut_gaps(train)
+        data = cut_gaps(train, args.validate)
     else:
         data = Split.of(train, pd.read_csv(args.data / "heaton_satellite_test.csv"))
     rows = []
@@ -91,7 +94,7 @@ def main() -> None:
         run, option = CONTENDERS[name]
         rows.append({"contender": name} | in_own_process(run, data, option))
     print_table(rows)
-    save_json("satellite_validation" if args.validate else "satellite", rows)
+    save_json(f"satellite_{args.validate}" if args.validate else "satellite", rows)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, in_own_process, print_table, save_json
+from benchmarks.harness import Row, print_table, race, save_json
 from benchmarks.truths import matern32
 
 QUICK: Row = {"method": "laplace", "progress": False}
@@ -107,13 +107,8 @@ def many_days(args: argparse.Namespace) -> list[Row]:
         np.linalg.cholesky(np.exp(-np.abs(days[:, None] - days) / 3)),
     )
     y = roots[0] @ rng.normal(size=(202, 1000)) @ roots[1].T + 0.3 * rng.normal(size=(202, 1000))
-    x, rows = np.column_stack([np.tile(days, 202), sites.repeat(1000, 0)]), []
-    for contender in ("jaxspec", "gpboost"):
-        rows.append(
-            in_own_process(_stations, contender, x[2000:], y[2:].ravel(), x[:2000], y[:2].ravel())
-        )
-        print(rows[-1], flush=True)
-    return rows
+    x = np.column_stack([np.tile(days, 202), sites.repeat(1000, 0)])
+    return race(_stations, x[2000:], y[2:].ravel(), x[:2000], y[:2].ravel())
 
 
 def false_lines(args: argparse.Namespace) -> list[Row]:

@@ -71,7 +71,7 @@ class Directional(Kernel):
         return self.kernel.variance * sum(band(b, matrix) for b, matrix in enumerate(matrices))
 
     def covariance(self, h: Given) -> Floats:
-        """With every band at the geometric mean of its ranges."""
+        """With no band stretched."""
         return self.kernel.covariance(h)
 
     def power(self, omega: Floats, dim: int) -> Floats:

@@ -29,12 +29,17 @@ class Regression(NamedTuple):
     solved: Array
 
 
+def _square_index(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix is in its lower triangle."""
+    index = np.zeros((size, size), dtype=np.int32)
+    index[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)
+
+
 def regress(lower: Array, vectors: Array) -> Regression:
     """From lower triangles `(s(s + 1)/2, B)`, in `tril_indices` order, and vectors `(k, s, B)`."""
     count, size, batch = vectors.shape
-    index = np.zeros((size, size), dtype=np.int32)
-    index[np.tril_indices(size)] = np.arange(len(lower))
-    index = np.maximum(index, index.T)
+    index = _square_index(size)
 
     def cross(table: Array, j: Array | int) -> tuple[Array, Array]:
         return table[j] / jnp.where(table[j, j] > 0, table[j, j], jnp.nan), table[:, j]
@@ -61,6 +66,28 @@ def regress(lower: Array, vectors: Array) -> Regression:
         jnp.where(table[-1, 0] > 0, table[-1, 0], jnp.nan),
         table[:, 1:].at[-1].set(0.0).swapaxes(0, 1),
     )
+
+
+@jax.custom_jvp
+def whitening_weights(lower: Array) -> Array:
+    """u/√(u′Ku), with shape `(s, B)`: the last row of the inverse of K's Cholesky factor."""
+    contrast, variance, _ = regress(lower, jnp.zeros((0, math.isqrt(2 * len(lower)), len(lower.T))))
+    return contrast / jnp.sqrt(variance)
+
+
+@whitening_weights.defjvp
+def _whitening_weights_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """With g = (dK)w: dw = −(K_NN⁻¹ g_N, 0) − w(w′g)/2, which costs one more elimination."""
+    (lower,), w = primals, checkpoint_name(whitening_weights(*primals), REGRESSION)
+    index = _square_index(len(w))
+    g = (tangents[0][index] * w).sum(1)
+
+    def solve(_: object, vector: Array) -> Array:
+        return regress(lower, jnp.pad(vector, [(0, 1), (0, 0)])[None]).solved[0, :-1]
+
+    multiply = lambda vector: (lower[index[:-1, :-1]] * vector).sum(1)  # noqa: E731
+    solved = lax.custom_linear_solve(multiply, g[:-1], solve, symmetric=True)
+    return w, -jnp.pad(solved, [(0, 1), (0, 0)]) - w * (w * g).sum(0) / 2
 
 
 def _log_density(error: Array, variance: Array) -> Array:

@@ -14,6 +14,8 @@ from jaxspec.spectrum.layer import sample_coefficients, sample_hyperparameter
 NUM_BANDS = 3
 # By dimension. It is wider in space, where layering makes extreme ratios common.
 PRIOR_SCALES = {2: 0.5, 3: 1.0}
+# In the logarithm of a band's range.
+_MOST_SHORTENING = 0.25
 
 
 def sample_stretch(name: str, dim: int) -> Vector:
@@ -46,4 +48,9 @@ def sample_directional(
     common = sample_stretch(name, len(frame))
     tau = sample_hyperparameter(f"{name}_tau", dist.HalfNormal(0.5))
     departures = sample_coefficients(name, 0.0, tau * jnp.eye(NUM_BANDS * len(common)))
-    return Directional(kernel, as_matrices(common + departures.reshape(NUM_BANDS, -1), frame))
+    departures = departures.reshape(NUM_BANDS, -1)
+    # A departure lengthens some ranges and hardly shortens any. Otherwise a coarse band could be
+    # pressed into service at fine scales, which rule the likelihood, and be lost to the wide gaps.
+    deepest = jnp.square(departures).sum(1) * (1 - 1 / len(frame))
+    lift = (jnp.sqrt(deepest + _MOST_SHORTENING**2) - _MOST_SHORTENING)[:, None, None]
+    return Directional(kernel, as_matrices(common + departures, frame) + lift * (frame.T @ frame))

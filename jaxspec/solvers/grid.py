@@ -1,6 +1,7 @@
 """On a regular grid a stationary covariance is a convolution, which the FFT applies exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.lattice import Lattice
 from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Solver
+from jaxspec.solvers.lags import ByLag, Lags
 from jaxspec.solvers.targets import Block, Targets
 from jaxspec.solvers.vecchia import NUM_NEIGHBORS, Vecchia
 
@@ -66,12 +68,12 @@ def _invert(values: Array, shape: tuple[int, ...]) -> Array:
 class Grid(Vecchia):
     """For locations on a regular grid with gaps: exact kriging means and simulation, by FFT.
 
-    Everything else is as for `Vecchia`, which has the same arguments: the likelihood, prediction
-    variances, targets off the grid, and kernels that are not stationary. So are the means, if the
-    matrix is too near singular for conjugate gradients to converge.
+    A stationary kernel is evaluated once for each lag. Everything else is as for `Vecchia`, which
+    has the same arguments: the likelihood, prediction variances, targets off the grid, and kernels
+    that are not stationary. So are the means, if conjugate gradients do not converge.
     """
 
-    lattice: Lattice
+    lags: Lags
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class Grid(Vecchia):
                 "The locations are not on a regular grid along the coordinate axes, or fill too "
                 "little of it. Use the Vecchia solver."
             )
-        self.lattice = lattice
+        self.lags = Lags.of(lattice, self.x)
 
     def at(self, x: np.ndarray) -> Solver:
         kind = Vecchia if Lattice.of(x) is None else Grid
@@ -97,7 +99,7 @@ class Grid(Vecchia):
         local = super().targets(x_new, block, jointly)
         if jointly:
             return local
-        lattice = Lattice(*map(np.asarray, self.lattice))
+        lattice = Lattice(*map(np.asarray, self.lags.lattice))
         nodes, (new_nodes, exact) = lattice.locate(np.asarray(self.x))[0], lattice.locate(x_new)
         # Far outside the data, a larger transform would buy nothing.
         exact &= (np.abs(new_nodes - nodes.max(0) / 2) <= nodes.max(0)).all(1) & (block is None)
@@ -109,8 +111,13 @@ class Grid(Vecchia):
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         (local, torus, exact), n = targets.plan, len(x)
-        mean, variance = super().predict(kernel, x, noise, residual, local)
-        if torus is None or not kernel.is_stationary:
+        if not kernel.is_stationary:
+            return super().predict(kernel, x, noise, residual, local)
+        # Files round their coordinates, and the look-up is of the nodes themselves.
+        x, by_lag = self.lags.snapped(x), ByLag.of(kernel, self.lags)
+        local = replace(local, x=jnp.where(exact[:, None], self.lags.snapped(local.x), local.x))
+        mean, variance = super().predict(by_lag, x, noise, residual, local)
+        if torus is None:
             return mean, variance
         eigenvalues, factor = torus.eigenvalues(kernel), self.factorize(kernel, x, noise)
 
@@ -136,9 +143,9 @@ class Grid(Vecchia):
         """By circulant embedding, on a torus that grows until the kernel is valid on it."""
         if not kernel.is_stationary:
             return super().draw(kernel, x, noise, rng, count)
-        nodes, stretch = self.lattice.locate(np.asarray(x))[0], 1
+        nodes, stretch = self.lags.lattice.locate(np.asarray(x))[0], 1
         while True:
-            torus = _Torus.around(nodes, self.lattice.step, stretch)
+            torus = _Torus.around(nodes, self.lags.lattice.step, stretch)
             if stretch > 1 and np.prod(torus.shape) > _MAX_EMBEDDING_NODES:
                 raise ValueError(
                     "The kernel's range is too long for an exact simulation by FFT on this grid. "
@@ -154,3 +161,6 @@ class Grid(Vecchia):
         )
         draws = np.array([field[tuple(torus.nodes.T)] for field in fields])
         return draws + jnp.sqrt(noise) * rng.standard_normal(draws.shape)
+
+    def _covariances(self, kernel: Kernel, x: Locations) -> Callable[[Array], Array]:
+        return super()._covariances(ByLag.of(kernel, self.lags), x)

@@ -145,7 +145,7 @@ def predict_locally(
         neighbors, members = part
         size, sites = neighbors.shape[1], x[neighbors]
         real = (neighbors != neighbors[:, :1]) | (np.arange(size) == 0)
-        matrix = kernel.evaluate(sites[:, :, None], sites[:, None])
+        matrix = kernel.between(kernel.embed(sites[:, :, None]), kernel.embed(sites[:, None]))
         matrix = jnp.where(real[:, :, None] & real[:, None], matrix, 0.0)
         matrix += jnp.eye(size) * jnp.where(real, noise[neighbors], 1.0)[:, None]
         cross, prior = targets.covariances(kernel, x_new[members], sites[:, None])

@@ -1,5 +1,6 @@
 """Vecchia's approximation: each value depends only on a few near it and earlier in an order."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.device import check_memory, devices_for, plan
-from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, regress
+from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, whitening_weights
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order
 from jaxspec.numerics.sharding import map_chunks
@@ -175,20 +176,22 @@ class Vecchia(Solver):
         return self.sites.shape[-2] < self.x.shape[-2]
 
     def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor:
-        def weights(lower: Array, sites: Array, _: Array) -> Array:
-            contrast, variance, _ = regress(lower, jnp.zeros((0, *sites.shape)))
-            return (contrast / jnp.sqrt(variance)).T
+        return self._factor(self._covariances(kernel, x), noise)
 
-        chunks = self._map(weights, kernel, x, noise)
-        sites = jnp.maximum(self.sites, 0)
-        return VecchiaFactor(sites, chunks.reshape(-1, sites.shape[1])[: len(sites)])
+    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
+        covariances = self._covariances(kernel, x)
+        kept = self._map(lambda sites, _: covariances(sites))
+        return lambda noise, r: self._factor(lambda _, lower: lower, noise, kept).solve(r)
 
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
-        def total(lower: Array, sites: Array, counts: Array) -> Array:
+        covariances = self._covariances(kernel, x)
+
+        def total(sites: Array, counts: Array) -> Array:
+            lower = _with_noise(covariances(sites), sites, noise)
             values = jnp.where(sites >= 0, jnp.asarray(residual)[:, sites], 0.0)
             return conditional_log_density(lower, values) @ counts
 
-        return self._map(total, kernel, x, noise).sum(0)
+        return self._map(total).sum(0)
 
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         check_fixed("x_new, like the solver,", (x_new, self))
@@ -225,29 +228,45 @@ class Vecchia(Solver):
         padded = jnp.concatenate([residual, jnp.zeros((*residual.shape[:-1], m))], axis=-1)
         return -factor.solve(padded)[..., n:] @ covariance, covariance
 
-    def _map(
-        self, function: Callable[..., Array], kernel: Kernel, x: Locations, noise: PerSite
-    ) -> Array:
-        """`function(lower triangles, sites, counts)` for each chunk; terms are the last axis."""
+    def _covariances(self, kernel: Kernel, x: Locations) -> Callable[[Array], Array]:
+        """From a chunk's sites to the lower triangles of the field's covariances among them."""
+        embedded, (i, j) = kernel.embed(jnp.asarray(x)), np.tril_indices(self.sites.shape[1])
+
+        def among(sites: Array) -> Array:
+            real, local = sites >= 0, jax.tree.map(lambda column: column[sites], embedded)
+            pairs = (jax.tree.map(lambda column, k=k: column[k], local) for k in (i, j))
+            return jnp.where(real[i] & real[j], kernel.between(*pairs), 0.0)
+
+        return among
+
+    def _factor(self, covariances: Callable[..., Array], noise: PerSite, *kept: Array) -> Factor:
+        def weights(sites: Array, _: Array, *own: Array) -> Array:
+            return whitening_weights(_with_noise(covariances(sites, *own), sites, noise)).T
+
+        chunks, sites = self._map(weights, *kept), jnp.maximum(self.sites, 0)
+        return VecchiaFactor(sites, chunks.reshape(-1, sites.shape[1])[: len(sites)])
+
+    def _map(self, function: Callable[..., Array], *kept: Array) -> Array:
+        """`function(sites, counts, *kept)` for each chunk; terms are the last axis."""
         n, size = self.sites.shape
-        i, j = np.tril_indices(size)
         devices = self.devices or devices_for(len(self.x))
-        num_chunks = max(-(-n * len(i) // plan().chunk), len(devices))
+        num_chunks = max(-(-n * math.comb(size + 1, 2) // plan().chunk), len(devices))
         width = -(-n // (num_chunks * _ALIGNMENT)) * _ALIGNMENT
         padding = -n % width
         sites = jnp.pad(self.sites, [(0, padding), (0, 0)], constant_values=-1)
         counts = jnp.pad(self.counts, (0, padding))
-        embedded, diagonal = kernel.embed(jnp.asarray(x)), np.flatnonzero(i == j)
 
-        def chunk(part: tuple[Array, Array]) -> Array:
-            sites, counts = part[0].T, part[1]
-            real, local = sites >= 0, jax.tree.map(lambda column: column[sites], embedded)
-            pairs = (jax.tree.map(lambda column, k=k: column[k], local) for k in (i, j))
-            lower = jnp.where(real[i] & real[j], kernel.between(*pairs), 0.0)
-            nugget = jnp.where(real, jnp.asarray(noise)[sites], 1.0)
-            return function(lower.at[diagonal].add(nugget, unique_indices=True), sites, counts)
+        def chunk(part: tuple[Array, ...]) -> Array:
+            return function(part[0].T, *part[1:])
 
         # The gradient evaluates the kernel again rather than keep it, which bounds memory.
         policy = jax.checkpoint_policies.save_only_these_names(REGRESSION)
-        chunks = sites.reshape(-1, width, size), counts.reshape(-1, width)
+        chunks = sites.reshape(-1, width, size), counts.reshape(-1, width), *kept
         return map_chunks(jax.checkpoint(chunk, policy=policy, prevent_cse=False), chunks, devices)
+
+
+def _with_noise(lower: Array, sites: Array, noise: PerSite) -> Array:
+    """An absent neighbour gets a variance of 1, and so no weight."""
+    diagonal = np.cumsum(np.arange(len(sites)) + 1) - 1
+    nugget = jnp.where(sites >= 0, jnp.asarray(noise)[sites], 1.0)
+    return lower.at[diagonal].add(nugget, unique_indices=True)

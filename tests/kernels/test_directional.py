@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
@@ -31,6 +32,15 @@ def test_directional_is_the_transform_of_its_bands(dim):
     )
     kernel = js.Directional(js.SpectralKernel(SPECTRUM, dim), stretches(dim))
     assert_allclose(kernel(lags, np.zeros((1, dim)))[:, 0], expected, atol=1e-5)
+
+
+def test_a_departure_cannot_take_a_band_to_finer_scales():
+    kernel = js.SpectralKernel(js.SplineSpectrum(js.SplineBasis(0.0, 4.0, 5), [0, 2, 3, 2, 0]), 2)
+    draw = {"d": np.zeros(2), "d_tau": 3.0, "d_innovations": np.array([1.0, 1, 0, -2, 0, 0])}
+    found = numpyro.handlers.substitute(js.sample_directional, draw)("d", kernel)
+    shortest, longest = np.linalg.eigvalsh(found.stretches).T
+    np.testing.assert_allclose(longest - shortest, [6, 6 * 2**0.5, 0], atol=1e-12)
+    assert shortest.min() > -0.25
 
 
 def test_the_density_over_the_plane_gives_the_covariance():

@@ -49,6 +49,31 @@ def test_value_and_gradient_with_repeated_sites(solver):
     assert_same(value_and_gradient(solver), value_and_gradient(Dense()))
 
 
+def test_the_gradient_of_a_solve():
+    @jax.jit
+    @jax.grad
+    def gradient(parameters, solver):
+        inverse = process(solver, *parameters)._field.inverse()
+        return inverse(parameters[2], Y[0]) @ Y[1]
+
+    assert_same(gradient(PARAMETERS, SOLVERS["vecchia"]), gradient(PARAMETERS, Dense()), 1e-7)
+
+
+def test_a_grid_s_lags_give_the_kernel_s_own_values():
+    x = np.indices((9, 7)).reshape(2, -1).T[np.arange(63) % 5 > 0] * [0.3, 0.7] - 1.1
+    y, new = np.sin(x @ [2.0, 1.0]), np.vstack([x[:3], NEW])
+
+    def answers(solver):
+        def at(angle):
+            kernel = js.Anisotropic(js.Exponential(2.0), angle, 0.3) + js.Nugget(0.2)
+            return js.GaussianProcess(kernel, x, noise=0.1, solver=solver)
+
+        slope = jax.jit(jax.value_and_grad(lambda angle: at(angle).log_prob(y)))(0.4)
+        return slope, at(0.4).predict(y, new)
+
+    assert_same(answers(js.Grid(x, 60)), answers(None), 1e-6)
+
+
 @every_solver
 def test_the_factor_is_a_root_of_the_covariance(solver):
     gp = simple(solver)

@@ -44,6 +44,13 @@ class Mode(NamedTuple):
     def outer(self) -> Vector:
         return self.position[: self.surrogate.coordinates.num_outer]
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether any noise is over a standard error above zero, and so could hide structure."""
+        surrogate = self.surrogate
+        squares = surrogate.origin**2 * surrogate.curvature.diagonal()
+        return bool((squares[len(squares) - surrogate.coordinates.noises.size :] > 1).any())
+
 
 def find_mode(objective: Objective, sketch: Objective, coordinates: Coordinates) -> Mode:
     """Search on `sketch`, which may be `objective` itself, and finish on `objective`."""
@@ -51,7 +58,7 @@ def find_mode(objective: Objective, sketch: Objective, coordinates: Coordinates)
     if not np.isfinite(sketch.at(*start[:2]).gradient).all():
         raise ValueError("The model's log density is not finite at the middle of its prior.")
     mode = climb(sketch, sketch, start)
-    if coordinates.noises.size:
+    if mode.has_noise:
         # A climb that ends in noise may have shrunk away the very scales that a rival needs.
         starts = [(start, _AFRESH), (mode, _FINE_WAVES)]
         rivals = map_in_threads(lambda pair: _with_less_noise(sketch, mode, *pair), starts)
