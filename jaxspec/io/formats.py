@@ -89,6 +89,8 @@ def _sheet(path: Path, name: str | None) -> delimited.Rows:
     except (CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a text table or a whole workbook: {error}") from None
     filled = [title for title, sheet in sheets.items() if sheet.height > 1 and sheet.width > 1]
+    if name is None and not filled:
+        raise ValueError(f"{path} has no sheet with two or more rows and columns.")
     if name is None and len(filled) == 1:
         name = filled[0]
     if name not in sheets:
@@ -105,7 +107,7 @@ def _sheet(path: Path, name: str | None) -> delimited.Rows:
 
 def _gslib(path: Path, text: str) -> delimited.Rows | None:
     """A title, a count of variables, a line for each one's name, and then numbers."""
-    if not (head := re.match(r"[^\r\n]*\r?\n[ \t]*(\d{1,4})([ \t][^\r\n]*)?\r?\n", text)):
+    if not (head := re.match(r"[^\r\n]*(?:\r\n?|\n)[ \t]*(\d{1,4})([ \t][^\r\n]*)?[\r\n]", text)):
         return None
     count, lines = int(head[1]), text.splitlines()
     names = [line.strip() for line in lines[2 : 2 + count]]

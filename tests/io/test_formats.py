@@ -131,6 +131,12 @@ def test_gslib_as_it_is_found(read, body):
     assert read(f"title\n3\nx\ny\n{body}").to_numpy().tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_gslib_with_any_line_end(read, end):
+    table = read(end.join(["title", "2", "east", "grade", "1 2", "4 5"]))
+    assert table.to_dict("list") == {"east": [1, 4], "grade": [2, 5]}
+
+
 def test_dates_in_every_spelling(read):
     compact = "day,v\n20231231,1\n20240101,2\n"
     assert read(compact, date_format="%Y%m%d")["day"].diff()[1] == pd.Timedelta(days=1)
