@@ -84,3 +84,12 @@ def first_where(values: np.ndarray, wanted: np.ndarray, count: int) -> np.ndarra
     """The first `count` wanted values of each row, padded with −1."""
     columns = np.argsort(~wanted, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(wanted, values, -1), columns, axis=1)
+
+
+def nearest_others(x: np.ndarray, count: int) -> np.ndarray:
+    """For each row: its `count` nearest other rows, padded with −1, and then itself."""
+    tree, sites = search_tree(x), np.empty((len(x), count + 1), np.int32)
+    for own in np.array_split(np.arange(len(x))[:, None], -(-len(x) // _QUERIES_AT_ONCE)):
+        found = nearest(tree, x[own[:, 0]], min(count + 1, len(x)))
+        sites[own[:, 0]] = np.hstack([first_where(found, found != own, count), own])
+    return sites

@@ -1,7 +1,7 @@
 """The mode of a latent field, by Newton's method (Rasmussen and Williams, 2006, chapter 3).
 
 Each step is kriging from the observation's Gaussian match, so every solver can take it. With
-Vecchia's, this is the method of Zilber and Katzfuss (2021).
+Vecchia's, this follows Zilber and Katzfuss (2021).
 """
 
 from collections.abc import Callable

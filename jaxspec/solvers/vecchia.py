@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.device import check_memory, devices_for, plan
 from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, whitening_weights
 from jaxspec.numerics.locations import as_locations
-from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order
+from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order, nearest_others
 from jaxspec.numerics.sharding import map_chunks
 from jaxspec.numerics.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
@@ -113,6 +114,8 @@ class Vecchia(Solver):
     x: Locations
     # A row for each term, in order: its neighbours, padded with −1, and then its own location.
     sites: Indices
+    # The same for each location in turn, with its nearest neighbours whether earlier or not.
+    around: Indices
     # How many terms each row stands for.
     counts: Vector
     metric: Matrix
@@ -143,6 +146,7 @@ class Vecchia(Solver):
         order = maxmin_order(placed := self.x @ self.metric).astype(np.int32)
         earlier = earlier_neighbors(placed[order], max(1, min(num_neighbors, len(order) - 1)))
         self.sites = np.column_stack([np.append(order, np.int32(-1))[earlier], order])
+        self.around = nearest_others(placed, earlier.shape[1])
         self.counts, self.owners = np.ones(len(order)), _owners(self.x, self.sites)
 
     def at(self, x: np.ndarray) -> Solver:
@@ -154,8 +158,8 @@ class Vecchia(Solver):
     def padded(self, x: Locations) -> Solver:
         extra = np.arange(len(self.x), len(x), dtype=np.int32)
         alone = np.pad(extra[:, None], [(0, 0), (self.sites.shape[1] - 1, 0)], constant_values=-1)
-        longer = x, np.vstack([self.sites, alone]), np.ones(len(x))
-        parts = lambda solver: (solver.x, solver.sites, solver.counts, solver.owners)  # noqa: E731
+        longer = x, np.vstack([self.sites, alone]), np.vstack([self.around, alone]), np.ones(len(x))
+        parts = attrgetter("x", "sites", "around", "counts", "owners")
         return eqx.tree_at(parts, self, (*longer, None), is_leaf=lambda part: part is None)
 
     def sketch(self) -> Solver:
@@ -179,9 +183,19 @@ class Vecchia(Solver):
         return self._factor(self._covariances(kernel, x), noise)
 
     def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
+        """Each row is from exact kriging among its nearest, so that Newton's steps stay sound.
+
+        The factor's own solve is no kriging at all, and errs badly where the noise is large.
+        """
+        local = eqx.tree_at(attrgetter("sites"), self, self.around)
         covariances = self._covariances(kernel, x)
-        kept = self._map(lambda sites, _: covariances(sites))
-        return lambda noise, r: self._factor(lambda _, lower: lower, noise, kept).solve(r)
+        kept = local._map(lambda sites, _: covariances(sites))
+
+        def solve(noise: PerSite, residual: PerSite) -> PerSite:
+            factor = local._factor(lambda _, lower: lower, noise, kept)
+            return factor.weights[:, -1] * factor.whiten(residual)
+
+        return solve
 
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         covariances = self._covariances(kernel, x)
@@ -239,7 +253,9 @@ class Vecchia(Solver):
 
         return among
 
-    def _factor(self, covariances: Callable[..., Array], noise: PerSite, *kept: Array) -> Factor:
+    def _factor(
+        self, covariances: Callable[..., Array], noise: PerSite, *kept: Array
+    ) -> VecchiaFactor:
         def weights(sites: Array, _: Array, *own: Array) -> Array:
             return whitening_weights(_with_noise(covariances(sites, *own), sites, noise)).T
 
