@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, print_table
-from benchmarks.study import METHODS, lags
+from benchmarks.study import lags
 from benchmarks.truths import TRUTHS
 
 LABELS = {"spline": "Spline", "ensley": "Ensley's prior", "matern": "Matérn", "hall": "Hall"}
@@ -58,8 +58,8 @@ def draw_estimates(ax: Axes, results: pd.DataFrame, truth: str, methods: list[st
 
 def draw_errors(ax: Axes, results: pd.DataFrame) -> None:
     """A dot for each data set, and a bar at each median."""
-    jitter = np.random.default_rng(0)
-    for place, truth in enumerate(TRUTHS):
+    jitter, truths = np.random.default_rng(0), results["truth"].unique()
+    for place, truth in enumerate(truths):
         for offset, method in [(-0.17, "spline"), (0.17, "matern")]:
             values = select(results, truth, method)["relative_mspe"]
             centre = place + offset
@@ -68,7 +68,7 @@ def draw_errors(ax: Axes, results: pd.DataFrame) -> None:
                 at, values, s=9, color=COLOURS[method], label=None if place else LABELS[method]
             )
             ax.hlines(values.median(), centre - 0.11, centre + 0.11, color="black")
-    ax.set_xticks(range(len(TRUTHS)), [TITLES[truth].replace(" ", "\n", 1) for truth in TRUTHS])
+    ax.set_xticks(range(len(truths)), [TITLES[truth].replace(" ", "\n", 1) for truth in truths])
 
 
 def headline(results: pd.DataFrame) -> Figure:
@@ -83,12 +83,14 @@ def headline(results: pd.DataFrame) -> Figure:
 
 
 def estimates(results: pd.DataFrame) -> Figure:
-    figure, axes = plt.subplots(4, 5, figsize=(12, 7.5), sharex="col", sharey=True, layout="tight")
-    for row, method in zip(axes, METHODS, strict=True):
+    methods, truths = (results[name].unique() for name in ("method", "truth"))
+    figure = plt.figure(figsize=(12, 7.5), layout="tight")
+    axes = figure.subplots(len(methods), len(truths), sharex="col", sharey=True, squeeze=False)
+    for row, method in zip(axes, methods, strict=True):
         row[0].set(ylabel=LABELS[method], ylim=(-0.4, 1.7))
-        for ax, truth in zip(row, TRUTHS, strict=True):
+        for ax, truth in zip(row, truths, strict=True):
             draw_estimates(ax, results, truth, [method])
-    for ax, truth in zip(axes[0], TRUTHS, strict=True):
+    for ax, truth in zip(axes[0], truths, strict=True):
         ax.set_title(TITLES[truth])
     figure.supxlabel("distance h")
     return figure
@@ -99,8 +101,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=OUTPUT / "study")
     folder = parser.parse_args().output
     results = pd.DataFrame([json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))])
-    keys = [(truth, method) for truth in TRUTHS for method in METHODS]
-    print_table([{"truth": t, "method": m} | summarise(select(results, t, m)) for t, m in keys])
+    groups = results.groupby(["truth", "method"])
+    print_table([{"truth": t, "method": m} | summarise(rows) for (t, m), rows in groups])
     print_table([{"method": m} | summarise(rows) for m, rows in results.groupby("method")])
     js.plot.save(headline(results), folder / "headline.png")
     js.plot.save(estimates(results), folder / "estimates.png")
