@@ -38,6 +38,8 @@ def representatives(source: Source, draws: Records, x: Locations, columns: Colum
     rows = rng.integers(len(x), size=_PILOTS)
     reach = np.ptp(x, axis=0) * _REACHES[:, None]
     pilots = x[rows] + reach * rng.uniform(-1, 1, reach.shape)
+    # A target's covariates may be those of the site beside it, or quite unlike them.
+    rows[::2] = rng.integers(len(x), size=_PILOTS // 2)
     each, noise = predict_each(source, candidates, pilots, take(columns, rows))
     means, variances = each.component_means, each.component_variances
     # The observation's own parameters, such as a transform's, must be typical too.

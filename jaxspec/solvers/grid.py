@@ -91,6 +91,10 @@ class Grid(Vecchia):
             )
         self.lags = Lags.of(lattice, self.x)
 
+    @property
+    def lattice(self) -> Lattice:
+        return self.lags.lattice
+
     def at(self, x: np.ndarray) -> Solver:
         kind = Vecchia if Lattice.of(x) is None else Grid
         return kind(x, self.num_neighbors, devices=self.devices, metric=self.metric)
@@ -99,7 +103,7 @@ class Grid(Vecchia):
         local = super().targets(x_new, block, jointly)
         if jointly:
             return local
-        lattice = Lattice(*map(np.asarray, self.lags.lattice))
+        lattice = Lattice(*map(np.asarray, self.lattice))
         nodes, (new_nodes, exact) = lattice.locate(np.asarray(self.x))[0], lattice.locate(x_new)
         # Far outside the data, a larger transform would buy nothing.
         exact &= (np.abs(new_nodes - nodes.max(0) / 2) <= nodes.max(0)).all(1) & (block is None)
@@ -143,9 +147,9 @@ class Grid(Vecchia):
         """By circulant embedding, on a torus that grows until the kernel is valid on it."""
         if not kernel.is_stationary:
             return super().draw(kernel, x, noise, rng, count)
-        nodes, stretch = self.lags.lattice.locate(np.asarray(x))[0], 1
+        nodes, stretch = self.lattice.locate(np.asarray(x))[0], 1
         while True:
-            torus = _Torus.around(nodes, self.lags.lattice.step, stretch)
+            torus = _Torus.around(nodes, self.lattice.step, stretch)
             if stretch > 1 and np.prod(torus.shape) > _MAX_EMBEDDING_NODES:
                 raise ValueError(
                     "The kernel's range is too long for an exact simulation by FFT on this grid. "

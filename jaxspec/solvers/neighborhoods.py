@@ -141,8 +141,8 @@ def predict_locally(
         mean, explained = combine(white[: len(cross)], white[len(cross) :], members)
         return mean.T, explained
 
-    def chunk(part: tuple[Array, Array]) -> tuple[Array, Array]:
-        neighbors, members = part
+    def chunk(data: tuple[Array, Array], part: tuple[Array, Array]) -> tuple[Array, Array]:
+        (noise, rows), (neighbors, members) = data, part
         size, sites = neighbors.shape[1], x[neighbors]
         real = (neighbors != neighbors[:, :1]) | (np.arange(size) == 0)
         matrix = kernel.between(kernel.embed(sites[:, :, None]), kernel.embed(sites[:, None]))
@@ -156,6 +156,6 @@ def predict_locally(
         )
         return mean, prior - explained
 
-    results = map_chunks(chunk, (plan.neighbors, plan.members), devices)
+    results = map_chunks(chunk, (noise, rows), (plan.neighbors, plan.members), devices)
     mean, variance = jax.tree.map(lambda v: v.reshape(-1, *v.shape[3:])[plan.places], results)
     return mean.T, variance

@@ -189,7 +189,7 @@ class Vecchia(Solver):
         """
         local = eqx.tree_at(attrgetter("sites"), self, self.around)
         covariances = self._covariances(kernel, x)
-        kept = local._map(lambda sites, _: covariances(sites))
+        kept = local._map(lambda _, sites, counts: covariances(sites), ())
 
         def solve(noise: PerSite, residual: PerSite) -> PerSite:
             factor = local._factor(lambda _, lower: lower, noise, kept)
@@ -200,12 +200,13 @@ class Vecchia(Solver):
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         covariances = self._covariances(kernel, x)
 
-        def total(sites: Array, counts: Array) -> Array:
+        def total(data: tuple[PerSite, Values], sites: Array, counts: Array) -> Array:
+            noise, residual = data
             lower = _with_noise(covariances(sites), sites, noise)
             values = jnp.where(sites >= 0, jnp.asarray(residual)[:, sites], 0.0)
             return conditional_log_density(lower, values) @ counts
 
-        return self._map(total).sum(0)
+        return self._map(total, (noise, residual)).sum(0)
 
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         check_fixed("x_new, like the solver,", (x_new, self))
@@ -256,14 +257,14 @@ class Vecchia(Solver):
     def _factor(
         self, covariances: Callable[..., Array], noise: PerSite, *kept: Array
     ) -> VecchiaFactor:
-        def weights(sites: Array, _: Array, *own: Array) -> Array:
+        def weights(noise: PerSite, sites: Array, _: Array, *own: Array) -> Array:
             return whitening_weights(_with_noise(covariances(sites, *own), sites, noise)).T
 
-        chunks, sites = self._map(weights, *kept), jnp.maximum(self.sites, 0)
+        chunks, sites = self._map(weights, noise, *kept), jnp.maximum(self.sites, 0)
         return VecchiaFactor(sites, chunks.reshape(-1, sites.shape[1])[: len(sites)])
 
-    def _map(self, function: Callable[..., Array], *kept: Array) -> Array:
-        """`function(sites, counts, *kept)` for each chunk; terms are the last axis."""
+    def _map(self, function: Callable[..., Array], common: Any, *kept: Array) -> Array:
+        """`function(common, sites, counts, *kept)` for each chunk; terms are the last axis."""
         n, size = self.sites.shape
         devices = self.devices or devices_for(len(self.x))
         num_chunks = max(-(-n * math.comb(size + 1, 2) // plan().chunk), len(devices))
@@ -272,13 +273,14 @@ class Vecchia(Solver):
         sites = jnp.pad(self.sites, [(0, padding), (0, 0)], constant_values=-1)
         counts = jnp.pad(self.counts, (0, padding))
 
-        def chunk(part: tuple[Array, ...]) -> Array:
-            return function(part[0].T, *part[1:])
+        def chunk(common: Any, part: tuple[Array, ...]) -> Array:
+            return function(common, part[0].T, *part[1:])
 
         # The gradient evaluates the kernel again rather than keep it, which bounds memory.
         policy = jax.checkpoint_policies.save_only_these_names(REGRESSION)
         chunks = sites.reshape(-1, width, size), counts.reshape(-1, width), *kept
-        return map_chunks(jax.checkpoint(chunk, policy=policy, prevent_cse=False), chunks, devices)
+        lean = jax.checkpoint(chunk, policy=policy, prevent_cse=False)
+        return map_chunks(lean, common, chunks, devices)
 
 
 def _with_noise(lower: Array, sites: Array, noise: PerSite) -> Array:

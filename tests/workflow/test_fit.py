@@ -115,10 +115,9 @@ def test_predicts_another_realisation(fit):
     np.testing.assert_allclose(moved.mean, fit.predict(*TARGETS).mean + 3, atol=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
-    other = js.fit(5e6 + 1e3 * X, unit * Y, max_draws=150, **QUIET)
+    other = js.fit(5e6 + 1e3 * X, unit * Y, **QUIET)
     assert not compilations
     ours, theirs = (
         fit.predict(*TARGETS),
