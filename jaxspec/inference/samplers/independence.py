@@ -14,13 +14,16 @@ from jaxspec.inference.samplers.adaptive import Pool
 from jaxspec.inference.samplers.chains import BLOCK, Chains, sample_until_converged
 from jaxspec.inference.samplers.nuts import run_nuts
 from jaxspec.inference.sites import Model
-from jaxspec.inference.whitening.stages import Search
+from jaxspec.inference.whitening.plain import made_plain
+from jaxspec.inference.whitening.stages import Search, Trial
 from jaxspec.numerics.convergence import MIN_ESS, Convergence
 from jaxspec.numerics.importance import (
     MAX_PARETO_K,
     effective_size,
     normalized,
     pareto_smooth,
+    resample,
+    tempered,
 )
 from jaxspec.numerics.types import Indices, Matrix, Records, Vector
 from jaxspec.runtime.batches import stack, take
@@ -35,6 +38,8 @@ _MAX_PROPOSALS = 50_000
 # Chains that are this long and promise less than the goal have stuck at a draw of huge weight.
 _PATIENCE = 8000
 _MAX_THINNING = 10
+# A whitening that is matched to draws covers the tails, which costs its bound about this much.
+_PLAIN_ALLOWANCE = 1.0
 
 
 def walk(log_weights: Matrix, rng: np.random.Generator) -> Indices:
@@ -94,6 +99,16 @@ def _adapt(pool: Pool) -> float:
     return best
 
 
+def _plain_rival(search: Search, trial: Trial, pool: Pool) -> Trial | None:
+    """The prior's own coordinates, if they suit the posterior about as well as `trial`'s."""
+    if not trial.whitening.surrogate.coordinates.innovations.size:
+        return None
+    (every, log_weights), (rng,) = pool.weighted(), pool.rng.spawn(1)
+    typical = every.white[resample(tempered(log_weights, _ENOUGH / 2)[0], _ROUND, rng)]
+    plain = Trial.of(search.objective, made_plain(pool.model, trial.whitening, typical), rng)
+    return plain if plain.bound > trial.bound - _PLAIN_ALLOWANCE else None
+
+
 def sample_independently(
     model: Model, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
 ) -> Chains:
@@ -102,8 +117,11 @@ def sample_independently(
     pool = Pool(model, trial := search.best_trial(rng), rng, bar)
     bar.set_description("Adapting")
     efficiency = _adapt(pool)
+    if (plain := _plain_rival(search, trial, pool)) is not None:
+        efficiency = _adapt(pool := Pool(model, trial := plain, rng, bar))
+    is_promising = efficiency > _LEAST_EFFICIENCY
     # Chains that stick were a warm-up, which has shown the proposal what it lacks.
-    while efficiency > _LEAST_EFFICIENCY and pool.size < _MAX_PROPOSALS - _PATIENCE:
+    while is_promising and pool.size < _MAX_PROPOSALS - _PATIENCE:
         sampler = _Sampler(pool, num_chains, min(round(1 / efficiency) + 1, _MAX_THINNING))
         chains = sample_until_converged(sampler.draw, bar, max_draws, sampler.is_finished)
         found = chains.diagnostics
