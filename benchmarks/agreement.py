@@ -1,11 +1,16 @@
-"""The default sampler beside long runs of NUTS, on ten data sets that try it in different ways."""
+"""The default sampler beside long runs of NUTS, on ten data sets that try it in different ways.
+
+It resumes.
+"""
+
+import json
 
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, print_table, save_json
+from benchmarks.harness import OUTPUT, Row, print_table, save_json
 from benchmarks.truths import matern32
 from jaxspec.numerics.convergence import import_arviz
 
@@ -58,6 +63,14 @@ def compare(seed: int, name: str) -> Row:
     }
 
 
+def main() -> None:
+    path = OUTPUT / "agreement.json"
+    rows = json.loads(path.read_text())["results"] if path.exists() else []
+    for pair in list(enumerate(TRUTHS))[len(rows) :]:
+        rows.append(compare(*pair))
+        save_json("agreement", rows)
+    print_table(rows)
+
+
 if __name__ == "__main__":
-    print_table(rows := [compare(*pair) for pair in enumerate(TRUTHS)])
-    save_json("agreement", rows)
+    main()
