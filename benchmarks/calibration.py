@@ -2,10 +2,12 @@
 
 Parameters and data come from `fit`'s own model. If the sampler is right, the rank of each true
 value among the posterior draws is uniform. `fit` scales its priors to the data, which would make
-them differ between simulation and fit, so here the scales are fixed.
+them differ between simulation and fit, so here the scales are fixed, and simulated data are kept
+if they have about those scales. A choice by the data alone changes no posterior, and so no rank.
 """
 
 import argparse
+import itertools
 import json
 from pathlib import Path
 
@@ -53,6 +55,10 @@ def simulate(model: FieldModel, key: jax.Array) -> tuple[dict[str, jax.Array], j
     return truth, model.process(truth).sample(data_key)
 
 
+def has_scales_of(y: np.ndarray, scaled: np.ndarray) -> bool:
+    return abs(y.mean() - scaled.mean()) < scaled.std() / 4 and 2 / 3 < y.std() / scaled.std() < 1.5
+
+
 def monitored(kind: str, model: FieldModel, draws: Records) -> Records:
     covariances = map_draws(curves.covariance, draws, model, LAGS)
     scalars = {name: draws[name] for name in ("variance", "noise", "spectrum_tau", *KINDS[kind][2])}
@@ -60,7 +66,9 @@ def monitored(kind: str, model: FieldModel, draws: Records) -> Records:
 
 
 def replicate(kind: str, model: FieldModel, seed: int) -> Row:
-    truth, y = jax.device_get(simulate(model, jax.random.key(seed)))
+    keys = (jax.random.fold_in(jax.random.key(seed), attempt) for attempt in itertools.count())
+    simulated = (jax.device_get(simulate(model, key)) for key in keys)
+    truth, y = next(pair for pair in simulated if has_scales_of(pair[1], model.y))
     model, bar = eqx.tree_at(lambda m: m.y, model, y), progress_bar("", False)
     chains = run_sampler("independence", model, seed, bar, Options.num_chains, Options.max_draws)
     draws = flatten(chains.draws)
