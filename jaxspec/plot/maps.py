@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from jaxspec.data.grids import is_far
 from jaxspec.data.table import Data
@@ -17,6 +18,8 @@ from jaxspec.workflow.result import Fit
 
 # More sites than this would hide the map.
 _MAX_MARKED = 1500
+# Just beyond the outer samples a skewed field can soar, and would take most of the colours.
+_COLOURED_QUANTILES = 0.15, 0.85
 
 
 def prediction(
@@ -31,7 +34,7 @@ def prediction(
 
     A series gets a line and a 95% band. Otherwise there are two maps, on the first two coordinates.
     `variable` is the one that was predicted. `mark_far` pales the places with no data near them,
-    and takes the range of colours from the rest.
+    and fits the range of colours to the samples' own places and most of the rest.
     """
     data = fit.data.alone(fit.data.variable(variable))
     x_new = locations(data, x_new)
@@ -53,9 +56,11 @@ def prediction(
     ]
     for ax, (title, values, colours) in zip(axes, layers, strict=True):
         image = paint(ax, x_new[:, :2], values, colours)
-        figure.colorbar(image, label=literal(data.value_name))
-        if far.any() and not far.all():
-            image.set_clim(values[~far].min(), values[~far].max())
+        is_clipped = far.any() and not far.all()
+        if is_clipped:
+            image.set_clim(_colour_range(x_new[~far], values[~far], x))
+        label = literal(data.value_name)
+        figure.colorbar(image, label=label, extend="both" if is_clipped else "neither")
         if far.any():
             paint(ax, x_new[:, :2], np.where(far, 1, np.nan), ListedColormap([(1, 1, 1, 0.6)]))
             figure.supxlabel("Pale places are far from any sample.", fontsize="small")
@@ -65,6 +70,12 @@ def prediction(
         label_axis(ax.yaxis, data, 1)
         ax.set(title=title, aspect=data.aspect)
     return figure
+
+
+def _colour_range(places: np.ndarray, values: np.ndarray, sites: np.ndarray) -> tuple[float, float]:
+    at_sites = values[KDTree(places).query(sites)[1]]
+    shown = np.append(at_sites, np.quantile(values, _COLOURED_QUANTILES))
+    return shown.min(), shown.max()
 
 
 def _series(data: Data, x: np.ndarray, predicted: Prediction) -> Figure:
