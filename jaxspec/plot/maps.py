@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
-from scipy.spatial import KDTree
 
 from jaxspec.data.grids import is_far
 from jaxspec.data.table import Data
 from jaxspec.data.targets import locations
+from jaxspec.numerics.neighbors import search_tree
 from jaxspec.numerics.types import Given
 from jaxspec.plot.style import label_axis, literal, panels
 from jaxspec.process.prediction import Prediction
@@ -54,11 +54,12 @@ def prediction(
         ("Predicted mean", predicted.mean, "viridis"),
         ("Predictive sd", predicted.sd, "magma"),
     ]
+    if is_clipped := far.any() and not far.all():
+        beside_sites = search_tree(x_new[~far]).query(x)[1]
     for ax, (title, values, colours) in zip(axes, layers, strict=True):
         image = paint(ax, x_new[:, :2], values, colours)
-        is_clipped = far.any() and not far.all()
         if is_clipped:
-            image.set_clim(_colour_range(x_new[~far], values[~far], x))
+            image.set_clim(_colour_range(values[~far], beside_sites))
         label = literal(data.value_name)
         figure.colorbar(image, label=label, extend="both" if is_clipped else "neither")
         if far.any():
@@ -72,9 +73,8 @@ def prediction(
     return figure
 
 
-def _colour_range(places: np.ndarray, values: np.ndarray, sites: np.ndarray) -> tuple[float, float]:
-    at_sites = values[KDTree(places).query(sites)[1]]
-    shown = np.append(at_sites, np.quantile(values, _COLOURED_QUANTILES))
+def _colour_range(values: np.ndarray, beside_sites: np.ndarray) -> tuple[float, float]:
+    shown = np.append(values[beside_sites], np.quantile(values, _COLOURED_QUANTILES))
     return shown.min(), shown.max()
 
 
