@@ -3,14 +3,12 @@
 It resumes.
 """
 
-import json
-
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import OUTPUT, Row, print_table, save_json
+from benchmarks.harness import Row, kept, print_table
 from benchmarks.truths import matern32
 from jaxspec.numerics.convergence import import_arviz
 
@@ -64,12 +62,9 @@ def compare(seed: int, name: str) -> Row:
 
 
 def main() -> None:
-    path = OUTPUT / "agreement.json"
-    rows = json.loads(path.read_text())["results"] if path.exists() else []
-    for pair in list(enumerate(TRUTHS))[len(rows) :]:
-        rows.append(compare(*pair))
-        save_json("agreement", rows)
-    print_table(rows)
+    print_table(
+        [kept(f"agreement/{seed}", compare, seed, name) for seed, name in enumerate(TRUTHS)]
+    )
 
 
 if __name__ == "__main__":

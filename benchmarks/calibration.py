@@ -8,7 +8,7 @@ if they have about those scales. A choice by the data alone changes no posterior
 
 import argparse
 import itertools
-import json
+import time
 from pathlib import Path
 
 import equinox as eqx
@@ -19,21 +19,22 @@ from numpyro import handlers
 from scipy import stats
 
 import jaxspec as js
-from benchmarks.harness import OUTPUT, Row, print_table
+from benchmarks.harness import OUTPUT, Row, kept, print_table
 from jaxspec.data.table import Data
-from jaxspec.inference.draws import flatten, map_draws
+from jaxspec.inference.draws import map_draws, shape_of, spaced
 from jaxspec.inference.methods import run_sampler
+from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.inference.sites import parameters
-from jaxspec.io.atomic import replacing
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.convergence import Convergence
-from jaxspec.numerics.types import Records
+from jaxspec.numerics.types import Draw, Records
+from jaxspec.runtime.batches import take
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import curves
 
 SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 49
+WATCHED = "variance", "noise", "spectrum_tau", "spectrum_nu", "spectrum_length_scale"
 # Each kind's options, the values that set its scales, and what else to watch.
 KINDS = {
     "gaussian": ({}, lambda z: z, []),
@@ -59,10 +60,16 @@ def has_scales_of(y: np.ndarray, scaled: np.ndarray) -> bool:
     return abs(y.mean() - scaled.mean()) < scaled.std() / 4 and 2 / 3 < y.std() / scaled.std() < 1.5
 
 
+def log_likelihood(model: FieldModel, draw: Draw) -> jax.Array:
+    """Its rank depends on the data, so a sampler that ignored them would fail it."""
+    return model.process(draw).log_prob(model.y)
+
+
 def monitored(kind: str, model: FieldModel, draws: Records) -> Records:
     covariances = map_draws(curves.covariance, draws, model, LAGS)
-    scalars = {name: draws[name] for name in ("variance", "noise", "spectrum_tau", *KINDS[kind][2])}
-    return scalars | {f"C({lag})": covariances[..., i] for i, lag in enumerate(LAGS)}
+    found = {name.removeprefix("spectrum_"): draws[name] for name in (*WATCHED, *KINDS[kind][2])}
+    found |= {f"C({lag})": covariances[..., i] for i, lag in enumerate(LAGS)}
+    return found | {"log-likelihood": map_draws(log_likelihood, draws, model)}
 
 
 def replicate(kind: str, model: FieldModel, seed: int) -> Row:
@@ -70,15 +77,16 @@ def replicate(kind: str, model: FieldModel, seed: int) -> Row:
     simulated = (jax.device_get(simulate(model, key)) for key in keys)
     truth, y = next(pair for pair in simulated if has_scales_of(pair[1], model.y))
     model, bar = eqx.tree_at(lambda m: m.y, model, y), progress_bar("", False)
+    start = time.perf_counter()
     chains = run_sampler("independence", model, seed, bar, Options.num_chains, Options.max_draws)
-    draws = flatten(chains.draws)
-    spaced = np.linspace(0, len(draws["noise"]) - 1, KEPT).astype(int)
-    found = monitored(kind, model, {name: v[None, spaced] for name, v in draws.items()})
-    true = monitored(kind, model, {name: v[None, None] for name, v in truth.items()})
+    seconds = time.perf_counter() - start
+    found = monitored(kind, model, take(spaced(chains.draws, KEPT), None))
+    true = monitored(kind, model, take(truth, (None, None)))
     return {
         "ranks": {name: int((found[name] < true[name]).sum()) for name in found},
-        "converged": bool(Convergence.of(chains.draws).reached),
+        "converged": not problems(chains.diagnostics, shape_of(chains.draws)),
         "by_nuts": chains.taken_over_by is not None,
+        "seconds": seconds,
     }
 
 
@@ -104,8 +112,11 @@ def uniformity(ranks: np.ndarray, risk: float) -> tuple[np.ndarray, np.ndarray, 
 def report(rows: list[Row], figure_path: Path) -> None:
     """The quantities share a risk of 5% that any leaves its band by chance."""
     names, rank, table = list(rows[0]["ranks"]), np.arange(1, KEPT + 1) / (KEPT + 1), []
-    figure, axes = plt.subplots(1, len(names), figsize=(11, 2.4), sharey=True, layout="constrained")
-    for ax, name in zip(axes, names, strict=True):
+    figure = plt.figure(figsize=(10, 4), layout="constrained")
+    axes = figure.subplots(2, -(-len(names) // 2), sharex=True, sharey=True).ravel()
+    for spare in axes[len(names) :]:
+        spare.remove()
+    for ax, name in zip(axes, names, strict=False):
         ranks = np.array([row["ranks"][name] for row in rows])
         gap, low, high, p_value = uniformity(ranks, 0.05 / len(names))
         ax.fill_between(rank, low, high, color="0.88")
@@ -117,8 +128,10 @@ def report(rows: list[Row], figure_path: Path) -> None:
     figure.supylabel("ECDF less uniform")
     js.plot.save(figure, figure_path)
     print_table(table)
+    counts = {name: sum(row[name] for row in rows) for name in ("converged", "by_nuts")}
+    seconds = [row["seconds"] for row in rows]
     print_table(
-        [{"fits": len(rows)} | {k: sum(r[k] for r in rows) for k in ("converged", "by_nuts")}]
+        [{"fits": len(rows), **counts, "median_s": np.median(seconds), "most_s": max(seconds)}]
     )
 
 
@@ -127,16 +140,12 @@ def main() -> None:
     parser.add_argument("--kind", choices=KINDS, default="gaussian")
     parser.add_argument("--replications", type=int, default=500)
     args = parser.parse_args()
-    (folder := OUTPUT / f"calibration_{args.kind}").mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
 
-    model, paths = fixed_model(args.kind), [folder / f"{s}.json" for s in range(args.replications)]
-    for seed, path in enumerate(paths):
-        if not path.exists():
-            row = replicate(args.kind, model, seed)
-            with replacing(path) as scratch:
-                scratch.write_text(json.dumps(row))
-    report([json.loads(path.read_text()) for path in paths], folder / "calibration.png")
+    model, label = fixed_model(args.kind), f"calibration_{args.kind}"
+    seeds = range(args.replications)
+    rows = [kept(f"{label}/{seed}", replicate, args.kind, model, seed) for seed in seeds]
+    report(rows, OUTPUT / f"{label}.png")
 
 
 if __name__ == "__main__":

@@ -86,5 +86,15 @@ def save_json(name: str, results: Any) -> None:
         scratch.write_text(text)
 
 
+def kept(name: str, function: Callable[..., Row], *args: Any, **options: Any) -> Row:
+    """The row that was saved under `name`, or else that of the call, so that a study can resume.
+
+    Delete `benchmarks/output` to start afresh.
+    """
+    if not (path := OUTPUT / f"{name}.json").exists():
+        save_json(name, function(*args, **options))
+    return json.loads(path.read_text())["results"]
+
+
 def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxspec as js
-from benchmarks.harness import OUTPUT, Row, print_table, save_json
+from benchmarks.harness import Row, kept, print_table
 
 LIKELIHOODS = {"counts": "negative_binomial", "binomial": "binomial", "zero-heavy": "hurdle"}
 COLUMNS = {"exposure": "exposure", "trials": "trials", "t": "time"}
@@ -96,21 +96,19 @@ def main() -> None:
         json.loads((args.folder / f"{k}.json").read_text())
         for k in ("manifest", "peers", "released")
     )
-    label = "_".join(["league", args.call, *args.kinds, *args.options])
-    path, options = OUTPUT / f"{label}.json", dict(option.split("=") for option in args.options)
-    rows = json.loads(path.read_text())["results"] if path.exists() else {}
+    label = "_".join(["league", args.call, *args.options, *args.peers])
+    options, rows = dict(option.split("=") for option in args.options), {}
     names = args.sets or [name for name in sets if sets[name]["kind"] in args.kinds]
-    for name in sorted(set(names) - set(rows), key=lambda name: (sets[name]["n_train"], name)):
-        table, peers = (
-            pd.read_csv(args.folder / sets[name]["file"]),
-            list(filter(find_spec, args.peers)),
-        )
-        row = play(table, sets[name]["kind"], args.call, options, peers)
+    peers = list(filter(find_spec, args.peers))
+    for name in sorted(names, key=lambda name: (sets[name]["n_train"], name)):
+        table = pd.read_csv(args.folder / sets[name]["file"])
+        row = kept(f"{label}/{name}", play, table, sets[name]["kind"], args.call, options, peers)
         theirs = {k: v["crps"] for k, v in stored[name].items() if "crps" in v}
+        # A peer that has just been run replaces its stored score.
+        theirs |= {peer: row[f"{peer}_crps"] for peer in PEERS if f"{peer}_crps" in row}
         others = {k: theirs.get(k) for k in ("gpboost", "mgcv")} | {"best": min(theirs.values())}
         others["release"] = released.get(name, {}).get("crps")
         rows[name] = row | {f"over_{k}": row["crps"] / v for k, v in others.items() if v}
-        save_json(label, rows)
     for group, is_series in {"maps": False, "series": True}.items():
         if part := {k: v for k, v in rows.items() if (sets[k]["dim"] == 1) == is_series}:
             print_table(

@@ -4,7 +4,6 @@ Each result is kept, so a run can resume.
 """
 
 import argparse
-import json
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,9 +13,8 @@ import pandas as pd
 from scipy.interpolate import BSpline
 
 import jaxspec as js
-from benchmarks.harness import OUTPUT, Row, print_table
+from benchmarks.harness import Row, kept, print_table
 from benchmarks.satellite import Split
-from jaxspec.io.atomic import replacing
 
 
 def natural_spline(x: np.ndarray, knots: list[float], coefficients: list[float]) -> np.ndarray:
@@ -95,9 +93,7 @@ def main() -> None:
     parser.add_argument("--method", default="auto")
     parser.add_argument("--num-chains", type=int, default=4)
     parser.add_argument("--max-draws", type=int, default=4000)
-    parser.add_argument("--output", type=Path, default=OUTPUT / "paciorek")
     args = parser.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
     table = []
     for name in args.only:
         is_simulated, rows = name in (*CURVES, "hwang"), []
@@ -106,12 +102,11 @@ def main() -> None:
             sampler = {name: vars(args)[name] for name in ("method", "num_chains", "max_draws")}
             options = sampler | options
             for nonstationary in (False, True):
-                path = args.output / f"{name}-{repeat}-{nonstationary}.json"
-                if not path.exists():
-                    row = run(data, is_simulated, nonstationary=nonstationary, **options)
-                    with replacing(path) as scratch:
-                        scratch.write_text(json.dumps(row))
-                rows.append({"nonstationary": nonstationary} | json.loads(path.read_text()))
+                label, asked = (
+                    f"paciorek/{name}-{repeat}-{nonstationary}",
+                    {"nonstationary": nonstationary},
+                )
+                rows.append(asked | kept(label, run, data, is_simulated, **asked, **options))
         table.append(summarise(name, pd.DataFrame(rows)))
     print_table(table)
 

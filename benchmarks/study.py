@@ -1,27 +1,21 @@
 """Ensley's simulation study, with two more truths. Each result is kept, so a run can resume."""
 
 import argparse
-import json
+import itertools
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
 from scipy import optimize
 
 import jaxspec as js
-from benchmarks.harness import OUTPUT, Row
-from benchmarks.truths import TRUTHS, Simulation, simulate
-from jaxspec.io.atomic import replacing
+from benchmarks.harness import Row, kept
+from benchmarks.study_report import report
+from benchmarks.truths import TRUTHS, Simulation, lags, simulate
 
 FITS = {"spline": {}, "ensley": {"prior": "ensley"}, "matern": {"kernel": "matern"}}
 METHODS = [*FITS, "hall"]
-
-
-def lags(truth: str) -> np.ndarray:
-    """Distances up to half the diameter of the square."""
-    return np.linspace(0, TRUTHS[truth].side / np.sqrt(2), 141)
 
 
 def run_hall(data: Simulation, h: np.ndarray) -> tuple[js.Prediction, Row]:
@@ -47,21 +41,24 @@ def run_fit(data: Simulation, h: np.ndarray, **options: object) -> tuple[js.Pred
     # The default rule would put the tails of a short chain too far in.
     curves = np.quantile(fit.covariance(h), [0.025, 0.5, 0.975], axis=(0, 1), method="weibull")
     row = dict(zip(["lower", "estimate", "upper"], curves.tolist(), strict=True))
+    row["converged"] = fit.converged
     if "spectrum_tau" in fit.draws:
         row["tau"] = float(np.median(fit.draws["spectrum_tau"]))
     return fit.predict(data.x_test, num_draws=16, progress=False), row | fit.diagnostics
 
 
-def run_one(truth: str, method: str, data: Simulation, **options: object) -> Row:
-    start, h = time.perf_counter(), lags(truth)
+def run_one(truth: str, method: str, seed: int, **options: object) -> Row:
+    data, h, start = simulate(truth, seed), lags(truth), time.perf_counter()
     if method == "hall":
         prediction, row = run_hall(data, h)
     else:
-        prediction, row = run_fit(data, h, **FITS[method], **options)
+        prediction, row = run_fit(data, h, seed=seed, **FITS[method], **options)
     scores, true = js.scores(prediction, data.y_test).mean(), TRUTHS[truth].covariance(h)
     if "lower" in row:
         row["band_coverage"] = np.mean((row["lower"] <= true) & (true <= row["upper"]))
     return row | {
+        "truth": truth,
+        "method": method,
         **scores.to_dict(),
         "relative_mspe": scores["squared_error"] / data.optimal_mspe,
         "imse": float(js.imse(h, row["estimate"], true)),
@@ -77,23 +74,13 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--num-chains", type=int, default=4)
     parser.add_argument("--max-draws", type=int, default=4000)
-    parser.add_argument("--output", type=Path, default=OUTPUT / "study")
     args = parser.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
 
     options = {"num_chains": args.num_chains, "max_draws": args.max_draws}
-    for seed in range(args.first_seed, args.first_seed + args.datasets):
-        for truth in args.truths:
-            paths = {m: args.output / f"{truth}-{m}-{seed}.json" for m in args.methods}
-            waiting = [method for method, path in paths.items() if not path.exists()]
-            data = simulate(truth, seed) if waiting else None
-            for method in waiting:
-                row = {"truth": truth, "method": method, "seed": seed} | options
-                row |= run_one(truth, method, data, seed=seed, **options)
-                with replacing(paths[method]) as scratch:
-                    scratch.write_text(json.dumps(row))
-                print(f"{truth} {seed} {method}: {row['seconds']:.0f} s", flush=True)
+    seeds = range(args.first_seed, args.first_seed + args.datasets)
+    cases = itertools.product(seeds, args.truths, args.methods)
+    report([kept(f"study/{t}-{m}-{seed}", run_one, t, m, seed, **options) for seed, t, m in cases])
 
 
 if __name__ == "__main__":

@@ -1,8 +1,4 @@
-"""Tables and figures from the results that `benchmarks.study` has kept."""
-
-import argparse
-import json
-from pathlib import Path
+"""Tables and figures from the results of `benchmarks.study`."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,8 +8,7 @@ from matplotlib.figure import Figure
 
 import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, print_table
-from benchmarks.study import lags
-from benchmarks.truths import TRUTHS
+from benchmarks.truths import TRUTHS, lags
 
 LABELS = {"spline": "Spline", "ensley": "Ensley's prior", "matern": "Matérn", "hall": "Hall"}
 COLOURS = {"spline": "C0", "ensley": "C2", "matern": "C1", "hall": "0.55"}
@@ -33,6 +28,7 @@ def select(results: pd.DataFrame, truth: str, method: str) -> pd.DataFrame:
 def summarise(rows: pd.DataFrame) -> Row:
     return {
         "data sets": len(rows),
+        "converged": rows["converged"].sum(),
         "median MSPE/optimum": rows["relative_mspe"].median(),
         "worst": rows["relative_mspe"].max(),
         "median IMSE": rows["imse"].median(),
@@ -96,17 +92,10 @@ def estimates(results: pd.DataFrame) -> Figure:
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=OUTPUT / "study")
-    folder = parser.parse_args().output
-    results = pd.DataFrame([json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))])
+def report(rows: list[Row]) -> None:
+    results, folder = pd.DataFrame(rows), OUTPUT / "study"
     groups = results.groupby(["truth", "method"])
     print_table([{"truth": t, "method": m} | summarise(rows) for (t, m), rows in groups])
     print_table([{"method": m} | summarise(rows) for m, rows in results.groupby("method")])
     js.plot.save(headline(results), folder / "headline.png")
     js.plot.save(estimates(results), folder / "estimates.png")
-
-
-if __name__ == "__main__":
-    main()

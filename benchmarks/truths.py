@@ -41,6 +41,11 @@ TRUTHS = {
 }
 
 
+def lags(truth: str) -> np.ndarray:
+    """Distances up to half the diameter of the square."""
+    return np.linspace(0, TRUTHS[truth].side / np.sqrt(2), 141)
+
+
 class Simulation(NamedTuple):
     x: np.ndarray
     y: np.ndarray

@@ -13,7 +13,8 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Draw, Scalar, Vector
+from jaxspec.numerics.types import Draw, Records, Scalar, Vector
+from jaxspec.runtime.batches import map_rows
 
 # A model with its arguments bound. If it is a pytree, its arrays are arguments of compiled code.
 Model = Callable[[], Any]
@@ -21,6 +22,8 @@ Trace = Mapping[str, dict[str, Any]]
 
 # NumPyro's handler stack is shared by all threads.
 TRACING = threading.RLock()
+# A density without its gradient is cheap, so that many go in one call.
+_BATCH = 128
 
 
 class Block(NamedTuple):
@@ -107,6 +110,11 @@ def log_joint(model: Model, values: Draw) -> Scalar:
     """The log posterior density of unconstrained values, up to a constant."""
     trace = run_at(model, values)
     return log_density(trace, values, sample_sites(trace))
+
+
+def log_joints(model: Model, values: Records) -> Vector:
+    """`log_joint` at each row of `values`."""
+    return map_rows(log_joint, (model,), values, batch=_BATCH)
 
 
 def replay(model: Model, draw: Draw) -> Any:

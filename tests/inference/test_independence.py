@@ -45,12 +45,28 @@ def test_nuts_takes_over_from_weights_with_a_heavy_tail(monkeypatch):
     assert_is_the_gamma(chains)
 
 
-def test_the_walk_corrects_a_wrong_proposal():
+def chain_under_a_wrong_proposal(rng, steps, offers):
+    state, draws = rng.normal(), []
+    for _ in range(steps):
+        pool = np.append(state, rng.normal(1.0, 1.3, offers))
+        log_weights = ((pool - 1) / 1.3) ** 2 / 2 - pool**2 / 2
+        kept, following = independence.step(log_weights, max(offers // 2, 1), rng)
+        state = pool[following]
+        draws.append(pool[kept])
+    return np.hstack(draws)
+
+
+def test_steps_correct_a_wrong_proposal_however_few_the_offers():
+    # Resampling two offers alone would leave a mean of 0.5.
+    draws = chain_under_a_wrong_proposal(np.random.default_rng(0), 10_000, 2)
+    assert [draws.mean(), draws.std()] == pytest.approx([0, 1], abs=0.06)
+
+
+def test_the_effective_size_of_the_steps_draws_is_their_real_one():
     rng = np.random.default_rng(0)
-    offered = rng.normal(1.0, 2.0, (4, 20_000))
-    log_weights = stats.norm.logpdf(offered) - stats.norm.logpdf(offered, 1.0, 2.0)
-    draws = np.take_along_axis(offered, independence.walk(log_weights, rng), 1)
-    assert [draws.mean(), draws.std()] == pytest.approx([0, 1], abs=0.03)
+    chains = np.array([chain_under_a_wrong_proposal(rng, 4, 100) for _ in range(600)])
+    (claimed,) = r_hat_and_ess(chains[..., None])[1] / len(chains)
+    assert claimed == pytest.approx(1 / np.mean(chains.mean(1) ** 2), rel=0.25)
 
 
 def test_a_mixtures_draws_have_its_density():
@@ -60,6 +76,7 @@ def test_a_mixtures_draws_have_its_density():
     mixture = start.refitted(points, np.full(600, 1 / 600), rng)
     draws = mixture.draw(rng, 200_000)
     weights = np.exp(stats.norm.logpdf(draws, 0.1, 0.4).sum(1) - mixture.log_density(draws))
+    assert weights.mean() == pytest.approx(1, abs=0.02)
     assert np.average(draws, 0, weights) == pytest.approx([0.1] * 3, abs=0.01)
     assert np.average((draws - 0.1) ** 2, 0, weights) == pytest.approx([0.16] * 3, abs=0.005)
 

@@ -6,19 +6,19 @@ Every draw so far is weighted against the average of every proposal so far, so n
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 from tqdm import tqdm
 
 from jaxspec.inference.samplers.mixture import Mixture
-from jaxspec.inference.sites import Model, log_joint
+from jaxspec.inference.sites import Model, log_joints
 from jaxspec.inference.whitening.stages import Trial
 from jaxspec.inference.whitening.surrogate import place_all
 from jaxspec.numerics.importance import resample, tempered
 from jaxspec.numerics.types import Matrix, Records, Vector
-from jaxspec.runtime.batches import map_rows, stack
+from jaxspec.runtime.batches import stack
 
 # The whitening errs in few directions of the inner values, and a mixture can learn few.
-_INNER_AXES = 9
+_FREE_AXES = 9
 # Weights are flattened until this many draws count, so that a poor proposal moves by steps.
 _LEAST_EFFECTIVE, _LEAST_IN_TAILS = 60, 25
 _FITTED_DRAWS = 3000
@@ -26,16 +26,16 @@ _FITTED_DRAWS = 3000
 _SHARES, _KEPT = (0.5, 0.2, 0.3), 12
 
 
-def _first_proposal(trial: Trial) -> Mixture:
-    """On the outer axes, then the inner directions by how steep the log weights are along them."""
-    outer = trial.whitening.surrogate.coordinates.num_outer
-    slopes = (trial.exact.gradient + trial.white)[:, outer:]
+def _first_proposal(trial: Trial, free_axes: int) -> Mixture:
+    """On the marginal's axes, then other directions by how steep the log weights are along them."""
+    is_matched = trial.whitening.is_matched
+    slopes = (trial.exact.gradient + trial.white)[:, ~is_matched]
     if slopes.size:
         sizes = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
         slopes = slopes * np.minimum(1, np.quantile(sizes, 0.9) / sizes)
-    inner = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1]
-    axes = linalg.block_diag(np.eye(outer), inner)
-    return Mixture.standard(axes, min(outer + _INNER_AXES, len(axes)))
+    steepest, units = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1], np.eye(len(is_matched))
+    axes = np.hstack([units[:, is_matched], units[:, ~is_matched] @ steepest])
+    return Mixture.standard(axes, min(is_matched.sum() + free_axes, len(axes)))
 
 
 class Proposed(NamedTuple):
@@ -47,9 +47,16 @@ class Proposed(NamedTuple):
 
 
 class Pool:
-    def __init__(self, model: Model, trial: Trial, rng: np.random.Generator, bar: tqdm) -> None:
+    def __init__(
+        self,
+        model: Model,
+        trial: Trial,
+        rng: np.random.Generator,
+        bar: tqdm,
+        free_axes: int = _FREE_AXES,
+    ) -> None:
         self.model, self.whitening, self.rng, self.bar = model, trial.whitening, rng, bar
-        self._proposals, self._counts = [_first_proposal(trial)], [0]
+        self._proposals, self._counts = [_first_proposal(trial, free_axes)], [0]
         self._rounds: list[Proposed] = []
         # Each proposal's log density at the draws, as far as it has been needed.
         self._densities = [np.zeros(0)]
@@ -68,7 +75,7 @@ class Pool:
         white = self._proposals[-1].draw(self.rng, size)
         positions, log_jacobian = self.whitening.position(white)
         draws, values, placement = place_all(self.model, self.whitening.surrogate, positions)
-        density = map_rows(log_joint, (self.model,), values) + log_jacobian + placement.log_jacobian
+        density = log_joints(self.model, values) + log_jacobian + placement.log_jacobian
         self._rounds.append(
             Proposed(white, draws, np.where(np.isfinite(density), density, -np.inf))
         )

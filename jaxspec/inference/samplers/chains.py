@@ -45,6 +45,7 @@ def sample_until_converged(
             size = next(iter(blocks[-1][0].values())).shape[1]
             bar.update(min(size, goal - count))
             count += size
+        goal = min(count, max_draws)
         draws, statistics = (
             {name: values[:, :goal] for name, values in join(part).items()}
             for part in zip(*blocks, strict=True)

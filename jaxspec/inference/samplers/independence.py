@@ -1,20 +1,19 @@
-"""Metropolis–Hastings with proposals that ignore the present state, and NUTS behind it.
+"""Chains whose proposals ignore the present state, and NUTS behind them.
 
-Every step leaves the exact posterior invariant, needs no gradient, and is evaluated in a batch.
+A step pools the state with a batch of proposals, and chooses the next by importance weight. That
+leaves the exact posterior invariant (Andrieu, Doucet and Holenstein, 2010), and needs no gradient.
 The proposal is refitted only when the pool has doubled, so that adaptation dies away.
 A proposal that misses a tail shows in its weights' Pareto k.
 """
-
-import math
 
 import numpy as np
 from tqdm import tqdm
 
 from jaxspec.inference.samplers.adaptive import Pool
-from jaxspec.inference.samplers.chains import BLOCK, Chains, sample_until_converged
+from jaxspec.inference.samplers.chains import Chains, sample_until_converged
 from jaxspec.inference.samplers.nuts import run_nuts
 from jaxspec.inference.sites import Model
-from jaxspec.inference.whitening.plain import made_plain
+from jaxspec.inference.whitening.plain import Plain
 from jaxspec.inference.whitening.stages import Search, Trial
 from jaxspec.numerics.convergence import MIN_ESS, Convergence
 from jaxspec.numerics.importance import (
@@ -25,7 +24,7 @@ from jaxspec.numerics.importance import (
     resample,
     tempered,
 )
-from jaxspec.numerics.types import Indices, Matrix, Records, Vector
+from jaxspec.numerics.types import Indices, Records, Vector
 from jaxspec.runtime.batches import stack, take
 
 _ROUND, _MAX_ROUNDS = 512, 8
@@ -33,29 +32,34 @@ _ROUND, _MAX_ROUNDS = 512, 8
 _ENOUGH = 250
 # If a smaller share of the proposals count, NUTS is cheaper.
 _LEAST_EFFICIENCY = 0.02
-# NUTS takes about as long as this many proposals.
-_MAX_PROPOSALS = 50_000
-# Chains that are this long and promise less than the goal have stuck at a draw of huge weight.
+# On a posterior that needs this many proposals, NUTS takes at least as long.
+_MAX_PROPOSALS = 100_000
+# Chains that are this long, and less than half that efficient, have stuck at a draw of huge weight.
 _PATIENCE = 8000
-_MAX_THINNING = 10
-# A whitening that is matched to draws covers the tails, which costs its bound about this much.
-_PLAIN_ALLOWANCE = 1.0
+# The draws that a chain keeps from one step, and the most proposals that it makes for each.
+_STEP_DRAWS, _MAX_THINNING = 125, 10
+# A whitening that is matched to draws covers the tails, which can cost its bound this much.
+_PLAIN_ALLOWANCE = 3.0
+# Where it suits, data move the innovations in few directions.
+_PLAIN_AXES = 2
 
 
-def walk(log_weights: Matrix, rng: np.random.Generator) -> Indices:
-    """For chains that start at column 0 and are offered each later one: the column they are at."""
-    chains, states = np.arange(len(log_weights)), np.zeros(log_weights.shape, int)
-    offers = log_weights + rng.exponential(size=log_weights.shape)
-    for step in range(1, log_weights.shape[1]):
-        now = states[:, step - 1]
-        states[:, step] = np.where(offers[:, step] > log_weights[chains, now], step, now)
-    return states[:, 1:]
+def step(log_weights: Vector, size: int, rng: np.random.Generator) -> tuple[Indices, int]:
+    """From the weights of the state and then of the proposals: `size` draws, and the next state.
+
+    Metropolis–Hastings would stay at each for a random time, and so need up to twice as many
+    proposals. The next state's repeats come last, where they join those that follow.
+    """
+    weights = normalized(log_weights)
+    following = rng.choice(len(weights), p=weights)
+    order = np.argsort(np.arange(len(weights)) == following, kind="stable")
+    return order[resample(weights[order], size, rng)], following
 
 
 class _Sampler:
-    def __init__(self, pool: Pool, num_chains: int, thinning: int) -> None:
+    def __init__(self, pool: Pool, num_chains: int, size: int, thinning: int) -> None:
         every, log_weights = pool.weighted()
-        self.pool, self.shape = pool, (num_chains, BLOCK, thinning)
+        self.pool, self.num_chains, self.size, self.thinning = pool, num_chains, size, thinning
         # Starts that are drawn by weight need no warm-up.
         self.state = take(every, pool.rng.choice(pool.size, num_chains, p=normalized(log_weights)))
         self._log_weights: list[Vector] = []
@@ -63,15 +67,17 @@ class _Sampler:
     def draw(self) -> tuple[Records, Records]:
         if self.pool.is_stale:
             self.pool.adapt()
-        offered = stack([self.state, self.pool.grow(math.prod(self.shape))], np.concatenate)
-        log_weights, count = self.pool.log_weights(offered), self.shape[0]
-        self._log_weights.append(log_weights[count:])
-        rows = np.arange(len(log_weights)).reshape(-1, count).T
-        visited = np.take_along_axis(rows, walk(log_weights[rows], self.pool.rng), 1)
-        kept = take(offered, visited.reshape(self.shape)[..., -1])
-        self.state = take(offered, visited[:, -1])
-        acceptance = (visited == rows[:, 1:]).reshape(self.shape).mean(-1)
-        return kept.draws, {"lp": kept.log_density, "acceptance_rate": acceptance}
+        fresh = self.pool.grow(self.num_chains * self.size * self.thinning)
+        offered = stack([self.state, fresh], np.concatenate)
+        log_weights = self.pool.log_weights(offered)
+        self._log_weights.append(log_weights[self.num_chains :])
+        kept, following = [], []
+        for rows in np.arange(len(log_weights)).reshape(-1, self.num_chains).T:
+            draws, state = step(log_weights[rows], self.size, self.pool.rng)
+            kept.append(rows[draws])
+            following.append(rows[state])
+        self.state, found = take(offered, np.array(following)), take(offered, np.array(kept))
+        return found.draws, {"lp": found.log_density}
 
     def pareto_k(self) -> float:
         """Of the later half of the proposals."""
@@ -81,10 +87,10 @@ class _Sampler:
         return self.pareto_k() <= MAX_PARETO_K
 
     def is_finished(self, convergence: Convergence) -> bool:
-        """Converged, or mixing too slowly to converge with the proposals that are left."""
-        used, left = sum(map(len, self._log_weights)), _MAX_PROPOSALS - self.pool.size
-        is_stuck = used > _PATIENCE and convergence.ess * (1 + left / used) < MIN_ESS
-        return is_stuck or left <= 0 or (convergence.reached and self.is_trusted())
+        """Converged, stuck, or out of proposals."""
+        used, is_spent = sum(map(len, self._log_weights)), self.pool.size >= _MAX_PROPOSALS
+        is_stuck = used > _PATIENCE and convergence.ess < used * _LEAST_EFFICIENCY / 2
+        return is_stuck or is_spent or (convergence.reached and self.is_trusted())
 
 
 def _adapt(pool: Pool) -> float:
@@ -100,13 +106,18 @@ def _adapt(pool: Pool) -> float:
 
 
 def _plain_rival(search: Search, trial: Trial, pool: Pool) -> Trial | None:
-    """The prior's own coordinates, if they suit the posterior about as well as `trial`'s."""
-    if not trial.whitening.surrogate.coordinates.innovations.size:
+    """The prior's own coordinates, unless they suit the posterior far less than `trial`'s."""
+    at = trial.whitening.surrogate.coordinates
+    # Its marginal is matched to a hundred or so draws, which can fix only so many correlations.
+    if not at.innovations.size or at.num_outer + at.others.size > _ENOUGH / 8:
         return None
     (every, log_weights), (rng,) = pool.weighted(), pool.rng.spawn(1)
     typical = every.white[resample(tempered(log_weights, _ENOUGH / 2)[0], _ROUND, rng)]
-    plain = Trial.of(search.objective, made_plain(pool.model, trial.whitening, typical), rng)
-    return plain if plain.bound > trial.bound - _PLAIN_ALLOWANCE else None
+    plain = Plain.matching(pool.model, trial.whitening, typical)
+    rival = Trial.of(search.objective, plain, rng)
+    if rival.bound < trial.bound - _PLAIN_ALLOWANCE:
+        return None
+    return rival._replace(whitening=plain.widened())
 
 
 def sample_independently(
@@ -118,11 +129,15 @@ def sample_independently(
     bar.set_description("Adapting")
     efficiency = _adapt(pool)
     if (plain := _plain_rival(search, trial, pool)) is not None:
-        efficiency = _adapt(pool := Pool(model, trial := plain, rng, bar))
+        rival = Pool(model, plain, rng, bar, _PLAIN_AXES)
+        # The quadratic can seem efficient just because it misses a tail.
+        if (share := _adapt(rival)) > efficiency / 2:
+            pool, trial, efficiency = rival, plain, share
     is_promising = efficiency > _LEAST_EFFICIENCY
     # Chains that stick were a warm-up, which has shown the proposal what it lacks.
     while is_promising and pool.size < _MAX_PROPOSALS - _PATIENCE:
-        sampler = _Sampler(pool, num_chains, min(round(1 / efficiency) + 1, _MAX_THINNING))
+        thinning = min(round(1 / efficiency) + 1, _MAX_THINNING)
+        sampler = _Sampler(pool, num_chains, min(_STEP_DRAWS, max_draws), thinning)
         chains = sample_until_converged(sampler.draw, bar, max_draws, sampler.is_finished)
         found = chains.diagnostics
         is_good = Convergence(found["r_hat"], found["ess"]).reached and sampler.is_trusted()

@@ -18,6 +18,12 @@ _MAX_COMPONENTS, _ITERATIONS = 8, 15
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH = 0.1, 2.0
 
 
+def _log_peak(degrees: float, dim: int) -> float:
+    """The log density of a standard t at its centre."""
+    gammas = special.gammaln((degrees + dim) / 2) - special.gammaln(degrees / 2)
+    return gammas - dim / 2 * np.log(degrees * np.pi)
+
+
 class Mixture(NamedTuple):
     """A mixture along the first few of the orthonormal `axes`, and a t along each of the rest."""
 
@@ -54,10 +60,10 @@ class Mixture(NamedTuple):
         return np.hstack([along, across]) @ self.axes.T
 
     def log_density(self, white: Matrix) -> Vector:
-        """Up to a constant that all mixtures on these axes share."""
         along, across = np.hsplit(white @ self.axes, [self.means.shape[1]])
         decay = (_DEGREES_ACROSS + 1) / 2 * np.log1p(across**2 / _DEGREES_ACROSS).sum(1)
-        return np.logaddexp.reduce(self._terms(along)[0]) - decay
+        peak = _log_peak(_DEGREES, along.shape[1]) + across.shape[1] * _log_peak(_DEGREES_ACROSS, 1)
+        return np.logaddexp.reduce(self._terms(along)[0]) + peak - decay
 
     def _terms(self, along: Matrix) -> tuple[Matrix, Matrix]:
         """For each component and draw: the log density with its share, and the squared distance."""

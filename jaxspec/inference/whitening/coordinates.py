@@ -10,6 +10,7 @@ values, the *features* that the likelihood depends on are affine in the inner va
 - the noise variance, on a linear scale, because data often cannot tell it from zero.
 """
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,7 +25,7 @@ from jaxspec.inference.sites import Block, Model, Trace, is_latent, log_density,
 from jaxspec.inference.swapping import parts_in
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.kernels.spectral import SpectrumKernel
-from jaxspec.numerics.types import Draw, Floats, Matrix, Scalar, Vector
+from jaxspec.numerics.types import Draw, Floats, Mask, Matrix, Scalar, Vector
 from jaxspec.process.field import Field
 from jaxspec.runtime.programs import program
 from jaxspec.solvers.base import Solver
@@ -54,6 +55,8 @@ class Coordinates(eqx.Module):
     innovations: Block = eqx.field(static=True)
     others: Block = eqx.field(static=True)
     coefficients: Block = eqx.field(static=True)
+    # Where among the coefficients each spectrum ends.
+    last_knots: tuple[int, ...] = eqx.field(static=True)
     # The unconstrained value of every latent site, near the middle of its prior.
     start: Draw
     start_log_masses: Vector
@@ -76,6 +79,11 @@ class Coordinates(eqx.Module):
     def num_features(self) -> int:
         return self.coefficients.size + self.others.size + self.noises.size
 
+    @property
+    def is_noise(self) -> Mask:
+        """For each feature."""
+        return np.arange(self.num_features) >= self.num_features - self.noises.size
+
     def start_point(self) -> Vector:
         """`start` as a point."""
         blocks = self.hyperparameters, self.noises, self.innovations, self.others
@@ -90,8 +98,7 @@ class Coordinates(eqx.Module):
 
     def units(self, features: Vector) -> Vector:
         """A sizeable change in each feature: 1, or for a noise variance its own size."""
-        is_noise = np.arange(len(features)) >= len(features) - self.noises.size
-        return np.where(is_noise, features + _LEAST_NOISE_UNIT, 1.0)
+        return np.where(self.is_noise, features + _LEAST_NOISE_UNIT, 1.0)
 
     def conditional(self, model: Model, outer: Vector) -> Conditional:
         values = self.start | self._outer_values(outer)
@@ -153,16 +160,21 @@ class Survey(NamedTuple):
                 power[name] = np.array([slope])
         others = [name for name in roles if roles[name] is None and name not in power]
         slopes = [variance_slopes[name].reshape(-1, start[name].size) for name in others]
-        centrings = [
-            np.kron(np.eye(int(np.prod(rows))), np.eye(size) - (not has_level) / size)
-            for (*rows, size), has_level in layers.values()
+        # A batch has a row for each member. Those without a level are spectra.
+        rows = [
+            (size, has_level)
+            for (*batch, size), has_level in layers.values()
+            for _ in np.ndindex(*batch)
         ]
+        centrings = [np.eye(size) - (not has_level) / size for size, has_level in rows]
+        ends = accumulate(size for size, _ in rows)
         coordinates = Coordinates(
             Block.of(start, [name for name in roles if roles[name] == HYPERPARAMETER]),
             Block.of(start, power),
             Block.of(start, [name for name in roles if roles[name] == "innovations"]),
             Block.of(start, others),
             Block(tuple(layers), tuple(shape for shape, _ in layers.values())),
+            tuple(end - 1 for end, (_, has_level) in zip(ends, rows, strict=True) if not has_level),
             start,
             log_masses,
             linalg.block_diag(np.zeros((0, 0)), *centrings),

@@ -49,7 +49,7 @@ class Mode(NamedTuple):
         """Whether any noise is over a standard error above zero, and so could hide structure."""
         surrogate = self.surrogate
         squares = surrogate.origin**2 * surrogate.curvature.diagonal()
-        return bool((squares[len(squares) - surrogate.coordinates.noises.size :] > 1).any())
+        return bool((squares[surrogate.coordinates.is_noise] > 1).any())
 
 
 def find_mode(objective: Objective, sketch: Objective, coordinates: Coordinates) -> Mode:

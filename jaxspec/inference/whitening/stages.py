@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from tqdm import tqdm
 
-from jaxspec.inference.sites import Model, log_joint
+from jaxspec.inference.sites import Model, log_joint, log_joints
 from jaxspec.inference.swapping import by_quadrature, sketched
 from jaxspec.inference.whitening.averaging import averaged
 from jaxspec.inference.whitening.coordinates import Survey
@@ -18,9 +18,8 @@ from jaxspec.inference.whitening.marginal import SkewedNormal, approximate
 from jaxspec.inference.whitening.mode import Mode, climb, find_mode, outer_curvature
 from jaxspec.inference.whitening.objective import Evaluation, Objective
 from jaxspec.inference.whitening.surrogate import Surrogate, place_all
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Draw, Floats, Matrix, Points, Records, Scalar, Vector
-from jaxspec.runtime.batches import map_rows, take
+from jaxspec.numerics.types import Draw, Floats, Mask, Matrix, Points, Records, Scalar, Vector
+from jaxspec.runtime.batches import take
 from jaxspec.runtime.threads import meanwhile
 
 # Enough for the 5% quantiles of a few outer values.
@@ -57,11 +56,15 @@ class Whitening(eqx.Module):
     def size(self) -> int:
         return self.surrogate.coordinates.num_outer + self.surrogate.coordinates.num_inner
 
+    @property
+    def is_matched(self) -> Mask:
+        """Which coordinates the marginal is of."""
+        return np.arange(self.size) < self.surrogate.coordinates.num_outer
+
     def position(self, white: Points) -> tuple[Points, Floats]:
         """The surrogate's position at white coordinates, and the log Jacobian."""
-        xp, count = array_module(self.marginal, white), len(self.marginal.root)
-        outer, log_jacobian = self.marginal(white[..., :count])
-        return xp.concatenate([outer, white[..., count:]], -1), log_jacobian
+        matched, log_jacobian = self.marginal(white[..., self.is_matched])
+        return matched @ np.eye(self.size)[self.is_matched] + white * ~self.is_matched, log_jacobian
 
     def __call__(self, model: Model, white: Vector) -> tuple[Draw, Scalar]:
         """Every site's unconstrained value, and the log Jacobian."""
@@ -142,7 +145,7 @@ class Search(NamedTuple):
                 objective.model, Surrogate.flat(coordinates), coordinates.start_point()[None]
             )
             if needs_values:
-                map_rows(log_joint, (model,), placed.values)
+                log_joints(model, placed.values)
 
         with meanwhile(compile_the_rest):
             return cls(objective, find_mode(objective, sketch, coordinates))

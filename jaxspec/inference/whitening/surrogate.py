@@ -56,17 +56,33 @@ class Surrogate(eqx.Module):
     def place(self, given: Conditional, white: Vector) -> Placement:
         """Map standard normals to the inner values' conditional distribution."""
         gap = given.offset - self.origin
+        bent = gap + self._unresolved(given.offset)
         has_prior = np.arange(len(white)) < self.coordinates.innovations.size
         precision = np.diag(has_prior) + given.slope.T @ self.curvature @ given.slope
         root = jnp.linalg.cholesky(precision)
-        pull = given.slope.T @ (self.gradient - self.curvature @ gap)
+        pull = given.slope.T @ (self.gradient - self.curvature @ bent)
         pull = solve_triangular(root, pull, lower=True)
         inner = solve_triangular(root, pull + white, lower=True, trans="T")
         log_jacobian = -jnp.log(jnp.diagonal(root)).sum()
-        at_gap = gap @ (self.gradient - self.curvature @ gap / 2)
+        at_gap = gap @ self.gradient - bent @ self.curvature @ bent / 2
         return Placement(
             inner, log_jacobian, given.log_prior + at_gap + pull @ pull / 2 + log_jacobian
         )
+
+    def _unresolved(self, features: Vector) -> Vector:
+        """What the spectra's tails add to each noise, beyond first order.
+
+        Data take the frequencies above the last knot for noise, and their variance goes as
+        1/slope. That bends the ridge on which a rougher tail makes up for less noise. Along it
+        the tail also starts higher, which about doubles the bend.
+        """
+        at = self.coordinates
+        last, noises = np.array(at.last_knots, int), np.flatnonzero(at.is_noise)
+        slope, usual = (values[last - 1] - values[last] for values in (features, self.origin))
+        as_noise = self.curvature[np.ix_(noises, last)]
+        as_noise /= jnp.diagonal(self.curvature)[noises, None] + 1e-300
+        added = jnp.maximum(as_noise, 0.0) @ (2 * (slope - usual) ** 2 / slope)
+        return jnp.pad(added, (len(features) - len(noises), 0))
 
     def site_values(self, model: Model, position: Vector) -> tuple[Draw, Placement]:
         """Every site's unconstrained value at a position."""
