@@ -73,8 +73,8 @@ def test_a_file_from_each_format_predicts_as_it_did(path):
 
 
 def edited(tmp_path, edit):
-    tree = xr.load_datatree(FIXTURES / "format_1.nc", engine="h5netcdf")
-    edit(tree)
+    with xr.open_datatree(FIXTURES / "format_1.nc", engine="h5netcdf") as tree:
+        edit(tree.load())
     tree.to_netcdf(tmp_path / "edited.nc", engine="h5netcdf")
     return tmp_path / "edited.nc"
 
