@@ -1,5 +1,6 @@
 """What the benchmarks share: fresh processes, timing, tables and result files."""
 
+import argparse
 import json
 import math
 import multiprocessing
@@ -21,6 +22,7 @@ from jaxspec.io.atomic import replacing
 OUTPUT = Path(__file__).parent / "output"
 
 Row = dict[str, Any]
+Part = Callable[[argparse.Namespace], list[Row]]
 
 
 def _measured(limit: float, function: Callable[..., Row], *args: Any) -> Row:
@@ -94,6 +96,17 @@ def kept(name: str, function: Callable[..., Row], *args: Any, **options: Any) ->
     if not (path := OUTPUT / f"{name}.json").exists():
         save_json(name, function(*args, **options))
     return json.loads(path.read_text())["results"]
+
+
+def run_parts(label: str, parser: argparse.ArgumentParser, *parts: Part) -> None:
+    """Print and save the table of each part that `--only` names, or else of all."""
+    by_name = {part.__name__: part for part in parts}
+    parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
+    args = parser.parse_args()
+    for name in args.only:
+        print(f"## {name}\n", flush=True)
+        print_table(rows := by_name[name](args))
+        save_json(f"{label}_{name}", rows)
 
 
 def _plain(value: Any) -> Any:

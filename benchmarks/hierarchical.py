@@ -13,7 +13,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, print_table, save_json
+from benchmarks.harness import Row, run_parts
 from benchmarks.sampling import stock_nuts
 from benchmarks.truths import matern32
 from jaxspec.inference.samplers.nuts import sample_nuts
@@ -117,19 +117,11 @@ def pooling(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
-PARTS = {part.__name__: part for part in (latent, coverage, pooling)}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--datasets", type=int, default=30, help="for the coverage")
-    args = parser.parse_args()
     numpyro.enable_x64()
-    for name in args.only:
-        rows = PARTS[name](args)
-        print_table(rows)
-        save_json(f"hierarchical_{name}", rows)
+    run_parts("hierarchical", parser, latent, coverage, pooling)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxspec as js
-from benchmarks.harness import Row, in_own_process, print_table, save_json
+from benchmarks.harness import Row, in_own_process, run_parts
 from benchmarks.satellite import Split, score
 
 
@@ -37,7 +37,7 @@ def one_gradient(n: int, radius: float | None = None) -> Row:
     return {"n": n, **times, "gradient_s": time.perf_counter() - ready}
 
 
-def scaling(folder: Path) -> list[Row]:
+def scaling(args: argparse.Namespace) -> list[Row]:
     rows = [in_own_process(one_gradient, n) for n in (100_000, 1_000_000)]
     work = [row["set_up_s"] + row["gradient_s"] for row in rows]
     whole = [seconds + row["compile_s"] for seconds, row in zip(work, rows, strict=True)]
@@ -47,7 +47,7 @@ def scaling(folder: Path) -> list[Row]:
     ]
 
 
-def sparse(folder: Path) -> list[Row]:
+def sparse(args: argparse.Namespace) -> list[Row]:
     return [in_own_process(one_gradient, 20_000, 0.02) | {"square_mb": 8 * 20_000**2 / 1e6}]
 
 
@@ -66,30 +66,21 @@ def both_kernels(x: np.ndarray, y: np.ndarray, groups: np.ndarray, **options: ob
     return [in_own_process(held_out, data, kernel, options) for kernel in ("spline", "matern")]
 
 
-def soundings(folder: Path) -> list[Row]:
-    table = np.loadtxt(folder / "wild/tut_ship.xyz")
+def soundings(args: argparse.Namespace) -> list[Row]:
+    table = np.loadtxt(args.data / "wild/tut_ship.xyz")
     return both_kernels(table[:, :2], table[:, 2], np.arange(len(table)) // 20, lonlat=True)
 
 
-def drill_holes(folder: Path) -> list[Row]:
-    table = pd.read_csv(folder / "oilsands_3d.csv")
+def drill_holes(args: argparse.Namespace) -> list[Row]:
+    table = pd.read_csv(args.data / "oilsands_3d.csv")
     x, holes = table[["east", "north", "elevation"]].to_numpy(), pd.factorize(table["hole"])[0]
     return both_kernels(x, table["bitumen"].to_numpy(), holes, anisotropic=True)
-
-
-PARTS = {part.__name__: part for part in (scaling, sparse, soundings, drill_holes)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="has oilsands_3d.csv and wild/")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    args = parser.parse_args()
-    for name in args.only:
-        print(f"## {name}\n", flush=True)
-        rows = PARTS[name](args.data)
-        print_table(rows)
-        save_json(f"large_{name}", rows)
+    run_parts("large", parser, scaling, sparse, soundings, drill_holes)
 
 
 if __name__ == "__main__":

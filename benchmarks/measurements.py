@@ -17,7 +17,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, print_table, race, save_json, time_calls
+from benchmarks.harness import Row, race, run_parts, time_calls
 from benchmarks.truths import matern32
 
 QUICK: dict[str, Any] = {"method": "laplace", "progress": False}
@@ -187,19 +187,12 @@ def cost(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
-PARTS = {part.__name__: part for part in (coverage, bias, dirty, many_counts, cost)}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--datasets", type=int, default=8, help="for the coverage")
     parser.add_argument("--data", type=Path, help="has the league's tables")
-    args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    for name in args.only:
-        print_table(rows := PARTS[name](args))
-        save_json(f"measurements_{name}", rows)
+    run_parts("measurements", parser, coverage, bias, dirty, many_counts, cost)
 
 
 if __name__ == "__main__":

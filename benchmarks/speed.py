@@ -5,7 +5,7 @@ import importlib
 from typing import Any
 
 from benchmarks import likelihood
-from benchmarks.harness import Row, in_own_process, print_table, save_json
+from benchmarks.harness import Row, in_own_process, run_parts
 from benchmarks.truths import simulate
 
 
@@ -32,19 +32,10 @@ def many_fits(args: argparse.Namespace) -> list[Row]:
     return [in_own_process(_call, "memory.many_fits", 50)]
 
 
-PARTS = {f.__name__: f for f in (likelihoods, users_model, many_fits)}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--cores", type=int, default=1, help="for one likelihood; a chain has one")
-    args = parser.parse_args()
-    for name in args.only:
-        print(f"## {name}\n", flush=True)
-        rows = PARTS[name](args)
-        print_table(rows)
-        save_json(f"speed_{name}", rows)
+    run_parts("speed", parser, likelihoods, users_model, many_fits)
 
 
 if __name__ == "__main__":

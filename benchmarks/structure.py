@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
-from benchmarks.harness import Row, print_table, race, save_json
+from benchmarks.harness import Row, race, run_parts
 from benchmarks.truths import matern32
 
 QUICK: Row = {"method": "laplace", "progress": False}
@@ -173,22 +173,14 @@ def forecasts(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
-PARTS = {
-    part.__name__: part
-    for part in (no_structure, coupled, many_days, false_lines, directions, forecasts)
-}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--datasets", type=int, default=20)
     parser.add_argument("--data", type=Path, help="has the league's series")
-    args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    for name in args.only:
-        print_table(rows := PARTS[name](args))
-        save_json(f"structure_{name}", rows)
+    run_parts(
+        "structure", parser, no_structure, coupled, many_days, false_lines, directions, forecasts
+    )
 
 
 if __name__ == "__main__":

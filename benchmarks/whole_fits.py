@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Row, print_table, save_json
+from benchmarks.harness import Row, run_parts
 from benchmarks.truths import matern32
 
 LOAD = "import numpy as np; x, y = np.load('data.npz').values()\n"
@@ -47,16 +47,16 @@ def run(code: str, data: tuple, folder: Path, python: str = sys.executable) -> t
     return time.perf_counter() - start, output
 
 
-def against_release(args: argparse.Namespace, folder: Path) -> list[Row]:
+def against_release(args: argparse.Namespace) -> list[Row]:
     sets, rows = {"400 simulated": simulated(400)}, []
     for name in ("meuse", "sic97") if args.data else ():
         table = pd.read_csv(args.data / f"{name}_{'zinc' if name == 'meuse' else 'rain'}.csv")
         table = table if name == "meuse" else table[table["split"] == "train"]
         sets[name] = table[["x1", "x2"]].to_numpy(float), table["y"].to_numpy(float)
     for name, data in sets.items():
-        (own := folder / name).mkdir()
+        (own := args.scratch / name).mkdir()
         row: Row = {"data": name, "empty_s": run(FIT.format(""), data, own)[0]}
-        (own := folder / f"{name} filled").mkdir()
+        (own := args.scratch / f"{name} filled").mkdir()
         run(FIT.format("method='laplace'"), simulated(len(data[1]) - 3, seed=1), own)
         for label, options in {"": "", "laplace_": "method='laplace'"}.items():
             row[f"{label}filled_s"] = run(FIT.format(options), data, own)[0]
@@ -72,21 +72,21 @@ def against_release(args: argparse.Namespace, folder: Path) -> list[Row]:
     return rows
 
 
-def against_gpboost(args: argparse.Namespace, folder: Path) -> list[Row]:
+def against_gpboost(args: argparse.Namespace) -> list[Row]:
     rows, code = [], FIT.format("method='laplace'")
     for n in (400, 1000, 2000, 5000):
-        run(code, simulated(n - 3, seed=1), folder)
-        ours, theirs = (run(each, simulated(n), folder)[0] for each in (code, GPBOOST))
+        run(code, simulated(n - 3, seed=1), args.scratch)
+        ours, theirs = (run(each, simulated(n), args.scratch)[0] for each in (code, GPBOOST))
         rows.append({"sites": n, "laplace_s": ours, "gpboost_s": theirs, "ratio": ours / theirs})
     return rows
 
 
-def million_targets(args: argparse.Namespace, folder: Path) -> list[Row]:
+def million_targets(args: argparse.Namespace) -> list[Row]:
     """The other release predicts a tenth as many: its time is proportional to their number."""
     rows, names = [], ("seconds", "peak_mb", "worst_mean_in_sds", "worst_sd_share")
     for label, python, count in [("this", sys.executable, 10**6), ("release", args.release, 10**5)]:
         output = run(
-            FIT.format("method='laplace'") + MAP.format(count), simulated(400), folder, python
+            FIT.format("method='laplace'") + MAP.format(count), simulated(400), args.scratch, python
         )[1]
         rows.append(
             {"version": label, "targets": count}
@@ -95,21 +95,15 @@ def million_targets(args: argparse.Namespace, folder: Path) -> list[Row]:
     return rows
 
 
-PARTS = {part.__name__: part for part in (against_release, against_gpboost, million_targets)}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", default=sys.executable, help="a Python with the other release")
     parser.add_argument(
         "--data", type=Path, help="with the league's meuse_zinc.csv and sic97_rain.csv"
     )
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    args = parser.parse_args()
-    for name in args.only:
-        with tempfile.TemporaryDirectory() as folder:
-            print_table(rows := PARTS[name](args, Path(folder)))
-        save_json(f"whole_fits_{name}", rows)
+    with tempfile.TemporaryDirectory() as scratch:
+        parser.set_defaults(scratch=Path(scratch))
+        run_parts("whole_fits", parser, against_release, against_gpboost, million_targets)
 
 
 if __name__ == "__main__":
