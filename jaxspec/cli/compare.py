@@ -36,7 +36,7 @@ def compare(files: tuple[Path, ...], output: Path | None, quiet: bool, **options
     from jaxspec.io.writing import write_csv
     from jaxspec.workflow import comparison
 
-    check_outputs(list(files), output, None, "CSV")
+    check_outputs(output, None, "CSV")
     if len(files) == 1 and options["value"]:
         fits = _fit_each(files[0], not quiet, **options)
     elif len(files) > 1 and not any(options.values()):

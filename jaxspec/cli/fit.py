@@ -23,7 +23,7 @@ def fit(samples: Path, output: Path, plot: Path | None, quiet: bool, **options: 
     \b
     jaxspec fit samples.csv --coords x y --value zinc -o fit.nc
     """
-    check_outputs([samples], output, plot, "netCDF")
+    check_outputs(output, plot, "netCDF")
     arguments = read_samples(samples, **options)
     result = jaxspec.fit(progress=not quiet, **arguments)
     click.echo(result)

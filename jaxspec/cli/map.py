@@ -45,13 +45,9 @@ def map_(
     from jaxspec.data.targets import locations
 
     picture, report, saved = (output.with_suffix(suffix) for suffix in (".png", ".html", ".fit.nc"))
-    inputs = [
-        samples,
-        *filter(None, [like, mask]),
-        *(Path(p.rpartition("=")[2]) for p in options["rasters"]),
-    ]
-    check_outputs(inputs, output, None, *MAP_FORMATS)
-    check_outputs([*inputs, output], None, picture, more=[report, saved])
+    # On its own first, so that `-o map.png` is told of its format.
+    check_outputs(output, None, *MAP_FORMATS)
+    check_outputs(output, picture, *MAP_FORMATS, more=[report, saved])
     arguments, layers = read_samples(samples, **options), open_rasters(options["rasters"])
     data = _data_of(arguments)
     places = grid_places(data, spacing, bounds, like, None).completed(data, layers, mask, times)

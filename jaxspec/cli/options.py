@@ -196,18 +196,30 @@ class ListCommand(click.Command):
         return super().parse_args(ctx, expanded)
 
 
+def raster_files(pairs: Sequence[str]) -> dict[str, Path]:
+    """By their names, which are those of their files unless they are given as NAME=FILE."""
+    parts = (pair.rpartition("=") for pair in pairs)
+    return {name or Path(file).stem: Path(file) for name, _, file in parts}
+
+
+def _inputs() -> list[Path]:
+    """Every file that the running command was given to read."""
+    context = click.get_current_context()
+    found = list(raster_files(context.params.get("rasters", ())).values())
+    for parameter in context.command.params:
+        if parameter.type is INPUT and (given := context.params[str(parameter.name)]):
+            found += given if isinstance(given, tuple) else [given]
+    return found
+
+
 def check_outputs(
-    inputs: list[Path],
-    output: Path | None,
-    figure: Path | None,
-    *kinds: str,
-    more: Sequence[Path] = (),
+    output: Path | None, figure: Path | None, *kinds: str, more: Sequence[Path] = ()
 ) -> None:
     """Fail before a long computation if its results could not be written, or would erase data.
 
     `kinds` are the formats that `output` can be. A suffix that names no format gets the first.
     """
-    taken = [path.resolve() for path in inputs]
+    taken = [path.resolve() for path in _inputs()]
     for path in filter(None, [output, figure, *more]):
         check_writable(path)
         if path.resolve() in taken:

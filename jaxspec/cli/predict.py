@@ -102,9 +102,7 @@ def predict(
     from jaxspec.cli.targets import Places
     from jaxspec.data.crs import as_label
 
-    inputs = [fit_file, *filter(None, [targets, given["like"], given["mask"], given["zones"]])]
-    inputs += [Path(pair.rpartition("=")[2]) for pair in given["rasters"]]
-    check_outputs(inputs, output, plot, *(("CSV", *SHAPES) if given["zones"] else MAP_FORMATS))
+    check_outputs(output, plot, *(("CSV", *SHAPES) if given["zones"] else MAP_FORMATS))
     grid = given["spacing"], given["bounds"], given["like"]
     if sum(map(bool, [targets, any(grid), given["zones"]])) > 1:
         raise click.UsageError(

@@ -18,6 +18,6 @@ def report(fit_file: Path, output: Path | None) -> None:
     jaxspec report fit.nc
     """
     output = output or fit_file.with_suffix(".html")
-    check_outputs([fit_file], output, None, "HTML")
+    check_outputs(output, None, "HTML")
     jaxspec.write_report(jaxspec.load(fit_file), output)
     click.echo(f"Wrote {output}")

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from jaxspec.cli.options import together
+from jaxspec.cli.options import raster_files, together
 from jaxspec.io.options import LAYOUTS, ReadOptions
 
 _MEASURES = "known_noise", "exposure", "trials", "censored", "time"
@@ -47,13 +47,9 @@ def open_table(path: Path, options: dict[str, Any]) -> Any:
 
 
 def open_rasters(pairs: tuple[str, ...]) -> dict[str, Any]:
-    """By their names, which are those of their files unless they are given as NAME=FILE."""
     from jaxspec.io.raster import read_raster
 
-    paths = {
-        name or Path(file).stem: Path(file) for name, _, file in (p.rpartition("=") for p in pairs)
-    }
-    return {name: read_raster(path) for name, path in paths.items()}
+    return {name: read_raster(path) for name, path in raster_files(pairs).items()}
 
 
 def sampled(layers: dict[str, Any], x: Any, crs: str | None, lonlat: bool | None = False) -> Any:

@@ -70,7 +70,7 @@ def variogram(
     from jaxspec.geostat import empirical
     from jaxspec.io.writing import write_csv
 
-    check_outputs([samples], output, plot, "CSV")
+    check_outputs(output, plot, "CSV")
     arguments = read_samples(samples, **options)
     if directions and arguments["x"].shape[1] != 2:
         raise ValueError("--direction needs two --coords.")
