@@ -246,6 +246,11 @@ class Data:
         """What is known of how each row was measured."""
         return {name: vars(self)[name] for name in MEASURES if vars(self)[name] is not None}
 
+    @property
+    def outliers(self) -> np.ndarray:
+        """The rows that have a noise of their own."""
+        return np.flatnonzero(self.columns.get("outlier_noise", []))
+
     def response(self, log: bool) -> np.ndarray:
         """The values, or their logarithms."""
         return np.log(self.y) if log else self.y

@@ -10,7 +10,6 @@ from jaxspec.io.atomic import PathLike, replacing
 from jaxspec.io.extras import geo_library
 from jaxspec.io.options import MAX_CELLS, check_size
 
-NETCDF, GEOTIFF = (".nc", ".nc4"), (".tif", ".tiff")
 # GDAL opens much else, some of which points to other files or hosts.
 _DRIVERS = ["GTiff", "AAIGrid", "netCDF", "HFA"]
 

@@ -11,13 +11,14 @@ from jax import Array
 from jaxspec.kernels.base import Kernel, check_factors, check_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.numerics.checks import array_module, as_floats
+from jaxspec.numerics.locations import deformed
 from jaxspec.numerics.types import Floats, Given, Locations, Matrix, Points
 
 # Each angle turns the first of these axes towards the second.
 _PLANES = ((0, 1), (2, 0), (1, 2))
 
 
-class _Deformed(Kernel):
+class Deformed(Kernel):
     """`kernel` on locations multiplied by `matrix`, which makes the field isotropic."""
 
     kernel: Kernel
@@ -44,15 +45,11 @@ class _Deformed(Kernel):
     def evaluate(self, x1: Points, x2: Points) -> Floats:
         if self.is_stationary:
             # Rounding can part two copies of a deformed point, which a rough kernel would notice.
-            return self.kernel.evaluate(self._deform(x1 - x2), jnp.zeros(x1.shape[-1]))
-        return self.kernel.evaluate(self._deform(x1), self._deform(x2))
-
-    def _deform(self, x: Points) -> Points:
-        # Unrolled, because XLA vectorises a short contraction badly.
-        return jnp.asarray(sum(x[..., k, None] * row for k, row in enumerate(self.matrix)))
+            return self.kernel.evaluate(deformed(x1 - x2, self.matrix), jnp.zeros(x1.shape[-1]))
+        return self.kernel.evaluate(deformed(x1, self.matrix), deformed(x2, self.matrix))
 
 
-class Stretched(_Deformed):
+class Stretched(Deformed):
     """Anisotropy by a matrix of determinant 1, so `kernel` has the geometric mean of the ranges."""
 
     matrix: Matrix
@@ -64,7 +61,7 @@ class Stretched(_Deformed):
         return self.kernel.power(omega, dim)
 
 
-class Anisotropic(_Deformed):
+class Anisotropic(Deformed):
     """Geometric anisotropy: `kernel` on coordinates that are rotated, then stretched.
 
     Distances along the main axis are unchanged, and those across it are divided by `ratio`, so

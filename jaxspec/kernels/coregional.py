@@ -2,23 +2,22 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxspec.kernels.anisotropic import Anisotropic, Stretched
+from jaxspec.kernels.anisotropic import Deformed
 from jaxspec.kernels.base import Kernel, check_factors
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.numerics.checks import as_floats, is_concrete, refuse_rows
-from jaxspec.numerics.locations import distance
+from jaxspec.numerics.locations import deformed, distance
 from jaxspec.numerics.types import AnyArray, Floats, Given, Points
 from jaxspec.spectrum.table import band_log_shares, band_tables
 
 
 def spline_of(kernel: Kernel) -> SpectralKernel | None:
     """The spline in a kernel that can be split into bands."""
-    inner = kernel.kernel if isinstance(kernel, Anisotropic | Stretched) else kernel
+    inner = kernel.kernel if isinstance(kernel, Deformed) else kernel
     return inner if isinstance(inner, SpectralKernel) else None
 
 
@@ -79,11 +78,8 @@ class Coregional(Kernel):
             parts = [self.kernel.between(first[0], second[0])]
         else:
             lag = first[0] - second[0]
-            lag = (
-                self.kernel._deform(lag)
-                if isinstance(self.kernel, Anisotropic | Stretched)
-                else lag
-            )
+            if isinstance(self.kernel, Deformed):
+                lag = deformed(lag, self.kernel.matrix)
             parts = self.bands(distance(lag, jnp.zeros(lag.shape[-1])))
         pair = first[1] * self.matrices.shape[-1] + second[1]
         weights = jnp.asarray(self.matrices).reshape(len(parts), -1).T.at[pair].get(mode="clip")
@@ -97,8 +93,8 @@ class Coregional(Kernel):
         assert spline is not None
         spectrum = spline.spectrum
         tables, shares = band_tables(spectrum.basis, spectrum.coefficients, spline.dim, count)
-        each = (jax.tree.map(lambda v, b=b: v[b], tables)(h) for b in range(count))
-        return [spline.variance * shares[b] * correlation for b, correlation in enumerate(each)]
+        pairs = zip(tables, shares, strict=True)
+        return [spline.variance * share * table(h) for table, share in pairs]
 
     def coherence(self, omega: Floats) -> Floats:
         """The correlations between the variables at each frequency, of shape `(..., V, V)`."""

@@ -1,6 +1,5 @@
 """A spectrum whose direction changes with scale."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -9,7 +8,7 @@ from scipy import special
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.locations import distance
+from jaxspec.numerics.locations import deformed, distance
 from jaxspec.numerics.symmetric import exponential
 from jaxspec.numerics.types import AnyArray, Floats, Given, Points
 from jaxspec.spectrum.table import band_log_shares, band_tables
@@ -60,15 +59,11 @@ class Directional(Kernel):
     def evaluate(self, x1: Points, x2: Points) -> Floats:
         spectrum, count, lag = self.kernel.spectrum, len(self.stretches), x1 - x2
         tables, shares = band_tables(spectrum.basis, spectrum.coefficients, self.kernel.dim, count)
-
-        def band(b: int, matrix: Floats) -> Floats:
-            # Unrolled, because XLA vectorises a short contraction badly.
-            stretched = sum(lag[..., k, None] * row for k, row in enumerate(matrix))
-            h = distance(jnp.asarray(stretched), jnp.zeros(len(matrix)))
-            return shares[b] * jax.tree.map(lambda v: v[b], tables)(h)
-
-        matrices = exponential(-jnp.asarray(self.stretches))
-        return self.kernel.variance * sum(band(b, matrix) for b, matrix in enumerate(matrices))
+        matrices, origin = exponential(-jnp.asarray(self.stretches)), jnp.zeros(lag.shape[-1])
+        return self.kernel.variance * sum(
+            share * table(distance(deformed(lag, matrix), origin))
+            for table, share, matrix in zip(tables, shares, matrices, strict=True)
+        )
 
     def covariance(self, h: Given) -> Floats:
         """With no band stretched."""

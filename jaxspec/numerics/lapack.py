@@ -67,12 +67,8 @@ def _call(target: str, matrix: Array, vectors: Array) -> tuple[Array, Array, Arr
     )
     factor, solved, log_det = call(matrix, vectors)
     # Under shard_map, the results vary over the devices as the arguments do.
-    zero = jnp.zeros_like(matrix, shape=()) + jnp.zeros_like(vectors, shape=())
-    return (
-        factor + jnp.zeros_like(matrix, shape=()),
-        solved + zero,
-        log_det + jnp.zeros_like(matrix, shape=()),
-    )
+    zero = jnp.zeros_like(matrix, shape=())
+    return factor + zero, solved + (zero + jnp.zeros_like(vectors, shape=())), log_det + zero
 
 
 def solve_packed(matrix: Array, vectors: Array) -> tuple[Array, Array]:

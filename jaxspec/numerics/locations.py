@@ -8,7 +8,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from jaxspec.numerics.checks import as_floats, check_finite
-from jaxspec.numerics.types import Given
+from jaxspec.numerics.types import Floats, Given
 
 
 def as_locations(x: Given, name: str = "x") -> Any:
@@ -50,6 +50,11 @@ def distance(x1: Array, x2: Array) -> Array:
     squared = sum(jnp.square(x1[..., k] - x2[..., k]) for k in range(x1.shape[-1]))
     coincide = squared == 0
     return jnp.where(coincide, 0.0, jnp.sqrt(jnp.where(coincide, 1.0, squared)))
+
+
+def deformed(x: Floats, matrix: Floats) -> Array:
+    """x @ matrix, unrolled because XLA vectorises a short contraction badly."""
+    return jnp.asarray(sum(x[..., k, None] * row for k, row in enumerate(matrix)))
 
 
 def diameter(x: np.ndarray) -> float:

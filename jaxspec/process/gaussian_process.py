@@ -59,8 +59,7 @@ class GaussianProcess(dist.TransformedDistribution):
         solver: How to do the linear algebra. The default is dense and exact; for large data,
             see `Vecchia`, `Grid` and `Sparse`.
         observed: Booleans with the shape of y, for missing values or groups of unequal size.
-            Where false,
-            y may be NaN and is integrated out; its leave-one-out term is zero.
+            Where false, y may be NaN and is integrated out; its leave-one-out term is zero.
 
     Draws, predictions and leave-one-out terms use a noise of at least 1e-9 times the kernel's
     variance; `log_prob` adds nothing. A matrix that is not positive definite raises an error.
@@ -234,13 +233,17 @@ class GaussianProcess(dist.TransformedDistribution):
     def _residual(self, y: Given) -> Any:
         return self._checked(y) - self._colouring.mean
 
-    def _checked(self, y: Given) -> Any:
+    def _shaped(self, y: Given) -> Any:
         y = as_floats("y", aligned(self._table, y=y)["y"])
         if y.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"y must have shape (..., {self.event_shape[0]}), one value for each location, "
                 f"but has shape {y.shape}."
             )
+        return y
+
+    def _checked(self, y: Given) -> Any:
+        y = self._shaped(y)
         if (observed := self._field.observed) is not True:
             y = array_module(y, observed).where(observed, y, 0.0)
         check_finite("y", y, row_axis=-1)

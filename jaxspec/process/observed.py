@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxspec.data.labels import aligned
-from jaxspec.numerics.checks import as_floats, check_finite, is_concrete
+from jaxspec.numerics.checks import check_finite, is_concrete
 from jaxspec.numerics.types import Floats, Given, Mask, Values
 from jaxspec.observations.base import Match, Observation
 from jaxspec.observations.latent import Likelihood
@@ -117,12 +116,7 @@ class ObservedProcess(dist.Distribution):
         return near.values - error, jnp.maximum(variance - near.noise, least)
 
     def _checked(self, y: Given) -> Values:
-        y = as_floats("y", aligned(self.process._table, y=y)["y"])
-        if y.shape[-1:] != self.event_shape:
-            raise ValueError(
-                f"y must have shape (..., {self.event_shape[0]}), one value for each location, "
-                f"but has shape {y.shape}."
-            )
+        y = self.process._shaped(y)
         if is_concrete(y, observed := self.process._field.observed & self.present):
             check_finite("y", np.where(observed, y, 0.0), row_axis=-1)
         # A missing value takes another's place, so that no NaN reaches a gradient.

@@ -195,8 +195,8 @@ def band_log_shares(basis: SplineBasis, count: int, log_omega: Floats) -> tuple[
 @partial(jax.jit, static_argnames=("dim", "count"))
 def band_tables(
     basis: SplineBasis, coefficients: Array, dim: float, count: int
-) -> tuple[CorrelationTable, Array]:
-    """The correlations of `count` overlapping bands, stacked, and their shares of the variance."""
+) -> tuple[list[CorrelationTable], Array]:
+    """The correlations of `count` overlapping bands, and their shares of the variance."""
     log_omega = basis.lower + rungs()
     value, first, second, third = basis.derivatives(coefficients, log_omega)
     log_shares, slopes = band_log_shares(basis, count, log_omega)
@@ -213,4 +213,5 @@ def band_tables(
         return _table_and_mass(log_density, dim, basis.lower, decay)
 
     tables, log_masses = jax.vmap(band)(log_shares.T, gaps.T, slopes)
-    return tables, jax.nn.softmax(log_masses)
+    each = [CorrelationTable(tables.pieces[b], tables.log_reference[b]) for b in range(count)]
+    return each, jax.nn.softmax(log_masses)

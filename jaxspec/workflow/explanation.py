@@ -74,8 +74,8 @@ def findings(fitted: Predictor) -> list[str]:
         kind = data.time_kind if spec.has_time else data.axis_kinds[0]
         periods = ", ".join(f"{period:.5g}" for period in typical["period"])
         found.append(f"The periods are {periods}{' days' * (kind != times.NUMBERS)}.")
-    if len(rows := np.flatnonzero(data.columns.get("outlier_noise", []))):
-        found.append(f"It set aside {name_rows(rows)} (counting from 0).")
+    if len(data.outliers):
+        found.append(f"It set aside {name_rows(data.outliers)} (counting from 0).")
     return found
 
 

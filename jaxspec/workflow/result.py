@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -71,7 +71,7 @@ class Fit:
     @property
     def outliers(self) -> np.ndarray:
         """The rows of `data`, counting from 0, that a robust fit set aside or weighted down."""
-        return np.flatnonzero(self._data.columns.get("outlier_noise", []))
+        return self._data.outliers
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -228,13 +228,13 @@ class Fit:
         h = np.atleast_1d(as_floats("h", h))
         check_positive("The distance h", h, allow_zero=True)
         if direction is None:
-            return map_draws(curves.covariance, self.draws, self._model().padded(), h)
+            return self._at_draws(curves.covariance, h)
         if self._specification.local_knots:
             raise ValueError("A direction needs a stationary fit.")
         lags = (
             h[..., None] * as_unit_vector(direction, self._data.x.shape[1]) @ frame_of(self._data)
         )
-        return map_draws(curves.covariance_at_lags, self.draws, self._model().padded(), lags)
+        return self._at_draws(curves.covariance_at_lags, lags)
 
     def spectrum(self, omega: Given) -> np.ndarray:
         """The field's variance per unit of log ω: shape `(chain, draw, len(omega))`.
@@ -245,7 +245,7 @@ class Fit:
         omega = np.atleast_1d(as_floats("omega", omega))
         check_positive("omega", omega)
         dim = self._data.sites.shape[1]
-        return map_draws(curves.spectrum, self.draws, self._model().padded(), dim, omega)
+        return self._at_draws(curves.spectrum, dim, omega)
 
     def coherence(self, omega: Given, variable: str | int = 1) -> np.ndarray:
         """The correlation of y's field with a secondary variable's, at each frequency ω.
@@ -256,7 +256,7 @@ class Fit:
         if not self._data.secondary_names:
             raise ValueError("This fit has one variable. Fit with secondary=.")
         check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
-        found = map_draws(curves.coherence, self.draws, self._model().padded(), omega)
+        found = self._at_draws(curves.coherence, omega)
         return found[..., 0, self._data.variable(variable)]
 
     def local_kernels(self, x: Given) -> tuple[np.ndarray, np.ndarray]:
@@ -267,7 +267,7 @@ class Fit:
         if not self._specification.local_knots:
             raise ValueError("This fit is stationary. Fit with nonstationary=True.")
         x = self._data.place(locations(self._data, x))
-        return map_draws(curves.local_kernels, self.draws, self._model().padded(), x)
+        return self._at_draws(curves.local_kernels, x)
 
     def quadrature_weights(self) -> QuadratureWeights:
         """For `kernel="monte_carlo"`, what fixing the frequency draws cost.
@@ -282,9 +282,7 @@ class Fit:
                 "Only a fit with fixed frequency draws has quadrature weights: "
                 "kernel='monte_carlo' with any method but 'metropolis'."
             )
-        return QuadratureWeights.of(
-            map_draws(monte_carlo.log_ratio, self.draws, self._model().padded())
-        )
+        return QuadratureWeights.of(self._at_draws(monte_carlo.log_ratio))
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, central 95% interval and chain diagnostics of each parameter.
@@ -328,7 +326,7 @@ class Fit:
         storage.write(self._tree(pointwise=self._specification.solver == "dense"), path)
 
     def __repr__(self) -> str:
-        chains, draws = self.draws["variance"].shape
+        chains, draws = shape_of(self.draws)
         return (
             f"Fit({self._specification}, observations={self._data.observed.sum()}, "
             f"chains={chains}, draws={draws}, converged={self.converged})"
@@ -344,6 +342,9 @@ class Fit:
 
     def _model(self) -> FieldModel:
         return self._predictor.model
+
+    def _at_draws(self, function: Callable[..., Any], *args: Any) -> Any:
+        return map_draws(function, self.draws, self._model().padded(), *args)
 
     @property
     def _is_atom(self) -> np.ndarray:

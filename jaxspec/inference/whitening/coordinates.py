@@ -212,8 +212,7 @@ def _middle_of_prior(site: dict[str, Any]) -> Floats | None:
     if prior.is_discrete:
         raise ValueError(
             f"Site {site['name']!r} is discrete, so the model cannot be whitened. Sum it "
-            "out, or use NumPyro's "
-            "DiscreteHMCGibbs and wrap its draws in Posterior."
+            "out, or use NumPyro's DiscreteHMCGibbs and wrap its draws in Posterior."
         )
     if isinstance(prior, RandomWalkPrior):
         raise ValueError(
