@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the doctests."""
 
+import gc
 import os
 import re
 import tempfile
@@ -14,6 +15,7 @@ from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
 from jaxspec.data import grids
+from jaxspec.runtime import threads
 from jaxspec.runtime.programs import forget_programs
 
 # Compiling is most of the tests' time, and these flags halve it. Child processes inherit them.
@@ -30,6 +32,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 matplotlib.use("Agg")
 # Test processes share the cores, and spinning BLAS threads would starve one another.
 threadpool_limits(1, "blas")
+# For the same reason, only the modules that are `optimised` share their work among threads.
+_NUM_CORES, threads.num_cores = threads.num_cores, lambda: 1
+# Tracing makes millions of objects, and the collector would keep going through them all.
+gc.set_threshold(50_000)
 
 # One cache for the run, which its workers share, and which is not the user's.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -59,6 +65,7 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+        patch.setattr(threads, "num_cores", _NUM_CORES)
         yield
     jax.config.update("jax_disable_most_optimizations", True)
     jax.clear_caches()
@@ -70,6 +77,19 @@ def _small_figures(monkeypatch):
     monkeypatch.setitem(grids._DEFAULT_NODES, 2, 1000)
     yield
     pyplot.close("all")
+
+
+@pytest.fixture
+def threaded(monkeypatch):
+    monkeypatch.setattr(threads, "num_cores", lambda: 2)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """Samplers settle for their first try, for tests of whether an example runs at all."""
+    monkeypatch.setattr("jaxspec.inference.whitening.stages._MAX_STEPS", 0)
+    monkeypatch.setattr("jaxspec.inference.samplers.laplace._MAX_ROUNDS", 1)
+    monkeypatch.setattr("jaxspec.inference.ensley.sampler.WARMUP", 100)
 
 
 def pytest_collection_modifyitems(items):

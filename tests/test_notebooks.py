@@ -26,7 +26,7 @@ def shown_by(cell, names):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook(path, tmp_path, monkeypatch):
+def test_notebook(path, tmp_path, monkeypatch, hasty):
     monkeypatch.setenv("JAXSPEC_QUICK", "1")
     monkeypatch.chdir(tmp_path)
     cells, names = json.loads(path.read_text("utf-8"))["cells"], {}

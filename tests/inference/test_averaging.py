@@ -16,7 +16,7 @@ def pair():
 
 
 def draws_of(surrogate, gradient_at, covariance):
-    normal = stats.qmc.MultivariateNormalQMC(np.zeros(2), covariance, rng=0)
+    normal = stats.qmc.MultivariateNormalQMC(np.zeros(2), covariance, seed=0)
     features = normal.random(2**12)
     return surrogate, Evaluation(None, None, None, features, gradient_at(features))
 

@@ -17,6 +17,8 @@ from jaxspec.model.specification import Specification
 from jaxspec.runtime.batches import map_rows
 from jaxspec.runtime.progress import progress_bar
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.random((40, 2)), RNG.normal(size=40)
 BAR = progress_bar("", False)

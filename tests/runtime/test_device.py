@@ -108,7 +108,7 @@ def test_a_fit_converges_under_the_accelerators_plan(monkeypatch):
     assert_allclose(fit.predict(X[:9]).mean, np.sin(4 * X[:9, 0]) + 0.3, atol=0.4)
 
 
-def test_threads_keep_the_default_device_and_the_plan():
+def test_threads_keep_the_default_device_and_the_plan(threaded):
     second, seen = jax.devices("cpu")[1], []
     with jax.default_device(second), device.forced_plan("cpu"):
         map_in_threads(

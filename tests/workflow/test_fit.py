@@ -159,7 +159,7 @@ def test_laplace_predicts_like_nuts(fit, tmp_path):
         assert quick.converged is is_trusted
 
 
-def test_a_compilation_in_another_thread_is_seen(compilations):
+def test_a_compilation_in_another_thread_is_seen(compilations, threaded):
     map_in_threads(jax.jit(lambda v: v + 1), [np.zeros(3), np.zeros(4)])
     assert len(compilations) == 2
 

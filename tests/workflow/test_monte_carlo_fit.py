@@ -10,7 +10,10 @@ from jaxspec.numerics.convergence import import_arviz
 X = np.linspace(0.0, 6.0, 25)
 Y = np.sin(2 * X) + 0.1 * np.random.default_rng(0).normal(size=25)
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
+    pytest.mark.usefixtures("optimised"),
+]
 
 
 def test_the_command_runs_ensleys_method_and_the_fit_is_usable(tmp_path):
