@@ -20,7 +20,9 @@ _CANDIDATES, _PILOTS = 256, 256
 _REACHES = np.append(np.geomspace(0.003, 0.15, _PILOTS - 24), np.geomspace(0.3, 10, 24))
 # Far beyond, the variance has a long tail over the draws, and 256 of them are themselves rough.
 _ALLOWANCES = np.where(_REACHES > 0.2, 2.0, 1.0)
-_COUNTS = 4, 5, 6, 8, 10, 12, 16, 32, 64
+_COUNTS = 4, 5, 6, 8, 10, 12, 16, 32, 64, 128
+# So few are not worth choosing among.
+_FEW = 64
 # What the pilots may be off by: the mean in sds, the sd as a share, and the mixture's kurtosis.
 # Other locations can be worse than any pilot, so these are below the 0.02 and 1% that are promised.
 _MEAN_ERROR, _SD_ERROR, _KURTOSIS_ERROR = 0.015, 0.007, 0.05
@@ -32,7 +34,7 @@ _EXCHANGES, _SWEEPS = 1500, 4
 
 def representatives(source: Source, draws: Records, x: Locations, columns: Columns) -> Records:
     """From the draws of a process with data at `x`, whose rows have these columns."""
-    if math.prod(shape_of(draws)) <= _COUNTS[-1]:
+    if math.prod(shape_of(draws)) <= _FEW:
         return flatten(draws)
     rng, candidates = np.random.default_rng(0), spaced(draws, _CANDIDATES)
     rows = rng.integers(len(x), size=_PILOTS)
@@ -49,7 +51,7 @@ def representatives(source: Source, draws: Records, x: Locations, columns: Colum
         [*own, _misses(means, variances + noise), _misses(means, variances) / _FIELD_ALLOWANCE]
     )
     for count in _COUNTS:
-        chosen = _balanced(misses, count, rng)
+        chosen = _balanced(misses, min(count, len(misses)), rng)
         if np.abs(misses[chosen].mean(0)).max() < 1:
             break
     return take(candidates, chosen)

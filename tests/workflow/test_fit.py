@@ -153,7 +153,9 @@ def test_laplace_predicts_like_nuts(fit, tmp_path):
     quick = js.load(tmp_path / "quick.nc")
     ours, exact = (f.predict(*TARGETS).log_prob(VALUES[N:]).mean() for f in (quick, fit))
     assert ours == pytest.approx(exact, abs=0.03)
-    assert float(az.ess(quick.to_arviz())["variance"]) < 1.5 * quick.diagnostics["ess"]
+    seen = np.hstack([sizes.values for sizes in az.ess(quick.to_arviz()).data_vars.values()])
+    assert seen.min() < quick.diagnostics["ess"]
+    assert np.median(seen) < 1.5 * quick.diagnostics["ess"]
     for pareto_k, is_trusted in [(0.69, True), (0.71, False)]:
         quick._posterior.diagnostics["pareto_k"] = pareto_k
         assert quick.converged is is_trusted
