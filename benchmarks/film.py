@@ -15,6 +15,8 @@ import jaxspec as js
 from benchmarks.harness import OUTPUT, print_table, save_json
 
 TILE, HOLE, PIXEL_NM = 25, 4, 1.953
+# On one hole, his spline's squared error was this much below his Matérn's.
+ENSLEYS_GAIN = 0.263
 CORNERS = [(6, 6), (15, 15)]
 PIXELS = np.indices((TILE, TILE)).reshape(2, -1).T
 
@@ -39,28 +41,29 @@ def score_holes(fit: js.Fit, held_out: np.ndarray) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="has afm_p3ht_pcbm_height.csv")
-    parser.add_argument("--max-draws", type=int, default=4000)
     args = parser.parse_args()
     image = np.loadtxt(args.data / "afm_p3ht_pcbm_height.csv", delimiter=",")
     fitted, held_out = np.split(np.random.default_rng(0).permutation(tiles(image)), [10])
     warnings.simplefilter("always", js.ConvergenceWarning)
     OUTPUT.mkdir(exist_ok=True)
 
-    figure, axes = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.3), layout="constrained")
     figure.colorbar(axes[0].imshow(image, extent=[0, len(image) * PIXEL_NM] * 2), label="nm")
     axes[0].set(title="Film height", xlabel="nm")
     found = {}
     for kernel in ("spline", "matern"):
         path = OUTPUT / f"film_{kernel}.nc"
         if not path.exists():
-            js.fit(
-                PIXEL_NM * PIXELS, fitted, kernel=kernel, num_chains=2, max_draws=args.max_draws
-            ).save(path)
+            js.fit(PIXEL_NM * PIXELS, fitted, kernel=kernel).save(path)
         fit = js.load(path)
         print(fit, fit.diagnostics, fit.summary().to_string(), sep="\n")
         found[kernel] = score_holes(fit, held_out)
         js.plot.spectrum(fit, axes[1], label=kernel)
-        js.plot.covariance(fit, axes[2], label=kernel)
+    gains = 1 - found["spline"]["squared_error"] / found["matern"]["squared_error"]
+    axes[2].hist(100 * gains.ravel(), 30, color="0.6")
+    axes[2].axvline(100 * ENSLEYS_GAIN, color="C3", label="Ensley's hole")
+    axes[2].set(title="The spline's gain on each hole", xlabel="% of the Matérn's squared error")
+    axes[2].legend(frameon=False)
     js.plot.save(figure, OUTPUT / "film.png")
 
     rows = []
@@ -70,8 +73,10 @@ def main() -> None:
         means = {kernel: scores[name].mean() for kernel, scores in found.items()}
         difference = {"difference": gaps.mean(), "se": gaps.std(ddof=1) / np.sqrt(len(gaps))}
         rows.append({"score": name, "holes": spline.size} | means | difference)
+    spread = {"least_gain": gains.min(), "most_gain": gains.max(), "better": np.sum(gains > 0)}
     print_table(rows)
-    save_json("film", rows)
+    print_table([spread | {"as_good_as_ensleys": np.sum(gains >= ENSLEYS_GAIN)}])
+    save_json("film", [*rows, spread])
 
 
 if __name__ == "__main__":

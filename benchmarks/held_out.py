@@ -22,12 +22,12 @@ def held_out(name: str, splits: list[Split], kernel: str, **options: object) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="has sic97_*.csv and sunspots")
+    parser.add_argument("--data", type=Path, required=True, help="has sic97_*.csv")
     parser.add_argument("--max-draws", type=int, default=4000, help="for the sunspots")
     args = parser.parse_args()
     swiss = [pd.read_csv(args.data / f"sic97_{part}.csv") for part in ("train", "test")]
     rainfall = Split(*(t[c].to_numpy() for t in swiss for c in (["X", "Y"], "rainfall")))
-    year, count = pd.read_csv(args.data / "sunspots_yearly.csv").to_numpy().T
+    year, count = js.datasets.sunspots().to_numpy().T
     orders = (
         np.split(np.random.default_rng(seed).permutation(len(year)), [120]) for seed in range(5)
     )

@@ -80,6 +80,13 @@ def total(rows: Row) -> Row:
     )
 
 
+def print_groups(rows: Row, series: list[str]) -> None:
+    for group, is_series in {"maps": False, "series": True}.items():
+        if part := {name: row for name, row in rows.items() if (name in series) == is_series}:
+            part[group] = total(part)
+            print_table([{"set": name} | row for name, row in part.items()])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="has manifest.json, peers.json and released.json")
@@ -109,11 +116,7 @@ def main() -> None:
         others = {k: theirs.get(k) for k in ("gpboost", "mgcv")} | {"best": min(theirs.values())}
         others["release"] = released.get(name, {}).get("crps")
         rows[name] = row | {f"over_{k}": row["crps"] / v for k, v in others.items() if v}
-    for group, is_series in {"maps": False, "series": True}.items():
-        if part := {k: v for k, v in rows.items() if (sets[k]["dim"] == 1) == is_series}:
-            print_table(
-                [{"set": name} | row for name, row in (part | {group: total(part)}).items()]
-            )
+    print_groups(rows, series=[name for name in rows if sets[name]["dim"] == 1])
 
 
 if __name__ == "__main__":
