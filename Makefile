@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 QUICK := $(addprefix tests/,test_layout.py io numerics spectrum observations model process \
 	geostat release/test_interface.py)
 
-.PHONY: demo test check lint docs notebooks
+.PHONY: demo test check lint docs pictures notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ lint: $(VENV)/installed
 docs: $(VENV)/installed
 	$(BIN)/pip install --quiet --editable '.[docs]'
 	$(BIN)/zensical build --clean --strict
+
+pictures: $(VENV)/installed
+	$(BIN)/python examples/pictures.py
 
 notebooks: $(VENV)/installed
 	$(BIN)/pip install --quiet --editable '.[docs]'

@@ -46,7 +46,7 @@ def ingredients() -> Figure:
         "Wild values": plain + 7 * (np.random.default_rng(1).random(len(plain)) < 0.004),
         "A slope": plain + 7 * east,
         "A direction": field(js.Anisotropic(js.Matern(1.0, 0.4), angle=0.6, ratio=0.2)),
-        "Skew": np.exp(1.2 * plain),
+        "Skew": np.exp(0.7 * plain),
         "Rough and calm": plain / 2 + 2 * east**3 * fine,
         "Stripes": plain + np.sin(45 * north),
     }
