@@ -205,7 +205,9 @@ def raster_files(pairs: Sequence[str]) -> dict[str, Path]:
 def _inputs() -> list[Path]:
     """Every file that the running command was given to read."""
     context = click.get_current_context()
-    found = list(raster_files(context.params.get("rasters", ())).values())
+    # One at a time, because two may share a name.
+    pairs = context.params.get("rasters", ())
+    found = [path for pair in pairs for path in raster_files([pair]).values()]
     for parameter in context.command.params:
         if parameter.type is INPUT and (given := context.params[str(parameter.name)]):
             found += given if isinstance(given, tuple) else [given]

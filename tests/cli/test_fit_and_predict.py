@@ -47,6 +47,7 @@ def test_from_samples_to_a_map(tmp_path):
         ("fit samples.csv --coords x y --value elevation -o none/fit.nc", "does not exist"),
         ("fit samples.csv --coords x y --value elevation -o samples.csv", "overwrite"),
         ("fit samples.csv --value elevation --rasters h=h.nc -o h.nc", "overwrite"),
+        ("fit samples.csv --value elevation --rasters h=h.nc h=g.nc -o h.nc", "overwrite"),
         ("fit samples.csv --coords x y --value elevation -o f.nc --kernel no", "must be one of"),
         ("predict samples.csv samples.csv -o map.csv", "not a jaxspec fit file"),
     ],
