@@ -1,7 +1,7 @@
 """Chains whose proposals ignore the present state, and NUTS behind them.
 
 A step pools the state with a batch of proposals, and chooses the next by importance weight. That
-leaves the exact posterior invariant (Andrieu, Doucet and Holenstein, 2010), and needs no gradient.
+leaves the exact posterior invariant, and needs no gradient.
 The proposal is refitted only when the pool has doubled, so that adaptation dies away.
 A proposal that misses a tail shows in its weights' Pareto k.
 """

@@ -18,6 +18,7 @@ from jaxspec.numerics.types import Floats, Mask, Matrix, Points, Scalar, Vector
 
 # In log ratio, either side of the draws' median.
 _FARTHEST_CORNER = 10.0
+# Of the marginal's spread.
 _WIDENING = 1.5
 
 
