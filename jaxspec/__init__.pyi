@@ -84,3 +84,5 @@ from .workflow.comparison import compare as compare
 from .workflow.fitting import fit as fit
 from .workflow.result import Fit as Fit
 from .workflow.result import load as load
+
+__version__: str

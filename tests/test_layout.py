@@ -44,7 +44,7 @@ def imported_layers(source: str, package: str) -> Iterator[tuple[int, str]]:
         else:
             continue
         for root, layer, *_ in (f"{name}.".split(".") for name in names):
-            if root == "jaxspec":
+            if root == "jaxspec" and layer != "__version__":
                 yield node.lineno, layer if layer in ORDER else root
 
 

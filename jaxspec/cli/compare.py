@@ -59,7 +59,7 @@ def _fit_each(samples: Path, progress: bool, kernels: tuple[str, ...], **options
         raise ValueError("--kernels needs at least two different names.")
     arguments, fits = read_samples(samples, **options), {}
     for name in names:
-        check_kernel_name(name, 3 if options["lonlat"] else arguments["x"].shape[1])
+        check_kernel_name(name, 3 if arguments["lonlat"] else arguments["x"].shape[1])
     for name in names:
         if progress:
             click.echo(f"Fitting {name}", err=True)

@@ -8,6 +8,7 @@ import click
 import jaxspec
 from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, model_options, quiet
 from jaxspec.cli.samples import column_options, read_samples
+from jaxspec.io.atomic import together
 
 
 @click.command(cls=ListCommand)
@@ -26,8 +27,9 @@ def fit(samples: Path, output: Path, plot: Path | None, quiet: bool, **options: 
     check_outputs(output, plot, "netCDF")
     arguments = read_samples(samples, **options)
     result = jaxspec.fit(progress=not quiet, **arguments)
+    with together():
+        result.save(output)
+        if plot:
+            jaxspec.plot.save(jaxspec.plot.overview(result), plot)
     click.echo(result)
     click.echo(result.summary().to_string(float_format="{:.5g}".format))
-    result.save(output)
-    if plot:
-        jaxspec.plot.save(jaxspec.plot.overview(result), plot)

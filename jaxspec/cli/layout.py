@@ -40,10 +40,10 @@ def writer(places: Places, path: Path) -> Callable[[pd.DataFrame], None]:
             ],
             path,
         )
-    grid = _grid(x.dropna(), places.time, is_plane and bool(crs) and is_geographic(crs or ""))
+    grid = _grid(x.dropna(), places.time, is_plane and is_geographic(crs))
     if kind == "netCDF":
         return lambda results: raster.write_netcdf(_dataset(places, results, grid), axes, crs, path)
-    geo_library("rasterio", f"Writing {path}")
+    geo_library("rioxarray", f"Writing {path}")
     if grid is None or not is_plane or min(grid[0].sizes[name] for name in axes) < 2:
         raise ValueError(
             "A GeoTIFF needs targets on a regular grid in the plane. Write .nc or .csv."
@@ -73,7 +73,7 @@ def _grid(
         return None
     nodes, axes = pd.DataFrame(lattice.locate(values)[0][:, ::-1], x.index), {}
     if time is not None:
-        axes[str(time.name)], steps = np.unique(time[x.index].to_numpy(), return_inverse=True)
+        axes[str(time.name)], steps = np.unique(time[x.index].values, return_inverse=True)
         nodes.insert(0, "time", steps)
     for k, name in reversed(list(enumerate(x))):
         count = nodes[x.shape[1] - 1 - k].max() + 1
@@ -88,7 +88,7 @@ def _dataset(
 ) -> xr.Dataset:
     if grid is None:
         labels = pd.concat([places.x, places.time], axis=1).loc[results.index]
-        coords = {name: ("target", values.to_numpy()) for name, values in labels.items()}
+        coords = {name: ("target", np.asarray(values.values)) for name, values in labels.items()}
         return xr.Dataset({name: ("target", v.to_numpy()) for name, v in results.items()}, coords)
     axes, nodes = grid
     cells = np.full((results.shape[1], *axes.sizes.values()), np.nan)

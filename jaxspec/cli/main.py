@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from jaxspec import __version__
 from jaxspec.cli.compare import compare
 from jaxspec.cli.doctor import doctor
 from jaxspec.cli.fit import fit
@@ -27,7 +28,7 @@ class _Program(click.Group):
 
 
 @click.group(cls=_Program, commands=[map_, fit, predict, report, compare, variogram, doctor])
-@click.version_option(package_name="jaxspec-gp")
+@click.version_option(__version__)
 @click.option("--distributed", is_flag=True, help="Join the other processes of a Slurm or MPI job.")
 def main(distributed: bool) -> None:
     """Gaussian processes whose covariance is learned from the data."""

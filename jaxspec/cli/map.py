@@ -9,6 +9,7 @@ import jaxspec
 from jaxspec.cli.options import INPUT, ListCommand, check_outputs, model_options, quiet
 from jaxspec.cli.predict import draw, grid_places, map_options, results_of
 from jaxspec.cli.samples import column_options, open_rasters, read_samples
+from jaxspec.io.atomic import together
 
 
 @click.command("map", cls=ListCommand)
@@ -28,6 +29,7 @@ def map_(
     level: float,
     exceed: tuple[float, ...],
     no_noise: bool,
+    extrapolate: bool,
     quiet: bool,
     **options: Any,
 ) -> None:
@@ -47,7 +49,7 @@ def map_(
     picture, report, saved = (output.with_suffix(suffix) for suffix in (".png", ".html", ".fit.nc"))
     # On its own first, so that `-o map.png` is told of its format.
     check_outputs(output, None, *MAP_FORMATS)
-    check_outputs(output, picture, *MAP_FORMATS, more=[report, saved])
+    check_outputs(output, None, *MAP_FORMATS, unnamed=[picture, report, saved])
     arguments, layers = read_samples(samples, **options), open_rasters(options["rasters"])
     data = _data_of(arguments)
     places = grid_places(data, spacing, bounds, like, None).completed(data, layers, mask, times)
@@ -56,25 +58,22 @@ def map_(
         click.echo("The coordinates have no CRS. For a GIS to place the map, give --crs.", err=True)
 
     fit = jaxspec.auto_fit(progress=not quiet, **arguments)
-    fit.save(saved)
-    click.echo(fit.explain())
-    prediction = fit.predict(x, include_noise=not no_noise, progress=not quiet, **columns)
-    write(results_of(prediction, level, exceed).assign(far=1 * is_far(data, locations(data, x))))
-    draw(fit, x, prediction, columns.get("new_time"), picture, mark_far=True)
-    jaxspec.write_report(fit, report)
-    click.echo(f"\nWrote {output}, {picture}, {report} and {saved}")
+    asked: Any = {"include_noise": not no_noise, "extrapolate": extrapolate, "progress": not quiet}
+    prediction, far = fit.predict(x, **asked, **columns), is_far(data, locations(data, x))
+    with together():
+        fit.save(saved)
+        write(results_of(prediction, level, exceed).assign(far=1 * far))
+        draw(fit, x, prediction, columns.get("new_time"), picture, mark_far=True)
+        jaxspec.write_report(fit, report)
+    click.echo(f"{fit.explain()}\n\nWrote {output}, {picture}, {report} and {saved}")
 
 
 def _data_of(arguments: dict[str, Any]) -> Any:
-    """Enough of the data to settle the map before the fit. Columns named as degrees are degrees."""
+    """Enough of the data to settle the map before the fit."""
     import warnings
 
-    from jaxspec.data.names import are_degrees
     from jaxspec.data.table import Data
 
-    x = arguments["x"]
-    if are_degrees(list(x)) and x.abs().max(axis=None) <= 360 and "crs" not in arguments:
-        arguments["lonlat"] = True
     known = {
         k: v
         for k, v in arguments.items()

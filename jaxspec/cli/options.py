@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from jaxspec.io.atomic import check_writable
+from jaxspec.io.atomic import check_writable, companions
+from jaxspec.io.ownership import check_ours
 from jaxspec.model.options import ABOUT, Options
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -28,81 +29,31 @@ FORMATS = {
 }
 SHAPES = "GeoPackage", "GeoJSON", "shapefile"
 # Formats that a suffix promises, and that no command writes.
-_UNWRITTEN = [
-    ".xls",
-    ".xlsx",
-    ".xlsm",
-    ".ods",
-    ".parquet",
-    ".feather",
-    ".arrow",
-    ".json",
-    ".xml",
-    ".kml",
-    ".kmz",
-    ".gml",
-    ".gpx",
-    ".fgb",
-    ".gdb",
-    ".dxf",
-    ".dbf",
-    ".sqlite",
-    ".db",
-    ".asc",
-    ".grd",
-    ".img",
-    ".vrt",
-    ".bil",
-    ".rst",
-    ".xyz",
-    ".gslib",
-    ".vtk",
-    ".las",
-    ".grib",
-    ".hdf",
-    ".zarr",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".rds",
-    ".rdata",
-    ".pkl",
-    ".pickle",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".gif",
-    ".pdf",
-    ".svg",
-    ".doc",
-    ".docx",
-    ".md",
-    ".zip",
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".tar",
-]
+_UNWRITTEN = re.compile(
+    r"\.(xls[xm]?|ods|parquet|feather|arrow|json|xml|km[lz]|gml|gpx|fgb|gdb|dxf|dbf|sqlite|db|asc|"
+    r"grd|img|vrt|bil|rst|xyz|gslib|vtk|las|grib|hdf|zarr|np[yz]|mat|rds|rdata|pkl|pickle|png|"
+    r"jpe?g|gif|pdf|svg|docx?|md|zip|gz|bz2|xz|tar)"
+)
 
 
 def format_of(path: Path) -> str | None:
     suffix = path.suffix.lower()
     named = (name for name, suffixes in FORMATS.items() if suffix in suffixes)
-    return next(named, suffix if suffix in _UNWRITTEN else None)
+    return next(named, suffix if _UNWRITTEN.fullmatch(suffix) else None)
 
 
-def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def stacked(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Several options as one decorator, in the order that help shows them."""
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
 def flags(*names: str) -> Callable[[Any], Any]:
     """A flag for each of these options of `fit`, which is None unless it is given."""
-    return together(*map(_flag, names))
+    return stacked(*map(_flag, names))
 
 
 def model_options(*left_out: str) -> Callable[[Any], Any]:
-    return together(
+    return stacked(
         click.option("--known-noise", metavar="NAME", help="A column of known error variances."),
         count_columns,
         click.option(
@@ -128,7 +79,7 @@ def model_options(*left_out: str) -> Callable[[Any], Any]:
 rasters = click.option(
     "--rasters", multiple=True, metavar="NAME=FILE...", help="Covariates to read from rasters."
 )
-count_columns = together(
+count_columns = stacked(
     click.option("--exposure", metavar="NAME", help="A column of the effort behind each count."),
     click.option("--trials", metavar="NAME", help="A column of trials, for the binomial."),
 )
@@ -137,7 +88,7 @@ count_columns = together(
 def _flag(name: str) -> Callable[[Any], Any]:
     about, default = ABOUT[name], getattr(Options, name)
     flag, text = about.flag or f"--{name.replace('_', '-')}", about.text.split(". ")[0].rstrip(".")
-    if isinstance(default, bool):
+    if isinstance(default, bool) or "/" in flag:
         plain = click.option(flag, name, is_flag=True, default=None, help=f"{text}.")
         if about.word is None:
             return plain
@@ -146,7 +97,7 @@ def _flag(name: str) -> Callable[[Any], Any]:
             ctx.meta[name] = is_given
 
         worded = f"{flag}-{about.word}"
-        return together(
+        return stacked(
             click.option(
                 worded,
                 is_flag=True,
@@ -199,7 +150,10 @@ class ListCommand(click.Command):
 def raster_files(pairs: Sequence[str]) -> dict[str, Path]:
     """By their names, which are those of their files unless they are given as NAME=FILE."""
     parts = (pair.rpartition("=") for pair in pairs)
-    return {name or Path(file).stem: Path(file) for name, _, file in parts}
+    files = {name or Path(file).stem: Path(file) for name, _, file in parts}
+    if len(files) < len(pairs):
+        raise ValueError("Two of --rasters have the same name. Give each its own, as NAME=FILE.")
+    return files
 
 
 def _inputs() -> list[Path]:
@@ -215,20 +169,33 @@ def _inputs() -> list[Path]:
 
 
 def check_outputs(
-    output: Path | None, figure: Path | None, *kinds: str, more: Sequence[Path] = ()
+    output: Path | None, figure: Path | None, *kinds: str, unnamed: Sequence[Path] = ()
 ) -> None:
     """Fail before a long computation if its results could not be written, or would erase data.
 
     `kinds` are the formats that `output` can be. A suffix that names no format gets the first.
+    The user did not name the `unnamed` outputs, so they may replace only files of ours.
     """
-    taken = [path.resolve() for path in _inputs()]
-    for path in filter(None, [output, figure, *more]):
+    taken = [each for path in _inputs() for each in (path, *companions(path))]
+    for path in filter(None, [output, figure, *unnamed]):
         check_writable(path)
-        if path.resolve() in taken:
+        if any(_is_same(path, other) for other in taken):
             raise ValueError(f"Writing {path} would overwrite another file of this command.")
-        taken.append(path.resolve())
+        taken.append(path)
     if output and (kind := format_of(output)) not in (None, *kinds):
         listed = ", ".join(name + f" ({FORMATS[name][0]})" * (name != "CSV") for name in kinds)
         raise ValueError(f"This output can be {listed}; not {kind}, as {output.name} asks.")
     if figure and figure.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot must end in .png, .pdf or .svg, but got {figure}.")
+
+    for path in unnamed:
+        check_ours(path)
+
+
+def _is_same(path: Path, other: Path) -> bool:
+    """A file may have two names, through a link or on a disk that ignores case."""
+    return (
+        path.samefile(other)
+        if path.exists() and other.exists()
+        else path.resolve() == other.resolve()
+    )

@@ -16,14 +16,15 @@ from jaxspec.cli.options import (
     format_of,
     quiet,
     rasters,
-    together,
+    stacked,
 )
 from jaxspec.cli.samples import open_rasters, read_options
+from jaxspec.io.atomic import together
 
 _PROBABILITY = click.FloatRange(0, 1, min_open=True, max_open=True)
 _NUMBERS: dict[str, Any] = {"type": float, "multiple": True, "metavar": "NUMBER..."}
 
-map_options = together(
+map_options = stacked(
     click.option(
         "--output",
         "-o",
@@ -41,6 +42,7 @@ map_options = together(
     ),
     click.option("--exceed", help="Add the probability of exceeding each value.", **_NUMBERS),
     click.option("--no-noise", is_flag=True, help="Describe the field, not a new observation."),
+    click.option("--extrapolate", is_flag=True, help="Also where a covariate is far out of range."),
 )
 
 
@@ -118,7 +120,8 @@ def predict(
     )
     if (data := fit.data).y.ndim > 1:
         raise ValueError(f"{fit_file} holds replicated fields: predict from it in Python.")
-    options = {"variable": given["variable"], "progress": not given["quiet"]}
+    options = {name: given[name] for name in ("variable", "extrapolate")}
+    options["progress"] = not given["quiet"]
     if given["zones"]:
         return _over_zones(fit, layers, output, options, **given)
 
@@ -137,9 +140,10 @@ def predict(
         results = results.join(
             pd.DataFrame(draws.T, x.index, range(1, count + 1)).add_prefix("simulation_")
         )
-    write(results)
-    if plot:
-        draw(fit, x, prediction, columns.get("new_time"), plot, variable=given["variable"])
+    with together():
+        write(results)
+        if plot:
+            draw(fit, x, prediction, columns.get("new_time"), plot, variable=given["variable"])
 
 
 def _over_zones(
@@ -148,7 +152,7 @@ def _over_zones(
     import pandas as pd
 
     from jaxspec.cli.layout import beside
-    from jaxspec.cli.targets import parsed_times, zoned
+    from jaxspec.cli.targets import parsed_times
     from jaxspec.io import vector, writing
 
     zones = vector.read_shapes(given["zones"])
@@ -157,7 +161,9 @@ def _over_zones(
             "--zones takes one of --times, and no --mask, --exceed or --simulations."
         )
     if given["times"]:
-        options["new_time"] = zoned(fit.data, pd.Series(parsed_times(fit.data, given["times"])))
+        options["new_time"] = parsed_times(fit.data, given["times"])
+    if format_of(output) in SHAPES:
+        vector.check_output(output, zones.crs)
     found = fit.aggregate(
         zones, layers or None, level=given["level"], seed=given["seed"], **options
     )

@@ -17,7 +17,7 @@ def report(fit_file: Path, output: Path | None) -> None:
     \b
     jaxspec report fit.nc
     """
+    check_outputs(output, None, "HTML", unnamed=[] if output else [fit_file.with_suffix(".html")])
     output = output or fit_file.with_suffix(".html")
-    check_outputs(output, None, "HTML")
     jaxspec.write_report(jaxspec.load(fit_file), output)
     click.echo(f"Wrote {output}")

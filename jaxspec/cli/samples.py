@@ -7,25 +7,25 @@ from typing import Any
 
 import click
 
-from jaxspec.cli.options import raster_files, together
+from jaxspec.cli.options import raster_files, stacked
 from jaxspec.io.options import LAYOUTS, ReadOptions
 
 _MEASURES = "known_noise", "exposure", "trials", "censored", "time"
 
-read_options = together(
+read_options = stacked(
     click.option("--missing", multiple=True, metavar="CODE...", help="Codes for a missing value."),
     click.option("--separator", metavar="CHARACTER", help="Between fields; 'tab' for a tab."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1250."),
     click.option("--date-format", metavar="PATTERN", help="Such as %d/%m/%Y."),
     click.option("--layout", type=click.Choice(LAYOUTS), help="What the first row is."),
-    click.option("--sheet", metavar="NAME", help="Of a workbook."),
+    click.option("--sheet", metavar="NAME", help="Of a workbook, or the layer of a GeoPackage."),
 )
 
 
 def column_options(*, required: bool = True) -> Callable[[Any], Any]:
     names: dict[str, Any] = {"multiple": True, "metavar": "NAME..."}
-    return together(
+    return stacked(
         click.option("--coords", help="Location columns; by default a GIS file's points.", **names),
         click.option("--value", required=required, metavar="NAME", help="The column to model."),
         click.option(
@@ -52,9 +52,8 @@ def open_rasters(pairs: tuple[str, ...]) -> dict[str, Any]:
     return {name: read_raster(path) for name, path in raster_files(pairs).items()}
 
 
-def sampled(layers: dict[str, Any], x: Any, crs: str | None, lonlat: bool | None = False) -> Any:
+def sampled(layers: dict[str, Any], x: Any, crs: str | None) -> Any:
     """The rasters' values at the rows of `x`, with NaN where they have none."""
-    from jaxspec.data.crs import DEGREES
     from jaxspec.data.labels import east_first
     from jaxspec.data.rasters import at_places
 
@@ -62,8 +61,7 @@ def sampled(layers: dict[str, Any], x: Any, crs: str | None, lonlat: bool | None
         return x[[]]
     if x.shape[1] < 2:
         raise ValueError("--rasters needs two --coords.")
-    places = east_first(x.iloc[:, :2]).dropna().set_axis(["x", "y"], axis=1)
-    return at_places(layers, places, crs or (DEGREES if lonlat else None)).reindex(x.index)
+    return at_places(layers, east_first(x).iloc[:, :2].dropna(), crs).reindex(x.index)
 
 
 def read_samples(
@@ -75,15 +73,16 @@ def read_samples(
     **choices: Any,
 ) -> dict[str, Any]:
     """The library's arguments: the complete rows of the named columns, and the choices made."""
-    from jaxspec.data.crs import crs_of
+    from jaxspec.data.crs import DEGREES, crs_of, settled
 
     measures = {kind: name for kind in _MEASURES if (name := choices.pop(kind, None))}
     secondary, layers = choices.pop("secondary", ()), open_rasters(choices.pop("rasters", ()))
     table, limits = open_table(path, choices).without_limit_marks(value)
     if not (coords := coords or table.place.get("geometry", ())):
         raise click.UsageError(f"Missing option '--coords'. The header is {list(table.cells)}.")
-    coded = {table.find(name) for name in categorical}
-    terms = list({table.find(name): name for name in covariates + categorical}.values())
+    coded = {table.find(name) for name in categorical if name not in layers}
+    terms = [name for name in covariates + categorical if name not in layers]
+    terms = list({table.find(name): name for name in terms}.values())
     places = [table.find(name) for name in coords]
     if len(set(places)) < len(places) or table.find(value) in places + list(map(table.find, terms)):
         raise ValueError("--coords names a column twice, or --value is also used to predict it.")
@@ -91,9 +90,9 @@ def read_samples(
     columns = table.columns(terms, [n for n in terms if table.find(n) in coded or table.is_text(n)])
 
     x, others = table.columns(coords), table.columns(secondary)
-    columns = columns.join(
-        sampled(layers, x, crs_of(x) or choices.get("crs"), choices.get("lonlat"))
-    )
+    crs, choices["lonlat"] = settled(x, crs_of(x), choices.get("crs"), choices.get("lonlat"))
+    from_rasters = sampled(layers, x, crs or (DEGREES if choices["lonlat"] else None))
+    columns = columns.join(from_rasters.astype({k: "category" for k in categorical if k in layers}))
     has_value = numbers[value].notna() | others.notna().any(axis=1)
     complete = has_value & numbers.drop(columns=value).join(columns, rsuffix=" ").notna().all(
         axis=1

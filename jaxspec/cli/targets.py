@@ -10,17 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from jaxspec.cli.samples import open_table, sampled
-from jaxspec.data.crs import crs_of
+from jaxspec.data.covariates import as_label
+from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, is_geographic, reprojected, settled
 from jaxspec.data.frames import as_table
 from jaxspec.data.grids import MAX_GRID_NODES, grid_over
 from jaxspec.data.labels import east_first
-from jaxspec.data.names import find_names
+from jaxspec.data.names import east_first_names, find_names
 from jaxspec.data.table import Data
-from jaxspec.data.times import DATES, DURATIONS, NUMBERS, ZONED_DATES, as_times
+from jaxspec.data.targets import new_times
+from jaxspec.data.times import DURATIONS, NUMBERS, as_column
 from jaxspec.data.zones import is_inside
 from jaxspec.io.raster import read_raster
 from jaxspec.io.vector import read_shapes
 from jaxspec.numerics.checks import as_floats
+from jaxspec.numerics.sphere import check_degrees
 
 
 @dataclass(frozen=True)
@@ -54,48 +57,52 @@ class Places:
     ) -> "Places":
         """`left_to_others` are the columns that rasters or `--times` will supply."""
         table = open_table(path, reading)
-        names = table.place.get("geometry") if data.known_crs else None
-        names = (
-            names
-            or find_names(data.coordinate_names, list(table.cells))
-            or table.place.get("geometry")
-        )
-        x = table.columns(names or data.coordinate_names)
+        points = table.place.get("geometry")
+        names = find_names(data.coordinate_names, list(table.cells))
+        x = table.columns((data.known_crs and points) or names or points or data.coordinate_names)
+        for kind, name in data.measure_names if not reading["no_noise"] else ():
+            if kind in data.columns and (found := find_names([name], list(table.cells))):
+                measures = {f"new_{kind}": str(found[0])} | measures
         levels = dict(zip(data.covariate_names, data.levels, strict=True))
         wanted = [name for name in levels if name not in left_to_others]
         columns = {k: table.columns([name])[name] for k, name in measures.items()}
         columns["new_covariates"] = table.columns(wanted, [name for name in wanted if levels[name]])
         has_time = data.time is not None and data.time_name not in left_to_others
         time = table.columns([data.time_name])[data.time_name] if has_time else None
-        return cls(table.cells, x, crs_of(x) or crs or data.known_crs, time, columns)
+        return cls(table.cells, x, _crs_of_targets(data, x, crs_of(x), crs), time, columns)
 
     @classmethod
     def on_grid(cls, data: Data, spacing: Any, bounds: Any, crs: str | None) -> "Places":
-        if crs and data.crs and crs != data.crs:
+        is_label = not data.crs and (not data.lonlat or is_geographic(crs))
+        if crs and crs != data.crs and not is_label:
             raise ValueError(
-                f"The fit is in {data.crs}, and so is its grid. For a map in {crs}, give a "
+                f"The fit is in {data.known_crs}, and so is its grid. For a map in {crs}, give a "
                 "raster in that CRS as --like."
             )
         x = as_table(grid_over(data, spacing or None, bounds or None), data.coordinate_names)
-        return cls(x := x.reset_index(drop=True), x, crs or data.known_crs)
+        for axis in data.zoned_axes:
+            x.isetitem(axis, x.iloc[:, axis].dt.tz_localize("UTC"))
+        return cls(x := x.reset_index(drop=True), x, _crs_of_targets(data, x, None, crs))
 
     @classmethod
     def like(cls, data: Data, path: Path, crs: str | None) -> "Places":
         """The cells of a raster. Those where it has no data are left blank."""
         if data.x.shape[1] != 2:
             raise ValueError(f"--like needs a fit in two coordinates, not {data.x.shape[1]}.")
-        template = read_raster(path)
+        template = in_crs_units(read_raster(path))
         x = as_table(template, ("x", "y")).reset_index(drop=True)
-        crs = crs_of(template) or crs or data.known_crs
+        crs = _crs_of_targets(data, x, crs_of(template), crs)
         return cls(x, x, crs, is_wanted=template.notnull().to_numpy().ravel())
 
     def completed(
         self, data: Data, layers: dict[str, xr.DataArray], mask: Path | None, times: tuple[str, ...]
     ) -> "Places":
         """With the covariates of rasters, within the polygons of `mask`, and at each of `times`."""
-        covariates = self.columns.get("new_covariates", self.x[[]]).join(
-            sampled(layers, self.x, self.crs)
-        )
+        from_rasters = sampled(layers, self.x, self.crs)
+        for name, levels in zip(data.covariate_names, data.levels, strict=True):
+            if levels and name in layers:
+                from_rasters[name] = _known_levels(from_rasters[name], levels)
+        covariates = self.columns.get("new_covariates", self.x[[]]).join(from_rasters)
         if lacking := [name for name in data.covariate_names if name not in covariates]:
             raise ValueError(
                 f"This fit needs its covariates {lacking}: give a file of targets, or --rasters."
@@ -132,7 +139,7 @@ class Places:
 
     def arguments(self, data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The complete rows, as `Fit.predict` takes them."""
-        columns = self.columns | ({} if self.time is None else {"new_time": zoned(data, self.time)})
+        columns = self.columns | ({} if self.time is None else {"new_time": self.time})
         is_complete = pd.concat([self.x, *columns.values()], axis=1).notna().all(axis=1)
         if not (rows := is_complete & self.is_wanted).any():
             raise ValueError("No target has all that the fit needs, and lies within any mask.")
@@ -140,37 +147,42 @@ class Places:
             click.echo(f"Left {skipped} of {len(rows)} rows blank: missing values.", err=True)
         x = self.x[rows]
         if find_names(data.coordinate_names, list(x)) != list(data.coordinate_names):
-            names = list(east_first(pd.DataFrame(columns=data.coordinate_names)))
-            x = east_first(x).set_axis(names, axis=1)
+            x = east_first(x).set_axis(east_first_names(data.coordinate_names), axis=1)
         # Without the fit's own CRS, --crs only labels the output.
         x.attrs = {"crs": self.crs} if data.known_crs and self.crs != data.known_crs else {}
         return x, {name: values[rows] for name, values in columns.items()}
+
+
+def _crs_of_targets(data: Data, x: pd.DataFrame, own: str | None, given: str | None) -> str | None:
+    # This refuses degrees, if the fit is not known to be anywhere.
+    reprojected(np.zeros((0, 2)), own, data.known_crs)
+    if not (own or given or data.known_crs):
+        return None
+    # Columns that are named as a planar fit's are what those were.
+    is_planar = not data.lonlat and find_names(data.coordinate_names, list(x)) == list(
+        data.coordinate_names
+    )
+    crs, lonlat = settled(x, own or given, lonlat=False if is_planar else None)
+    if lonlat:
+        check_degrees(as_floats("x", east_first(x).dropna()))
+    return crs or (DEGREES if lonlat and not data.lonlat else data.known_crs)
+
+
+def _known_levels(column: pd.Series, levels: tuple[str, ...]) -> pd.Series:
+    """A raster may well have a class, such as water, that no sample has."""
+    unseen = [code for code in column.dropna().unique() if as_label(code) not in levels]
+    if unseen:
+        listed = ", ".join(map(as_label, unseen[:10]))
+        click.echo(f"No sample has {column.name} {listed}, so those places get no value.", err=True)
+    return column.mask(column.isin(unseen))
 
 
 def parsed_times(data: Data, times: tuple[str, ...]) -> pd.Index:
     """The command's words, as times of the fit's kind."""
     if data.time is None:
         raise ValueError("--times needs a fit that was made with --time.")
+    read: Any = {NUMBERS: pd.to_numeric, DURATIONS: pd.to_timedelta}.get(data.time_kind, list)
     try:
-        if data.time_kind in (NUMBERS, DURATIONS):
-            return (
-                pd.Index(map(float, times))
-                if data.time_kind == NUMBERS
-                else pd.to_timedelta(list(times))
-            )
-        if as_times("--times", times, len(times))[1] == ZONED_DATES and data.time_kind == DATES:
-            raise ValueError(
-                "they have a time zone, and the fit's have none. Files are read in UTC"
-            )
-        return pd.to_datetime(list(times), format="ISO8601", utc=True).tz_localize(None)
+        return as_column(new_times(data, read(list(times)), len(times)), data.time_kind)
     except ValueError as error:
-        raise ValueError(f"--times must be {data.time_kind}, like the fit's: {error}.") from None
-
-
-def zoned(data: Data, time: pd.Series) -> pd.Series:
-    """Files are read in UTC."""
-    return (
-        time.dt.tz_localize("UTC")
-        if data.time_kind == ZONED_DATES and time.dtype.kind == "M"
-        else time
-    )
+        raise ValueError(f"--times must be {data.time_kind}, like the fit's: {error}") from None

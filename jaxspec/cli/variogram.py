@@ -9,6 +9,7 @@ import click
 import jaxspec
 from jaxspec.cli.options import INPUT, OUTPUT, ListCommand, check_outputs, flags
 from jaxspec.cli.samples import column_options, read_samples
+from jaxspec.io.atomic import together
 
 # Each family's class, and the values that its fit starts from.
 _KERNELS = {
@@ -89,15 +90,16 @@ def variogram(
     frames = [part.to_frame().assign(direction=angle) for angle, part in parts.items()]
     table = pd.concat(frames).drop(columns=[] if directions else "direction")
     click.echo(table.to_string(index=False, na_rep="", float_format="{:.5g}".format))
-    if output:
-        write_csv(table, output)
     model = _fit(kernel, list(parts.values())) if kernel else None
-    if plot:
-        ax = None
-        for angle, part in parts.items():
-            label = None if angle is None else f"{angle:g}°"
-            ax = jaxspec.plot.variogram(part, model, ax, label=label)
-        jaxspec.plot.save(ax.figure, plot)  # type: ignore[union-attr, arg-type]
+    with together():
+        if output:
+            write_csv(table, output)
+        if plot:
+            ax = None
+            for angle, part in parts.items():
+                label = None if angle is None else f"{angle:g}°"
+                ax = jaxspec.plot.variogram(part, model, ax, label=label)
+            jaxspec.plot.save(ax.figure, plot)  # type: ignore[union-attr, arg-type]
 
 
 def _fit(name: str, parts: list[Any]) -> Any:

@@ -5,19 +5,24 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxspec.data.covariates import as_columns, encode, find_levels, indicators
-from jaxspec.data.crs import crs_of, is_geographic, reprojected
+from jaxspec.data.crs import DEGREES, crs_of, reprojected, settled
 from jaxspec.data.frames import as_locations_table, column_names
 from jaxspec.data.labels import aligned, east_first, in_order, like
+from jaxspec.data.names import are_degrees, bearing
 from jaxspec.data.rasters import at_places
+from jaxspec.io.options import tell
 from jaxspec.numerics.locations import as_locations
 from jaxspec.numerics.types import Given
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
+# What `lonlat` becomes where the locations themselves say that they are degrees.
+RECOGNISED = "recognised"
 _BY_ROW = "y", "other", "noise", "folds"
 
 
@@ -35,19 +40,34 @@ def by_label(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
     return call
 
 
+def _check_kernel_for_degrees(kernel: Any, names: tuple[str, ...]) -> None:
+    """A kernel states its own geometry, so degrees need one that says so."""
+    takes_degrees = lambda part: getattr(part, "takes_degrees", False)  # noqa: E731
+    if not any(map(takes_degrees, jax.tree.leaves(kernel, is_leaf=takes_degrees))):
+        tell(
+            "The locations are in degrees, but this kernel takes them for a plane. For distances "
+            "in km, wrap it in Chordal."
+        )
+    elif [bearing(name) for name in names] == ["north", "east"]:
+        raise ValueError(f"Chordal takes longitude first, but the locations are {list(names)}.")
+
+
 def matched(x: Given, **given: Any) -> dict[str, Any]:
     """Those of the arguments that labels can change. Categories become indicators."""
     crs, x = crs_of(x), as_locations_table(x)
-    found: dict[str, Any] = {}
-    if crs and is_geographic(crs) and "lonlat" in given:
-        found["lonlat"] = True
-    found["x"] = x = east_first(x) if found.get("lonlat") or given.get("lonlat") else x
+    crs, lonlat = settled(x, crs, lonlat=given.get("lonlat", False))
+    found: dict[str, Any] = {"x": x}
+    if "kernel" in given and (lonlat or are_degrees(column_names(x, "x", 1))):
+        _check_kernel_for_degrees(given["kernel"], column_names(x, "x", 1))
+    elif lonlat and "lonlat" in given:
+        found |= {"x": (x := east_first(x)), "lonlat": given["lonlat"] or RECOGNISED}
     found |= aligned(x, **{name: given[name] for name in _BY_ROW if name in given})
     if "x_new" in given:
         found["x_new"] = x_new = like(x, given["x_new"])
         if crs and (other := crs_of(given["x_new"])) not in (None, crs):
-            moved = reprojected(as_locations(x_new), other, crs)
-            found["x_new"] = x_new = pd.DataFrame(moved, x_new.index, x_new.columns)
+            moved = reprojected(as_locations(ordered := east_first(x_new)), other, crs)
+            moved = pd.DataFrame(moved, x_new.index, ordered.columns)
+            found["x_new"] = x_new = moved[x_new.columns]
         found |= aligned(x_new, **{k: given[k] for k in ["new_noise"] if k in given})
     if given.get("covariates") is None:
         return found
@@ -56,7 +76,9 @@ def matched(x: Given, **given: Any) -> dict[str, Any]:
         locations = as_locations(at)
         index = at.index if isinstance(at, pd.DataFrame | pd.Series) else None
         places = pd.DataFrame(locations, index, column_names(at, "x", locations.shape[1]))
-        return aligned(at, **{name: at_places(given[name], places, crs)})[name]
+        return aligned(
+            at, **{name: at_places(given[name], places, crs or (DEGREES if lonlat else None))}
+        )[name]
 
     found["covariates"] = covariates = by_row("covariates", x)
     columns = as_columns(covariates, len(as_locations(x)), "covariates")

@@ -1,15 +1,24 @@
 """Covariates as one matrix, in which a categorical column holds the positions of its levels."""
 
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxspec.data.frames import as_numbers
+from jaxspec.io.cells import CODES, missing_codes
+from jaxspec.io.labels import TRUTHS, as_truths, composed, tell_of_twins
+from jaxspec.io.options import option, tell
 from jaxspec.numerics.checks import as_floats, check_finite, name_rows
-from jaxspec.numerics.types import Given
+from jaxspec.numerics.types import Given, Mask, Matrix
 
 # For each column, its levels, or None if it is numeric.
 Levels = tuple[tuple[str, ...] | None, ...]
+
+
+_FAR_IN_WIDTHS = 3.0
 
 
 def as_columns(covariates: Given, n: int, name: str) -> list[pd.Series]:
@@ -23,15 +32,18 @@ def as_columns(covariates: Given, n: int, name: str) -> list[pd.Series]:
             f"{name} must have shape ({n},) or ({n}, p), a row for each location, "
             f"but has shape {shape}."
         )
-    return [column for _, column in pd.DataFrame(covariates).items()]
+    return [column for _, column in pd.DataFrame(covariates).infer_objects().items()]
 
 
 def find_levels(column: pd.Series, name: str) -> tuple[str, ...] | None:
     """The levels that occur in a categorical or text column; the first is the baseline."""
     kind = pd.api.types.infer_dtype(column)
-    if kind not in ("categorical", "string"):
+    if kind not in ("categorical", "string") or (
+        kind == "string" and as_truths(column) is not None
+    ):
         return None
-    levels = tuple(dict.fromkeys(map(_label, pd.Categorical(column).dropna().sort_values())))
+    levels = tuple(dict.fromkeys(map(as_label, pd.Categorical(column).dropna().sort_values())))
+    tell_of_twins(name, levels)
     if kind == "string" and 2 * len(levels) > len(column):
         raise ValueError(
             f"Covariate {name!r} is text with {len(levels)} different values in {len(column)} "
@@ -45,7 +57,7 @@ def encode(columns: list[pd.Series], names: tuple[str, ...], levels: Levels, n: 
     matrix = np.empty((n, len(columns)))
     for index, (column, name, known) in enumerate(zip(columns, names, levels, strict=True)):
         subject = f"Covariate {name!r}"
-        values = as_floats(subject, column) if known is None else _codes(subject, column, known)
+        values = as_numbers(subject, column) if known is None else _codes(subject, column, known)
         check_finite(subject, values)
         matrix[:, index] = values
     return matrix
@@ -53,8 +65,8 @@ def encode(columns: list[pd.Series], names: tuple[str, ...], levels: Levels, n: 
 
 def _codes(subject: str, column: pd.Series, levels: tuple[str, ...]) -> np.ndarray:
     positions, found = pd.factorize(column)
-    codes = {level: float(code) for code, level in enumerate(levels)}
-    for position, label in enumerate(map(_label, found)):
+    codes = {as_label(level): float(code) for code, level in enumerate(levels)}
+    for position, label in enumerate(map(as_label, found)):
         if label not in codes:
             raise ValueError(
                 f"{subject} has the level {label!r}, which the fit never saw, in "
@@ -62,12 +74,37 @@ def _codes(subject: str, column: pd.Series, levels: tuple[str, ...]) -> np.ndarr
                 f"Its levels are {list(levels)}."
             )
     # A missing value has position −1.
-    return np.array([*(codes[_label(value)] for value in found), np.nan])[positions]
+    return np.array([*(codes[as_label(value)] for value in found), np.nan])[positions]
 
 
-def _label(value: Given) -> str:
+def as_label(value: Given) -> str:
     """A level as text. The code 2 is one level, whether it is stored as 2, 2.0 or "2"."""
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value))
+    text = re.sub(r"^(-?\d+)\.0*$", r"\1", composed(str(value)))
+    return text.capitalize() if text.casefold() in TRUTHS else text
+
+
+def tell_of_codes(matrix: Matrix, names: tuple[str, ...]) -> None:
+    for column, name in zip(matrix.T, names, strict=True):
+        for code in missing_codes(pd.Series(column)):
+            tell(
+                f"Covariate {name!r} is {code:g} in {name_rows(np.flatnonzero(column == code))} "
+                "(counting from 0). If that marks a missing value, drop those rows."
+            )
+
+
+def out_of_range(new: Matrix, fitted: Matrix, names: Sequence[str], rows: Sequence[Any]) -> Mask:
+    """The targets, known as `rows`, at which a covariate is far outside its `fitted` range."""
+    low, high = fitted.min(0), fitted.max(0)
+    beyond = np.maximum(low - new, new - high)
+    is_code = np.isin(new.astype(np.float32), np.array(CODES[1:], np.float32))
+    is_far = beyond > np.where(is_code, 0, _FAR_IN_WIDTHS * (high - low))
+    for k in np.flatnonzero(is_far.any(0)).tolist():
+        tell(
+            f"{names[k]!r} was fitted from {low[k]:.4g} to {high[k]:.4g}, but is far outside that, "
+            f"at {new[is_far[:, k], k][0]:.4g}, in {name_rows(np.asarray(rows)[is_far[:, k]])} of "
+            f"the targets, which get no value. To predict there, give {option('extrapolate')}."
+        )
+    return is_far.any(1)
 
 
 def indicators(matrix: np.ndarray, names: tuple[str, ...], levels: Levels) -> pd.DataFrame:

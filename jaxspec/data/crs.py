@@ -1,5 +1,6 @@
 """Coordinate reference systems, which are held as text."""
 
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -7,12 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.data import cf
 from jaxspec.data.frames import is_geopandas
+from jaxspec.data.labels import east_first
+from jaxspec.data.names import are_degrees
 from jaxspec.io.extras import geo_library
-from jaxspec.numerics.checks import refuse_rows
+from jaxspec.io.options import tell
+from jaxspec.numerics.checks import as_floats, refuse_rows
 from jaxspec.numerics.types import Given, Locations
 
 DEGREES = "EPSG:4326"
+_PLANAR = "--no-lonlat (in Python, lonlat=False)"
 
 
 def parsed(crs: Any) -> Any:
@@ -34,8 +40,17 @@ def as_label(crs: str | None) -> str | None:
     return as_text(crs) if crs and find_spec("pyproj") else crs
 
 
-def is_geographic(crs: str) -> bool:
-    return crs == DEGREES or (find_spec("pyproj") is not None and parsed(crs).is_geographic)
+def full_turn(crs: str | None) -> float | None:
+    """For a geographic CRS, the circle of longitudes in its unit."""
+    if crs == DEGREES:
+        return 360.0
+    if not crs or find_spec("pyproj") is None or not (system := parsed(crs)).is_geographic:
+        return None
+    return round(2 * np.pi / system.axis_info[0].unit_conversion_factor, 6)
+
+
+def is_geographic(crs: str | None) -> bool:
+    return full_turn(crs) is not None
 
 
 def crs_of(values: Given) -> str | None:
@@ -48,26 +63,72 @@ def crs_of(values: Given) -> str | None:
         found = crs if set(columns) <= set(values.columns) else None
     elif isinstance(values, xr.DataArray | xr.Dataset | xr.Coordinates):
         parts = values.coords if isinstance(values, xr.DataArray) else values
-        found = next(
-            filter(None, (part.attrs.get("crs_wkt") for part in parts.variables.values())), None
-        )
+        for part in parts.variables.values():
+            if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(part.attrs):
+                found = geo_library("pyproj", "A grid mapping").CRS.from_cf(part.attrs)
     return None if found is None else as_text(found)
 
 
-def settled(own: str | None, crs: Any, lonlat: bool) -> tuple[str | None, bool]:
-    """The CRS of data that have their `own` or are given one, and whether they are on a sphere."""
+def in_crs_units(grid: Given) -> Any:
+    """A projected grid with its axes in the unit of its CRS. Anything else is left alone."""
+    if not isinstance(grid, cf.Grid) or not (axes := cf.horizontal_axes(grid)):
+        return grid
+    if (metres := cf.metres_per_unit(grid[axes[0]])) is None or (crs := crs_of(grid)) is None:
+        return grid
+    factor = metres / parsed(crs).axis_info[0].unit_conversion_factor
+    scaled = {
+        axis: (axis, factor * grid[axis].values, {"axis": way})
+        for axis, way in zip(axes, "XY", strict=True)
+    }
+    return grid.assign_coords(scaled)
+
+
+def settled(
+    x: Given, own: str | None, crs: Any = None, lonlat: bool | None = None
+) -> tuple[str | None, bool]:
+    """The CRS of locations that have their `own` or are given one, and whether they are degrees.
+
+    This is the one place that decides. Without a CRS or `lonlat`, the names of the columns do.
+    """
     given = None if crs is None else as_text(crs)
     if own and given and not parsed(own).equals(given, ignore_axis_order=True):
         raise ValueError(f"crs is {given}, but the locations are in {own}. Leave crs out.")
-    if (found := own or given) is None:
-        return None, lonlat
-    if lonlat and not is_geographic(found):
+    found, turn = own or given, full_turn(own or given)
+    if turn not in (None, 360):
+        raise ValueError(f"{found} is not in degrees. Reproject the locations, as to EPSG:4326.")
+    if lonlat is None and not turn and _are_named_degrees(x, is_projected=bool(found)):
+        if found:
+            raise ValueError(
+                f"The columns {list(x)} hold degrees, but {found} is projected. Leave the CRS out "
+                f"or, if they are not degrees, give {_PLANAR}."
+            )
+        lonlat = True
+    if lonlat and found and not turn:
         raise ValueError(f"lonlat means degrees, but {found} is projected. Leave lonlat out.")
-    return found, is_geographic(found)
+    if (lonlat or turn) and isinstance(x, pd.DataFrame) and x.shape[1] > 2:
+        raise ValueError(
+            f"Longitude and latitude are two dimensions, but the locations are {list(x)}. Give the "
+            f"others as a time or as covariates, or project them. For a plane, give {_PLANAR}."
+        )
+    return found, bool(lonlat or turn)
 
 
-def reprojected(x: Locations, source: str | None, target: str | None) -> Locations:
-    """With its first two columns, east and north, in another CRS. An unknown one is the same."""
+def _are_named_degrees(x: Given, is_projected: bool) -> bool:
+    if not isinstance(x, pd.DataFrame) or not are_degrees(list(x)):
+        return False
+    largest = np.abs(as_floats("x", east_first(x).iloc[:, :2])).max(axis=1)
+    if (is_beyond := 2 * (largest > 360).sum() > len(largest)) and not is_projected:
+        tell(f"The columns {list(x)} are too large for degrees, so they were taken as a plane.")
+    return not is_beyond
+
+
+def reprojected(
+    x: Locations, source: str | None, target: str | None, strictly: bool = True
+) -> Locations:
+    """With its first two columns, east and north, in another CRS. An unknown one is the same.
+
+    A place that the `target` cannot hold is an error or, if not `strictly`, infinite.
+    """
     if source and not target and is_geographic(source):
         raise ValueError(
             f"These locations are in degrees ({source}), but the data were not known to be. Give "
@@ -75,9 +136,14 @@ def reprojected(x: Locations, source: str | None, target: str | None) -> Locatio
         )
     if not source or not target or source == target:
         return x
-    move = geo_library("pyproj", "Reprojecting").Transformer.from_crs(
+    moved = np.column_stack([*_transformer(source, target).transform(*x.T[:2]), x[:, 2:]])
+    is_lost = strictly & ~np.isfinite(moved).all(1)
+    refuse_rows(is_lost, f"{target} cannot hold the locations", "Check the CRS.")
+    return moved
+
+
+@lru_cache(16)
+def _transformer(source: str, target: str) -> Any:
+    return geo_library("pyproj", "Reprojecting").Transformer.from_crs(
         source, target, always_xy=True
     )
-    moved = np.column_stack([*move.transform(x[:, 0], x[:, 1]), x[:, 2:]])
-    refuse_rows(~np.isfinite(moved).all(1), f"{target} cannot hold the locations", "Check the CRS.")
-    return moved

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspec.data.names import find_names
+from jaxspec.data import cf
+from jaxspec.data.names import east_first_names, find_names
+from jaxspec.io.labels import ANSWERS, as_truths
 from jaxspec.io.options import tell
+from jaxspec.numerics.checks import as_floats
 from jaxspec.numerics.types import Given
 
 
@@ -48,10 +51,12 @@ def as_locations_table(x: Given, names: tuple[str, ...] | None = None) -> Any:
         return pd.DataFrame(x[list(names)])
     if len(kinds := set(x.geometry.geom_type.dropna()) - {"Point"}):
         raise ValueError(f"Locations must be points, not {kinds.pop()}. Use their centroids.")
-    columns = {"x": x.geometry.x, "y": x.geometry.y}
-    return pd.DataFrame(columns).set_axis(
-        names if names and len(names) == 2 else ["x", "y"], axis=1
-    )
+    if x.geometry.has_z.any() and x.geometry.z.nunique() > 1:
+        tell(
+            "The points' heights are not used. To use them, give .get_coordinates(include_z=True)."
+        )
+    east, north = east_first_names(names) if names and len(names) == 2 else ("x", "y")
+    return pd.DataFrame({east: x.geometry.x, north: x.geometry.y})
 
 
 def observed_cells(coords: xr.Coordinates, y: Given) -> tuple[pd.DataFrame, pd.Series]:
@@ -59,13 +64,20 @@ def observed_cells(coords: xr.Coordinates, y: Given) -> tuple[pd.DataFrame, pd.S
     if not isinstance(y, xr.DataArray) or not set(y.dims) <= set(coords):
         raise ValueError("With x=array.coords, y must be that DataArray, labelled on every axis.")
     y = y.squeeze("band", drop=True) if y.sizes.get("band") == 1 else y
-    # Images run north, then east.
-    x = as_table(y, tuple(map(str, y.dims[::-1])))
-    values = pd.Series(y.to_numpy().ravel(), x.index, name=y.name)
-    values = values.mask(values == y.attrs.get("_FillValue", np.nan))
+    # Without names that tell, images run north and then east.
+    axes = cf.horizontal_axes(y) or ()
+    x = as_table(y, (*axes, *(str(dim) for dim in y.dims[::-1] if dim not in axes)))
+    values = pd.Series(cf.decoded(y.to_numpy().ravel(), y.attrs), x.index, name=y.name)
     if count := values.isna().sum():
         tell(f"Dropped {count:,} of {len(values):,} cells with missing values.")
     return x[values.notna().to_numpy()], values.dropna()
+
+
+def as_numbers(name: str, values: Given) -> Any:
+    """`as_floats`, which also takes words such as true and no."""
+    is_column = np.ndim(values) == 1 and not np.ma.isMaskedArray(values)
+    truths = as_truths(pd.Series(values), ANSWERS) if is_column and len(values) else None
+    return as_floats(name, values if truths is None else truths)
 
 
 def column_names(values: Given, stem: str, count: int) -> tuple[str, ...]:

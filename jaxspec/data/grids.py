@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from jaxspec.data.table import Data
-from jaxspec.data.targets import new_times
+from jaxspec.data.targets import in_data_order, new_times
 from jaxspec.data.times import as_kind
 from jaxspec.numerics.checks import as_floats, check_finite, check_positive
 from jaxspec.numerics.locations import diameter
@@ -18,6 +18,8 @@ _DEFAULT_NODES_IN_SPACE = 30
 
 def grid_over(data: Data, spacing: Given, bounds: Given, times: Given = None) -> xr.Dataset:
     """With any times first, and then the coordinates from the last to the first."""
+    if data.given_order and bounds is not None and np.size(bounds) == 2 * data.x.shape[1]:
+        bounds = in_data_order(data, as_floats("bounds", bounds).reshape(-1, 2).T, "bounds").T
     axes = regular_axes(data.on_map(data.x), spacing, bounds)
     if data.lonlat:
         axes[1] = axes[1][np.abs(axes[1]) <= 90]

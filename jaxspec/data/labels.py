@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspec.data.frames import as_locations_table, as_table, column_names
-from jaxspec.data.names import bearing, find_names, is_north_first
+from jaxspec.data.names import bearing, east_first_order, find_names
 from jaxspec.io.options import tell
 from jaxspec.numerics.types import Given
 
@@ -45,9 +45,8 @@ def like(x: Given, x_new: Given, subject: str = "x_new") -> Any:
 
 
 def east_first(x: Given) -> Any:
-    """Longitude and then latitude, if the columns' names say that they are the other way round."""
-    is_swapped = isinstance(x, pd.DataFrame) and is_north_first(list(x.columns))
-    return x.iloc[:, ::-1] if is_swapped else x
+    """East and then north, if the columns' names say which those are."""
+    return x.iloc[:, east_first_order(list(x.columns))] if isinstance(x, pd.DataFrame) else x
 
 
 def aligned(x: Given, **others: Given) -> dict[str, Any]:

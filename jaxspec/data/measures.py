@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxspec.numerics.checks import as_floats, check_finite, refuse_rows
+from jaxspec.data.frames import as_numbers
+from jaxspec.numerics.checks import check_finite, refuse_rows
 from jaxspec.numerics.types import Given
 
 # For each kind of column: which values are impossible, and how to say so.
@@ -15,6 +16,8 @@ _RULES = {
     "censored": (lambda v: (v != 0) & (v != 1), "must be true or false, but is not"),
 }
 MEASURES = tuple(_RULES)
+# Those that a table of targets may hold.
+EFFORTS = "exposure", "trials"
 
 
 def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarray]:
@@ -23,7 +26,7 @@ def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarra
     for kind, values in given.items():
         if values is None:
             continue
-        values = as_floats(name := prefix + kind, values)
+        values = as_numbers(name := prefix + kind, values)
         if values.shape not in ((), (n,), (n, 1)):
             raise ValueError(
                 f"{name} must be a scalar or have shape ({n},), one for each location, "

@@ -7,59 +7,79 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspec.data.crs import crs_of, is_geographic, reprojected
-from jaxspec.data.names import bearing, find_names, is_north_first
+from jaxspec.data import cf
+from jaxspec.data.crs import DEGREES, crs_of, full_turn, in_crs_units, reprojected
+from jaxspec.data.labels import east_first
+from jaxspec.data.names import are_degrees, find_names
 from jaxspec.numerics.checks import as_floats
 from jaxspec.numerics.types import Given, Indices, Vector
 
+# A step between cells that is this many times those beside it is a hole in the raster.
+_HOLE = 1.5
 
-def at_places(covariates: Given, places: pd.DataFrame, crs: str | None) -> Any:
+
+def at_places(covariates: Given, places: pd.DataFrame, crs: str | None, unpack: bool = True) -> Any:
     """Rasters as a table, from the cell that holds each place, or NaN. Others are left alone."""
     layers = {covariates.name: covariates} if isinstance(covariates, xr.DataArray) else covariates
     if isinstance(layers, xr.Dataset):
-        layers = {name: layer for name, layer in layers.data_vars.items() if layer.ndim}
+        mappings = [name for name, layer in layers.data_vars.items() if not layer.ndim]
+        layers = dict(layers.set_coords(mappings).data_vars)
     if not isinstance(layers, Mapping) or not layers:
         return covariates
-    columns = {name: _sampled(layer, places, crs) for name, layer in layers.items()}
-    if any(column is None for column in columns.values()):
+    read = {name: _sampled(layer, places, crs, unpack) for name, layer in layers.items()}
+    if layers is not covariates and all(column is None for column in read.values()):
         return covariates
-    if None in columns:
-        return columns[None]
-    return pd.DataFrame(columns, places.index)
+    if None in read:
+        return read[None]
+    return pd.DataFrame({k: layers[k] if v is None else v for k, v in read.items()}, places.index)
 
 
-def _sampled(layer: Given, places: pd.DataFrame, crs: str | None) -> np.ndarray | None:
+def _sampled(layer: Given, places: pd.DataFrame, crs: str | None, unpack: bool) -> pd.Series | None:
     if not isinstance(layer, xr.DataArray):
         return None
-    own, layer = crs_of(layer), layer.squeeze()
-    if not layer.ndim or not all(
-        k in layer.indexes and layer.indexes[k].is_unique for k in layer.dims
-    ):
+    axes, turn = cf.horizontal_axes(layer), None
+    layer = layer.squeeze(
+        [k for k, size in layer.sizes.items() if size == 1 and k not in (axes or ())]
+    )
+    if not layer.ndim or not all(dim in layer.indexes for dim in layer.dims):
         return None
-    if own and places.shape[1] > 1:
-        # A CRS says which axes are east and north, whatever the places call them.
-        places = (
-            places.iloc[:, [1, 0, *range(2, places.shape[1])]]
-            if is_north_first(places.columns[:2])
-            else places
-        )
-        moved = reprojected(places.to_numpy(), crs or own, own)
-        places = pd.DataFrame(moved, columns=["x", "y", *places.columns[2:]])
+    if axes and places.shape[1] > 1:
+        own = crs_of(layer) or (DEGREES if are_degrees(axes) else crs)
+        layer, places, turn = in_crs_units(layer), east_first(places), full_turn(own)
+        if turn and not crs and (places.iloc[:, 1].abs() > turn / 4).any():
+            raise ValueError(
+                "This raster is in degrees, but the locations are not. Give their crs."
+            )
+        moved = reprojected(places.to_numpy(float), crs or own, own, strictly=False)
+        places = pd.DataFrame(moved, places.index, [*axes, *places.columns[2:]])
     if (names := find_names(layer.dims, list(places.columns))) is None:
         return None
     cells = []
     for dim, name in zip(layer.dims, names, strict=True):
-        wraps = bearing(dim) == "east" and bool(own or crs) and is_geographic(own or crs or "")
-        cells.append(_cells(as_floats(str(dim), layer[dim].values), places[name].to_numpy(), wraps))
-    values = pd.Series(layer.values[tuple(cells)])
-    is_void = (np.min(cells, axis=0) < 0) | (values == layer.attrs.get("_FillValue", np.nan))
-    return values.mask(is_void).to_numpy()
+        centres, at = as_floats(str(dim), layer[dim].values), places[name].to_numpy()
+        if len(centres) < 2:
+            raise ValueError(f"This raster has one cell along {dim!r}, so its extent is unknown.")
+        is_east = bool(axes) and dim == axes[0]  # type: ignore[index]
+        cells.append(_cells(centres, at, turn if is_east else None, dim in (axes or ())))
+    attrs = {k: v for k, v in layer.attrs.items() if unpack or k == "_FillValue"}
+    values = pd.Series(cf.decoded(layer.values[tuple(cells)], attrs), places.index)
+    values = values.mask(np.min(cells, axis=0) < 0)
+    return values.astype("category") if "flag_values" in attrs else values
 
 
-def _cells(centres: Vector, at: Vector, wraps: bool) -> Indices:
-    """The position of the nearest centre, or −1 beyond the outer cells."""
-    order = np.argsort(centres)
-    middles = (centres[order][1:] + centres[order][:-1]) / 2
-    low, high = 2 * centres[order[[0, -1]]] - middles[[0, -1]]
-    at = low + (at - low) % 360 if wraps else at
-    return np.where((low <= at) & (at <= high), order[np.searchsorted(middles, at)], -1)
+def _cells(centres: Vector, at: Vector, turn: float | None, may_have_holes: bool) -> Indices:
+    """The position of the cell that holds each place, or −1. As in GDAL, an edge is the later's."""
+    side = "right" if centres[0] < centres[-1] or turn else "left"
+    centres, order = np.unique(centres, return_index=True)
+    if turn:
+        # With a copy on either side, a cut in the longitudes is a hole like any other.
+        centres, rows = np.unique((centres + np.array([[-turn], [0], [turn]])).round(9), True)
+        west = centres[len(centres) // 2] - turn / 2
+        at, order = at - turn * ((at - west) // turn), order[rows % len(order)]
+    steps = np.diff(centres)
+    beside = np.pad(steps, 1, "reflect") if len(steps) > 1 else np.tile(steps, 3)
+    is_hole = may_have_holes & (steps > _HOLE * np.maximum(beside[:-2], beside[2:]))
+    below, above = (np.where(is_hole, other, steps) / 2 for other in (beside[2:], beside[:-2]))
+    low, high = centres - np.r_[steps[0] / 2, below], centres + np.r_[above, steps[-1] / 2]
+    cell = np.searchsorted(centres[:-1] + steps / 2, at, side)  # type: ignore[call-overload]
+    return np.where((low[cell] <= at) & (at <= high[cell]), order[cell], -1)

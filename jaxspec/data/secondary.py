@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from jaxspec.data.frames import column_names
-from jaxspec.numerics.checks import as_floats, check_finite
+from jaxspec.data.frames import as_numbers, column_names
+from jaxspec.numerics.checks import check_finite
 from jaxspec.numerics.types import Given, Matrix, Values
 
 # The parameters grow with the square of their number.
@@ -15,7 +15,7 @@ _LEAST_VALUES = 5
 
 def as_secondary(secondary: Given, y: Values, value_name: str) -> tuple[Matrix, tuple[str, ...]]:
     """Shape `(n, k)`, with NaN for what was not measured; and their names."""
-    values = as_floats("secondary", secondary)
+    values = as_numbers("secondary", secondary)
     if y.ndim > 1 or values.ndim not in (1, 2) or len(values) != len(y) or not values.size:
         raise ValueError(
             f"secondary needs a row for each of one field's {y.shape[-1]} values, with NaN for "

@@ -9,21 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from jaxspec.data import times
-from jaxspec.data.covariates import Levels, as_columns, encode, find_levels
-from jaxspec.data.crs import DEGREES, crs_of, settled
-from jaxspec.data.frames import as_locations_table, column_names, observed_cells
+from jaxspec.data.covariates import Levels, as_columns, encode, find_levels, tell_of_codes
+from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, settled
+from jaxspec.data.frames import as_locations_table, as_numbers, column_names, observed_cells
 from jaxspec.data.labels import aligned, east_first
-from jaxspec.data.measures import MEASURES, as_measures
+from jaxspec.data.measures import EFFORTS, MEASURES, as_measures
+from jaxspec.data.names import east_first_order, find_names
 from jaxspec.data.rasters import at_places
 from jaxspec.data.secondary import as_secondary
 from jaxspec.io.options import option, tell
-from jaxspec.numerics.checks import as_floats, check_finite
-from jaxspec.numerics.locations import as_locations, first_at_same_site, median_spacing
+from jaxspec.io.totals import summary_rows
+from jaxspec.numerics.checks import check_finite, name_rows
+from jaxspec.numerics.locations import as_locations, median_spacing
 from jaxspec.numerics.sphere import check_degrees, chordal_coordinates, unwrapped
 from jaxspec.numerics.types import Given
 
 _MIN_SITES, _MAX_SITES = 5, 10_000_000
-_SHARE_OF_COPIES = 0.9
 _BY_ROW = "x", "y", "covariates", "time", "secondary", *MEASURES
 
 
@@ -65,6 +66,14 @@ class Data:
     time_kind: str = times.NUMBERS
     secondary: np.ndarray | None = None
     secondary_names: tuple[str, ...] = ()
+    # The date axes that had a time zone.
+    zoned_axes: tuple[int, ...] = ()
+    # Where each coordinate was among the columns that were given, if they had to be reordered.
+    given_order: tuple[int, ...] = ()
+    # For the exposure and the trials, the names of their columns.
+    measure_names: tuple[tuple[str, str], ...] = ()
+    # Fit files before format 3 kept no zone from a file, and took packed rasters as they came.
+    is_literal: bool = False
 
     @classmethod
     def of(
@@ -73,17 +82,22 @@ class Data:
         y: Given,
         covariates: Given = None,
         known_noise: Given = None,
-        lonlat: bool = False,
+        lonlat: bool | None = None,
         *,
+        categorical: Given = None,
         crs: Any = None,
         time: Given = None,
         secondary: Given = None,
         **measures: Given,
     ) -> "Data":
         """From arrays, lists, or labelled tables and grids, whose labels are kept and matched."""
-        crs, lonlat = settled(crs_of(x), crs, bool(lonlat))
-        x, y = observed_cells(x, y) if isinstance(x, xr.Coordinates) else (as_locations_table(x), y)
-        x = east_first(x) if lonlat or crs else x
+        own = crs_of(x)
+        if isinstance(x, xr.Coordinates):
+            x, y = observed_cells(x, in_crs_units(y))
+        x = as_locations_table(x)
+        crs, lonlat = settled(x, own, crs, lonlat)
+        order = east_first_order(list(x)) if isinstance(x, pd.DataFrame) and (lonlat or crs) else []
+        x = east_first(x) if order else x
         locations = as_locations(x).copy()
         n, dim = locations.shape
         if lonlat:
@@ -104,16 +118,43 @@ class Data:
             crs=crs,
             date_axes=tuple(k for k, kind in enumerate(kinds) if kind.startswith(times.DATES)),
             duration_axes=tuple(k for k, kind in enumerate(kinds) if kind == times.DURATIONS),
+            zoned_axes=tuple(k for k, kind in enumerate(kinds) if kind == times.ZONED_DATES),
+            given_order=() if order == sorted(order) else tuple(order),
+            measure_names=tuple(
+                (kind, column_names(found[kind], kind, 1)[0]) for kind in EFFORTS if kind in columns
+            ),
             **columns,
         )
+        data._refuse_totals(x)
         data = data._with_time(time)._with_secondary(secondary)
         covariates = at_places(covariates, data.places(x, locations, data.time), data.known_crs)
         covariates = aligned(x, y=y, covariates=covariates)["covariates"]
-        columns = as_columns(covariates, n, "covariates")
+        return data._with_covariates(covariates, categorical)
+
+    def _refuse_totals(self, x: Given) -> None:
+        is_named = isinstance(x, pd.DataFrame | pd.Series) and x.index.inferred_type != "integer"
+        labels = x.index.to_frame(index=False) if is_named else pd.DataFrame()
+        if self.y.ndim == 1 and (
+            rows := summary_rows(pd.DataFrame(self.x).assign(y=self.y), labels)
+        ):
+            raise ValueError(
+                f"The locations and {self.value_name} in {name_rows(rows)} (counting from 0) are "
+                "totals or statistics of the others, and not a sample. Drop them."
+            )
+
+    def _with_covariates(self, covariates: Given, categorical: Given) -> "Data":
+        columns = as_columns(covariates, n := len(self.x), "covariates")
         names = column_names(covariates, "covariate", len(columns))
+        for name in () if categorical is None else np.atleast_1d(categorical).tolist():
+            if not (found := find_names([name], names)):
+                raise ValueError(
+                    f"categorical names {name!r}, but the covariates are {list(names)}."
+                )
+            position = names.index(found[0])
+            columns[position] = columns[position].astype("category")
         levels = tuple(map(find_levels, columns, names))
-        encoded = encode(columns, names, levels, n)
-        return replace(data, covariates=encoded, covariate_names=names, levels=levels)
+        tell_of_codes(encoded := encode(columns, names, levels, n), names)
+        return replace(self, covariates=encoded, covariate_names=names, levels=levels)
 
     def _with_time(self, time: Given) -> "Data":
         if self.x.shape[1] > 1 and (axes := self.date_axes + self.duration_axes):
@@ -142,6 +183,7 @@ class Data:
     @property
     def axis_kinds(self) -> list[str]:
         kinds = dict.fromkeys(self.date_axes, times.DATES)
+        kinds |= dict.fromkeys(self.zoned_axes, times.ZONED_DATES)
         kinds |= dict.fromkeys(self.duration_axes, times.DURATIONS)
         return [kinds.get(axis, times.NUMBERS) for axis in range(self.x.shape[1])]
 
@@ -175,8 +217,8 @@ class Data:
         return whole._taken(~np.isnan(y))
 
     def _taken(self, rows: np.ndarray) -> "Data":
-        arrays = {k: v[rows] for k in _BY_ROW if (v := getattr(self, k)) is not None}
-        return replace(self, **arrays)
+        arrays = {k: v[rows] for k in _BY_ROW if k != "y" and (v := getattr(self, k)) is not None}
+        return replace(self, y=self.y[..., rows], **arrays)
 
     @cached_property
     def entries(self) -> "Entries":
@@ -255,20 +297,6 @@ class Data:
         """The values, or their logarithms."""
         return np.log(self.y) if log else self.y
 
-    def without_copies(self) -> "Data":
-        """Without rows that repeat an earlier one exactly, if nearly all repeated sites do.
-
-        Repeated measurements would differ. Copies would drive the noise to zero, whatever it is.
-        """
-        if self.y.ndim > 1 or self.columns or self.secondary_names:
-            return self
-        rows, places = np.arange(len(self.x)), np.hstack([self.points, self.covariates])
-        is_copy = first_at_same_site(np.column_stack([places, self.y])) < rows
-        if is_copy.sum() <= _SHARE_OF_COPIES * (first_at_same_site(places) < rows).sum():
-            return self
-        tell(f"Dropped {is_copy.sum():,} of {len(rows):,} rows that are exact copies of others.")
-        return self._taken(~is_copy)
-
     def check_informative(self) -> None:
         """Refuse data from which no covariance can be learned."""
         if len(self.x) > _MAX_SITES:
@@ -289,7 +317,7 @@ class Data:
 
 
 def as_values(y: Given, n: int, has_gaps: bool = False) -> np.ndarray:
-    y = as_floats("y", y)
+    y = as_numbers("y", y)
     if y.shape == (n, 1):
         y = y[:, 0]
     if y.ndim not in (1, 2) or y.shape[-1] != n or y.size == 0:

@@ -5,19 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from jaxspec.data import times
-from jaxspec.data.covariates import as_columns, encode
-from jaxspec.data.crs import crs_of, reprojected
+from jaxspec.data import cf, times
+from jaxspec.data.covariates import as_columns, encode, out_of_range
+from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, reprojected, settled
 from jaxspec.data.frames import as_locations_table, as_table, is_geopandas
 from jaxspec.data.labels import aligned, east_first, in_order
 from jaxspec.data.measures import MEASURES, as_measures
-from jaxspec.data.names import find_names, is_north_first
+from jaxspec.data.names import are_degrees, east_first_names, find_names
 from jaxspec.data.rasters import at_places
 from jaxspec.data.table import Data, as_values
-from jaxspec.numerics.locations import as_locations, check_same_space
-from jaxspec.numerics.types import Given, Locations, Matrix, Vector
+from jaxspec.numerics.locations import as_locations, check_same_space, diameter
+from jaxspec.numerics.types import Given, Locations, Mask, Matrix, Vector
 
 
 class NewData(NamedTuple):
@@ -38,18 +37,29 @@ class NewData(NamedTuple):
         time: Given = None,
         **measures: Given,
     ) -> "NewData":
+        """What is not given is taken from the columns of `x_new`. So are the `measures` named."""
         given, x = located(data, x_new)
         labels = pd.DataFrame(given) if isinstance(given, pd.DataFrame | pd.Series) else None
-        is_in_grid = time is None and isinstance(x_new, xr.DataArray | xr.Dataset)
+        is_in_grid = time is None and isinstance(x_new, cf.Grid)
         if time is None and data.time is not None:
-            time = _own_time(data, x_new)
+            if (time := _own_column(x_new, data.time_name)) is None:
+                raise ValueError(
+                    f"This fit has a time: give new_time, or targets with {data.time_name!r}."
+                )
             labels = None if labels is None else labels.assign(**{str(time.name): time.array})
+        for kind, name in data.measure_names:
+            if kind in data.columns and kind in measures and measures[kind] is None:
+                held = (_own_column(x_new, each) for each in (name, kind))
+                measures[kind] = next((column for column in held if column is not None), None)
         found = aligned(given, new_time=time, **{f"new_{k}": v for k, v in measures.items()})
         if (time := found.pop("new_time")) is not None:
             time = new_times(data, time, len(x), is_in_grid)
 
-        names = data.covariate_names
-        covariates = at_places(covariates, data.places(given, x, time), data.known_crs)
+        names, places = data.covariate_names, data.places(given, x, time)
+        own = {name: _own_column(x_new, name) for name in names} if covariates is None else {}
+        if own and all(column is not None for column in own.values()):
+            covariates = pd.DataFrame(own)
+        covariates = at_places(covariates, places, data.known_crs, not data.is_literal)
         covariates = in_order(covariates, names, "new_covariates", "covariate")
         covariates = aligned(given, new_covariates=covariates)["new_covariates"]
         if len(columns := as_columns(covariates, len(x), "new_covariates")) != len(names):
@@ -58,18 +68,22 @@ class NewData(NamedTuple):
                 f"but new_covariates has {len(columns)}."
             )
         measures = as_measures(len(x), "new_", **{k: found[f"new_{k}"] for k in measures})
-        if labels is not None and isinstance(x_new, xr.DataArray | xr.Dataset):
+        if labels is not None and isinstance(x_new, cf.Grid):
             labels = labels.reset_index(drop=True)
         return cls(x, time, encode(columns, names, data.levels, len(x)), measures, labels)
 
+    def within_range(self, data: Data) -> tuple["NewData", Mask]:
+        """With stand-ins wherever a covariate is far out of range; and which rows those are."""
+        rows = range(len(self.x)) if self.labels is None else self.labels.index.to_flat_index()
+        is_far = out_of_range(self.covariates, data.covariates, data.covariate_names, rows)
+        covariates = np.where(is_far[:, None], data.covariates[0], self.covariates)
+        return self._replace(covariates=covariates), is_far
 
-def _own_time(data: Data, x_new: Given) -> pd.Series:
-    table = as_table(x_new, (data.time_name,))
-    if not isinstance(table, pd.DataFrame) or not (
-        found := find_names([data.time_name], list(table))
-    ):
-        raise ValueError(f"This fit has a time: give new_time, or targets with {data.time_name!r}.")
-    return table[found[0]]
+
+def _own_column(x_new: Given, name: str) -> pd.Series | None:
+    table = as_table(x_new, (name,))
+    found = find_names([name], list(table)) if isinstance(table, pd.DataFrame) else None
+    return table[found[0]] if found else None
 
 
 def new_times(data: Data, time: Given, n: int, is_in_grid: bool = False) -> Vector:
@@ -77,8 +91,7 @@ def new_times(data: Data, time: Given, n: int, is_in_grid: bool = False) -> Vect
     if data.time is None:
         raise ValueError("This fit has no time, so it takes none. Fit with time=.")
     values, kind = times.as_times("new_time", time, n)
-    if not (is_in_grid and (kind, data.time_kind) == (times.DATES, times.ZONED_DATES)):
-        times.check_same_kind("new_time", kind, data.time_kind)
+    times.check_same_kind("new_time", kind, data.time_kind, is_in_grid or data.is_literal)
     return values
 
 
@@ -89,21 +102,53 @@ def locations(data: Data, x_new: Given) -> Locations:
 
 def located(data: Data, x_new: Given) -> tuple[Any, Locations]:
     """The part of `x_new` that says where it is, and its `locations`."""
+    names, any_zone = data.coordinate_names, data.is_literal or isinstance(x_new, cf.Grid)
+    given, crs = _where(data, in_crs_units(x_new))
+    is_table = isinstance(given, pd.DataFrame)
+    check_same_space(data.x, x := as_locations(given, "x_new").copy(), "x_new")
+    is_labelled = is_table and any(isinstance(label, str) for label in given.columns)
+    x = x if is_labelled else in_data_order(data, x, "x_new")
+    for axis, kind in enumerate(data.axis_kinds):
+        column = given.iloc[:, axis] if is_labelled else given if len(names) == 1 else x[:, axis]
+        column = column.squeeze(axis=1) if isinstance(column, pd.DataFrame) else column
+        x[:, axis] = times.on_axis(names[axis], column, data.x[:, axis], kind, any_zone)
+    if is_labelled and data.known_crs and tuple(given.columns) != names:
+        own, is_degrees = settled(given, crs) if are_degrees(list(given)) else (crs, False)
+        crs = own or (DEGREES if is_degrees and not data.lonlat else None)
+    return given, reprojected(x, crs, data.known_crs)
+
+
+def _where(data: Data, x_new: Given) -> tuple[Any, str | None]:
+    """The coordinates, in the order of the data's if they are labelled, and their CRS if known."""
     names, crs = data.coordinate_names, crs_of(x_new)
+    # A CRS is that of the points or the axes, and not of other columns.
+    axes = cf.horizontal_axes(x_new) if isinstance(x_new, cf.Grid) else None
     if is_geopandas(x_new):
-        # Its CRS is that of its points, and not of its columns.
         by_columns = x_new.ndim == 2 and set(names) <= set(x_new.columns) and not data.known_crs
         x_new, crs = (x_new, None) if by_columns else (x_new.geometry, crs)
-    elif crs and len(names) == 2 and {"x", "y"} <= set(getattr(x_new, "dims", ())):
-        names = "x", "y"
+    elif isinstance(x_new, pd.DataFrame) and data.known_crs:
+        axes = x_new.attrs.get("geometry")
+    if crs and axes and len(names) == 2:
+        east, north = east_first_names(names)
+        names = tuple({east: axes[0], north: axes[1]}[name] for name in names)
     given = in_order(as_locations_table(x_new, names), names, "x_new")
-    given = east_first(given) if data.known_crs and not is_north_first(names) else given
-    check_same_space(data.x, x := as_locations(given, "x_new").copy(), "x_new")
-    is_table = isinstance(given, pd.DataFrame)
-    for axis, kind in enumerate(data.axis_kinds):
-        column = given.iloc[:, axis] if is_table else given if len(names) == 1 else x[:, axis]
-        x[:, axis] = times.on_axis(names[axis], column, data.x[:, axis], kind)
-    return given, reprojected(x, crs, data.known_crs)
+    is_east_first = east_first_names(names) == list(names)
+    return east_first(given) if data.known_crs and is_east_first else given, crs
+
+
+def in_data_order(data: Data, x: Locations, name: str) -> Locations:
+    """Locations without names may be in the order that the data came in, or east first."""
+    if not data.given_order:
+        return x
+    readings, centre = [x, x[:, data.given_order]], np.median(data.on_map(data.x), axis=0)
+    reach = diameter(data.on_map(data.x))
+    gaps = [np.median(np.linalg.norm(data.on_map(v) - centre, axis=1)) + reach for v in readings]
+    if max(gaps) < 2 * min(gaps) and not np.array_equal(*readings):
+        raise ValueError(
+            f"The data did not come east first, so the order of {name} is in doubt. Give a table "
+            f"with the columns {list(data.coordinate_names)}."
+        )
+    return readings[int(np.argmin(gaps))]
 
 
 def another_realisation(

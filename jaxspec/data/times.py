@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxspec.io.cells import as_dates
 from jaxspec.io.options import tell
 from jaxspec.numerics.checks import as_floats, check_finite
 from jaxspec.numerics.types import Given, Vector
@@ -47,40 +48,53 @@ def as_kind(days: Vector, kind: str) -> np.ndarray:
     return as_durations(days) if kind == DURATIONS else as_datetimes(days)
 
 
+def as_column(days: Vector, kind: str) -> pd.Index:
+    """`as_kind`, for a table, which can hold the zone."""
+    column = pd.Index(as_kind(days, kind))
+    return column.tz_localize("UTC") if kind == ZONED_DATES else column
+
+
 def as_times(name: str, time: Given, n: int) -> tuple[np.ndarray, str]:
     """Finite days or numbers of shape `(n,)`, and which kind they were. Text is ISO 8601."""
     time = time.iloc[:, 0] if isinstance(time, pd.DataFrame) and time.shape[1] == 1 else time
     if np.size(time) not in (1, n) or np.ndim(time) > 2:
         raise ValueError(f"{name} must be one time or {n}, but has shape {np.shape(time)}.")
-    if isinstance(np.ravel(time)[0], str):
-        try:
-            time = pd.to_datetime(np.ravel(time), format="ISO8601")
-        except ValueError:
-            raise ValueError(
-                f"{name} is text, but not all in ISO 8601 with one time zone, as 2024-03-01 is. "
-                "Convert it with pandas.to_datetime."
-            ) from None
+    time = _from_text(name, time)
     check_finite(name, values := np.full(n, np.ravel(as_floats(name, time))))
     return values, kind_of(time)
 
 
-def check_same_kind(name: str, kind: str, fitted: str) -> None:
-    if kind != fitted:
-        is_zone = {kind, fitted} == {DATES, ZONED_DATES}
+def _from_text(name: str, time: Given) -> Any:
+    first = time.iloc[0] if isinstance(time, pd.Series) else np.ravel(time)[0]
+    if not isinstance(first, str):
+        return time
+    dates = as_dates(pd.Series(np.ravel(time), dtype=object).map(str), "ISO8601")
+    if dates.isna().any():
+        raise ValueError(
+            f"{name} is text, but not all in ISO 8601, as 2024-03-01 is. Convert it with "
+            "pandas.to_datetime."
+        )
+    return dates
+
+
+def check_same_kind(name: str, kind: str, fitted: str, any_zone: bool = False) -> None:
+    """With `any_zone`, dates that have none are in UTC."""
+    is_zone = {kind, fitted} == {DATES, ZONED_DATES}
+    if kind != fitted and not (is_zone and any_zone):
         raise ValueError(
             f"{name} holds {kind}, but the fit's times are {fitted}. "
             + ("Give a time zone to both, or to neither." if is_zone else f"Give {fitted}.")
         )
 
 
-def on_axis(name: str, column: Given, known: Vector, fitted: str) -> np.ndarray:
+def on_axis(name: str, column: Given, known: Vector, fitted: str, any_zone: bool) -> np.ndarray:
     """A coordinate of the targets, in the unit of the `known` values, which are of that kind."""
     kind, values = kind_of(column), np.ravel(as_floats(name, column))
     if kind == DURATIONS and fitted == NUMBERS:
         tell(f"{name} holds durations but the data held numbers, so it counts in its own unit.")
         return np.ravel(column).astype("timedelta64").astype(float)
-    if DURATIONS in (kind, fitted) and NUMBERS not in (kind, fitted):
-        check_same_kind(name, kind, fitted)
+    if NUMBERS not in (kind, fitted):
+        check_same_kind(name, kind, fitted, any_zone)
     is_far = np.abs(values - known.mean()).max(initial=0) > _FAR * np.ptp(known)
     if is_far and (kind == NUMBERS) != (fitted == NUMBERS):
         tell(

@@ -1,12 +1,16 @@
-"""Polygons: as masks, and as weighted points to average over."""
+"""Polygons: as masks, and as weighted points to average over.
+
+In degrees a polygon may be cut by the date line or hold a pole, so points move there and it stays.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxspec.data.crs import crs_of, is_geographic, parsed, reprojected
+from jaxspec.data.crs import crs_of, full_turn, parsed, reprojected
 from jaxspec.data.frames import is_geopandas
+from jaxspec.data.names import east_first_names
 from jaxspec.data.table import Data
 from jaxspec.io.extras import geo_library
 from jaxspec.numerics.checks import check_count, refuse_rows
@@ -14,29 +18,40 @@ from jaxspec.numerics.types import Given, Locations, Mask, Matrix, Vector
 
 # For one polygon, however thin or scattered it is.
 _MOST_NODES = 1_000_000
+# Of a polygon's size: an edge this short is straight in any CRS.
+_STRAIGHT = 0.003
 
 
-def shapes_in(polygons: Given, crs: str | None) -> Any:
-    """Shapely's polygons, in this CRS."""
+def _valid_shapes(polygons: Given) -> Any:
+    """Shapely's polygons, each as the ground that its outline encloses."""
     if not is_geopandas(polygons):
         raise TypeError(f"polygons must be a GeoDataFrame, not {type(polygons).__name__}.")
     shapely = geo_library("shapely", "A polygon")
-    shapes, own = np.asarray(polygons.geometry), crs_of(polygons)
+    shapes = shapely.make_valid(
+        np.asarray(polygons.geometry), method="structure", keep_collapsed=False
+    )
     refuse_rows(~(shapely.area(shapes) > 0), "There is no polygon with an area", "Drop those rows.")
-    return shapely.make_valid(shapely.transform(shapes, lambda x: reprojected(x, own, crs)))
+    return shapes
+
+
+def _own_crs(polygons: Given, crs: str | None) -> str | None:
+    # This refuses degrees, if the other side is not known to be anywhere.
+    reprojected(np.zeros((0, 2)), crs_of(polygons), crs)
+    return crs and (crs_of(polygons) or crs)
 
 
 def is_inside(polygons: Given, x: Locations, crs: str | None) -> Mask:
     shapely = geo_library("shapely", "A polygon")
-    whole = shapely.union_all(shapes_in(polygons, crs))
-    turns = (-360, 0, 360) if crs and is_geographic(crs) else (0,)
-    return np.any([shapely.intersects_xy(whole, x[:, 0] + turn, x[:, 1]) for turn in turns], axis=0)
+    whole, own = shapely.union_all(_valid_shapes(polygons)), _own_crs(polygons, crs)
+    east, north = reprojected(x, crs, own, strictly=False).T
+    turns = {k * (full_turn(own) or 0) for k in (-1, 0, 1)}
+    return np.any([shapely.intersects_xy(whole, east + turn, north) for turn in turns], axis=0)
 
 
 class Zones(NamedTuple):
     """Points in each polygon in turn, with weights that sum to one within each."""
 
-    points: Locations
+    points: pd.DataFrame
     weights: Vector
     starts: np.ndarray
     areas: pd.Series
@@ -46,13 +61,27 @@ class Zones(NamedTuple):
         check_count("num_points", num_points)
         if data.x.shape[1] != 2:
             raise ValueError(f"Polygons need a fit in two coordinates, not {data.x.shape[1]}.")
-        shapes = shapes_in(polygons, data.known_crs)
-        each = [_grid_in(shape, num_points) for shape in shapes]
-        weights = [np.cos(np.radians(data.lonlat * points[:, 1])) for points in each]
-        areas = [_area(shape, data) for shape in shapes]
+        shapes, own = _valid_shapes(polygons), _own_crs(polygons, data.known_crs)
+
+        if not data.lonlat:
+            shapes, own = [_moved(shape, own, data.known_crs) for shape in shapes], data.known_crs
+
+        def moved(x: Locations) -> Locations:
+            return reprojected(x, own, data.known_crs)
+
+        each, weights, areas = [], [], []
+        for shape in shapes:
+            step = _STRAIGHT * shape.area**0.5
+            each.append(moved(nodes := _grid_in(shape, num_points)))
+            # A node stands for as much ground as a small square around it covers.
+            ends = np.stack([data.place(moved(nodes + side)) for side in step * np.eye(2)], 1)
+            sides = ends - data.place(each[-1])[:, None]
+            cells = np.sqrt(np.linalg.det(sides @ sides.mT))
+            weights.append(cells / cells.sum())
+            areas.append(_area(shape, own, data))
         return cls(
-            np.vstack(each),
-            np.hstack([own / own.sum() for own in weights]),
+            pd.DataFrame(np.vstack(each), columns=east_first_names(data.coordinate_names)),
+            np.hstack(weights),
             np.cumsum([0, *map(len, each[:-1])]),
             pd.Series(areas, polygons.index),
         )
@@ -83,9 +112,14 @@ def _grid_in(shape: Any, count: int) -> Locations:
     return inside if len(inside) else np.array(shape.representative_point().coords)
 
 
-def _area(shape: Any, data: Data) -> float:
+def _moved(shape: Any, source: str | None, target: str | None) -> Any:
+    shapely = geo_library("shapely", "A polygon")
+    dense = shapely.orient_polygons(shape.segmentize(_STRAIGHT * shape.length))
+    return shapely.transform(dense, lambda x: reprojected(x, source, target))
+
+
+def _area(shape: Any, own: str | None, data: Data) -> float:
     if not data.lonlat:
         return shape.area
-    # Edges are straight in degrees, as the grid takes them.
-    dense = geo_library("shapely", "A polygon").orient_polygons(shape.segmentize(0.1))
-    return parsed(data.known_crs).get_geod().geometry_area_perimeter(dense)[0] / 1e6
+    outline = _moved(shape, own, data.known_crs)
+    return abs(parsed(data.known_crs).get_geod().geometry_area_perimeter(outline)[0]) / 1e6

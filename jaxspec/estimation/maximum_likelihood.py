@@ -26,7 +26,7 @@ from jaxspec.numerics.regression import Regression
 from jaxspec.numerics.types import Given
 from jaxspec.process.arguments import as_covariates, as_noise, as_values, check_repeats
 from jaxspec.solvers.base import Solver
-from jaxspec.solvers.dense import Dense
+from jaxspec.solvers.dense import as_solver
 
 _STARTING_NOISE_SHARE = 0.2
 # In log-likelihood: the estimates are then within 1e-4 standard errors of the maximum.
@@ -82,7 +82,7 @@ def fit_likelihood(
     _check_options(kernel, method, penalty, optimizer)
     check_count("trend", trend, minimum=0)
     check_count("max_steps", max_steps)
-    x, solver = as_locations(x), Dense() if solver is None else solver
+    x, solver = as_locations(x), as_solver(solver)
     y, columns = as_values(y, len(x)), as_covariates(covariates, len(x))
     kernel.check_locations(x)
     solver.check(kernel, x)

@@ -1,13 +1,13 @@
 """Empirical variograms: the cloud of pairs, and its averages in bins of distance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from jaxspec.data.arguments import by_label
+from jaxspec.data.arguments import RECOGNISED, by_label
 from jaxspec.geostat.pairs import Cone, pairs_within, rounding
 from jaxspec.numerics.checks import as_floats, check_choice, check_count, check_parameter
 from jaxspec.numerics.drift import Drift
@@ -34,6 +34,8 @@ class Variogram:
     edges: np.ndarray
     direction: np.ndarray | None
     dim: int
+    # Whether the locations were recognised as degrees, as they will be again when kriging.
+    _is_chordal: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each bin: `lower`, `upper`, `distance`, `semivariance` and `counts`."""
@@ -62,7 +64,7 @@ def variogram(
     tolerance: float = math.pi / 8,
     covariates: Given = None,
     trend: int = 0,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
 ) -> Variogram:
     """γ(h) = Σ (yᵢ − yⱼ)² / 2N, over the N pairs in each bin of distance, in bounded memory.
 
@@ -80,6 +82,7 @@ def variogram(
         covariates: Of shape `(n, p)` or `(n,)`. Use the residuals of least squares on these.
         trend: Likewise for a polynomial of this degree in the coordinates.
         lonlat: `x` holds longitude and latitude in degrees. Distances are then chords, in km.
+            By default it does if its columns are so named, or its CRS is geographic.
 
     >>> empirical = variogram([0, 1, 2, 3], [1.0, 3.0, 2.0, 6.0], bins=[0, 1, 2])
     >>> empirical.semivariance, empirical.counts
@@ -91,7 +94,8 @@ def variogram(
         _as_edges(bins, max_distance, x),
         _as_cone(direction, tolerance, x.shape[1], lonlat),
     )
-    return _binned(x, y, None if estimator == "cressie" else y, edges, cone, np.ndim(bins) == 0)
+    found = _binned(x, y, None if estimator == "cressie" else y, edges, cone, np.ndim(bins) == 0)
+    return replace(found, _is_chordal=lonlat is RECOGNISED)
 
 
 @by_label
@@ -104,7 +108,7 @@ def cross_variogram(
     max_distance: float | None = None,
     direction: Given = None,
     tolerance: float = math.pi / 8,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
 ) -> Variogram:
     """γ(h) = Σ (yᵢ − yⱼ)(otherᵢ − otherⱼ) / 2N, from the rows where neither is NaN.
 
@@ -161,7 +165,7 @@ def variogram_cloud(
     tolerance: float = math.pi / 8,
     covariates: Given = None,
     trend: int = 0,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
 ) -> VariogramCloud:
     """(yᵢ − yⱼ)²/2 for each pair i < j, up to `max_distance` if it is given.
 
@@ -205,7 +209,7 @@ def _sums_in_bins(
 
 
 def _residuals(
-    x: Given, y: Given, covariates: Given, trend: int, lonlat: bool
+    x: Given, y: Given, covariates: Given, trend: int, lonlat: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     check_count("trend", trend, minimum=0)
     x = as_locations(x)
@@ -242,11 +246,14 @@ def _as_edges(bins: Given, max_distance: float | None, x: np.ndarray) -> np.ndar
     return edges
 
 
-def _as_cone(direction: Given, tolerance: float, dim: int, lonlat: bool) -> Cone | None:
+def _as_cone(direction: Given, tolerance: float, dim: int, lonlat: bool | None) -> Cone | None:
     if direction is None:
         return None
     if lonlat:
-        raise ValueError("A direction needs projected coordinates, not longitude and latitude.")
+        raise ValueError(
+            "A direction needs projected coordinates, not longitude and latitude. To take degrees "
+            "for a plane, give --no-lonlat (in Python, lonlat=False)."
+        )
     if not 0 < tolerance <= math.pi / 2:
         raise ValueError(f"tolerance must be in radians, above 0 and up to π/2, not {tolerance}.")
     return Cone(as_unit_vector(direction, dim), tolerance)

@@ -31,6 +31,7 @@ def krige(
     new_noise: Given = None,
     num_neighbors: int | None = None,
     solver: Solver | None = None,
+    extrapolate: bool = False,
 ) -> Prediction:
     """The best linear unbiased prediction at `x_new`, and its variance, in bounded memory.
 
@@ -56,6 +57,7 @@ def krige(
         num_neighbors: Krige each target from this many nearest data alone, and estimate β there
             too, as gstat's `nmax` does. It takes the place of a solver.
         solver: How to do the linear algebra. The default is dense and exact.
+        extrapolate: As for `Fit.predict`.
 
     >>> from jaxspec import Matern
     >>> prediction = krige(Matern(0.5, 1.0), [0.0, 2.0], [1.0, 3.0], [0.0, 1.0, 50.0])
@@ -77,4 +79,5 @@ def krige(
             means, variance = system.krige(system.stacked[:1], targets, design)
         else:
             means, variance = krige_locally(system, x_new, block, design, num_neighbors)
-    return Prediction(means, (variance + new_noise)[None])._at(given)
+    is_far = not extrapolate and system.out_of_range(new_covariates, covariates)
+    return Prediction(means, (variance + new_noise)[None])._at(given, is_far)

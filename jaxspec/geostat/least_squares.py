@@ -17,6 +17,7 @@ from jaxspec.estimation.search_space import SearchSpace, free_parameters
 from jaxspec.estimation.starting import centre_distances, rescale_variances
 from jaxspec.geostat.empirical import Variogram
 from jaxspec.kernels.base import Kernel, check_one_kernel
+from jaxspec.kernels.coordinates import Chordal
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import as_plain, unit_of, with_array_scales
 from jaxspec.numerics.ascent import Scoring, ascend
@@ -42,7 +43,10 @@ _TOLERANCE, _MAX_STEPS = 1e-19, 500
 
 @dataclass(frozen=True)
 class VariogramFit:
-    """The fitted `kernel` and `noise` (the nugget), and the weighted `sum_of_squares` left."""
+    """The fitted `kernel` and `noise` (the nugget), and the weighted `sum_of_squares` left.
+
+    If the locations were recognised as degrees, the kernel is `Chordal`, so `krige` takes them too.
+    """
 
     kernel: Kernel
     noise: float
@@ -133,7 +137,10 @@ def fit_variogram(
         runs = [_descend(linearize, space, noise_share) for space in spaces]
     best = min(runs, key=lambda run: run.cost)
     _warn_if_doubtful(best, free, dim)
-    return VariogramFit(*spaces[0].model(best.parameters), float(best.cost * total))
+    kernel, noise = spaces[0].model(best.parameters)
+    if parts[0]._is_chordal and kernel.drift_degree < 0 and kernel.max_dim >= 3:
+        kernel = Chordal(kernel)
+    return VariogramFit(kernel, noise, float(best.cost * total))
 
 
 def semivariance(kernel: Kernel, h: Given, direction: np.ndarray | None) -> Array:

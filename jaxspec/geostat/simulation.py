@@ -30,6 +30,7 @@ def simulate(
     num_draws: int = 1,
     seed: int = 0,
     solver: Solver | None = None,
+    extrapolate: bool = False,
 ) -> np.ndarray:
     """Joint draws at `x_new`, of shape `(num_draws, m)`.
 
@@ -75,9 +76,12 @@ def simulate(
         new_noise = system.noise_at(len(x_new), include_noise, new_noise)
         system.field.check()
         targets, design = system.field.solver.targets(x_new), system.drift(x_new, new_covariates)
-        return system.field.extended(x_new, new_noise).draw_given(
+        draws = system.field.extended(x_new, new_noise).draw_given(
             system.stacked[0], lambda v: system.krige(v, targets, design)[0], generator, num_draws
         )
+    return np.where(
+        not extrapolate and system.out_of_range(new_covariates, covariates), np.nan, draws
+    )
 
 
 def _unconditional(

@@ -11,6 +11,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxspec.data.covariates import out_of_range
+from jaxspec.data.frames import column_names
 from jaxspec.kernels.anchored import as_proper
 from jaxspec.kernels.base import Kernel, check_one_kernel
 from jaxspec.kernels.parameters import with_array_scales
@@ -18,7 +20,7 @@ from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.drift import Drift
 from jaxspec.numerics.locations import as_locations, check_same_space
 from jaxspec.numerics.regression import Regression
-from jaxspec.numerics.types import Given, Matrix
+from jaxspec.numerics.types import Given, Mask, Matrix
 from jaxspec.process.arguments import (
     as_covariates,
     as_new_noise,
@@ -29,7 +31,7 @@ from jaxspec.process.arguments import (
 )
 from jaxspec.process.field import Field
 from jaxspec.solvers.base import Solver
-from jaxspec.solvers.dense import Dense
+from jaxspec.solvers.dense import as_solver
 from jaxspec.solvers.targets import Targets
 
 
@@ -83,6 +85,11 @@ class System:
         check_same_space(self.field.x, x_new, "x_new")
         return x_new, as_covariates(new_covariates, len(x_new), "new_covariates")
 
+    def out_of_range(self, new_covariates: Matrix, covariates: Given) -> Mask:
+        fitted = as_covariates(covariates, len(self.field.x))
+        names = column_names(covariates, "covariate", fitted.shape[1])
+        return out_of_range(new_covariates, fitted, names, range(len(new_covariates)))
+
     def noise_at(self, count: int, include_noise: bool, new_noise: Given) -> np.ndarray:
         """The noise of each of `count` targets."""
         new_noise = as_new_noise(new_noise, self.field.noise, count, include_noise)
@@ -100,7 +107,7 @@ class System:
 
 def proper_field(kernel: Kernel, x: np.ndarray, noise: Given, solver: Solver | None) -> Field:
     check_one_kernel(kernel)
-    solver, locations = Dense() if solver is None else solver, as_locations(x)
+    solver, locations = as_solver(solver), as_locations(x)
     kernel.check_locations(locations)
     kernel = as_proper(with_array_scales(kernel), x)
     return Field(kernel, locations, as_noise("noise", noise, len(x)), solver, None)

@@ -155,10 +155,12 @@ def simulate(
         both = np.vstack([np.frombuffer(known).reshape(-1, x.shape[1]), x])
         floats = 6 * size * source.num_fields * len(both)
         check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
-        metric = getattr(source.solver, "metric", None)
-        return Dense() if len(both) <= _MAX_EXACT else Vecchia(both, _NUM_NEIGHBORS, metric=metric)
+        if len(both) <= _MAX_EXACT:
+            return Dense()
+        return Vecchia(both, _NUM_NEIGHBORS, metric=source.solver.metric).pooled()
 
     def one_field(field: Field, residual: PerSite, noise: Floats) -> Matrix:
+        field, residual = field.distinct(residual)
         joint = field.extended(x, noise, joint_solver(np.asarray(field.x).tobytes()))
         found = joint.draw_given(residual, lambda rows: field.predict(rows, targets)[0], rng, each)
         if factors is None:

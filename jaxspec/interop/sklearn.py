@@ -1,12 +1,16 @@
 """`fit` and `auto_fit` as a scikit-learn regressor."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxspec.data.frames import as_table
 from jaxspec.data.labels import aligned
 from jaxspec.numerics.types import Given
 from jaxspec.workflow.auto import auto_fit
@@ -24,7 +28,7 @@ class SpectralRegressor(RegressorMixin, BaseEstimator):
         auto: Choose the model as `auto_fit` does. If false, it is the plain one of `fit`.
         kernel: As for `fit`.
         method: As for `fit`.
-        random_state: Its `seed`.
+        random_state: Its `seed`, or a generator to draw one from.
         options: Any other options of `fit`, by name.
     """
 
@@ -34,7 +38,7 @@ class SpectralRegressor(RegressorMixin, BaseEstimator):
         auto: bool = True,
         kernel: str = "spline",
         method: str = "laplace",
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | None = 0,
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self.auto, self.kernel, self.method = auto, kernel, method
@@ -42,12 +46,16 @@ class SpectralRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Given, y: Given) -> Self:
         """Rows of `y` are matched to those of `X` by their index, if both have one."""
+        X, seed = as_table(X), self.random_state
         y = aligned(X, y=y)["y"]
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=_LEAST_SAMPLES)
-        options = {"kernel": self.kernel, "method": self.method, "seed": self.random_state or 0}
-        self.fit_ = (auto_fit if self.auto else fit)(
-            X, y, progress=False, **options, **self.options or {}
-        )
+        if isinstance(X, pd.DataFrame):
+            # Names, dates and a CRS say what the features mean, so a table goes on as it is.
+            validate_data(self, X, y, skip_check_array=True)
+        else:
+            X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=_LEAST_SAMPLES)
+        seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
+        options = {"kernel": self.kernel, "method": self.method, "seed": seed, "progress": False}
+        self.fit_ = (auto_fit if self.auto else fit)(X, y, **options | dict(self.options or {}))
         return self
 
     def predict(
@@ -55,5 +63,7 @@ class SpectralRegressor(RegressorMixin, BaseEstimator):
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of a new observation at each row and, if asked, its sd."""
         check_is_fitted(self)
-        prediction = self.fit_.predict(validate_data(self, X, reset=False), progress=False)
+        is_table = isinstance(X := as_table(X), pd.DataFrame)
+        X = validate_data(self, X, reset=False, skip_check_array=is_table)
+        prediction = self.fit_.predict(X, progress=False)
         return (prediction.mean, prediction.sd) if return_std else prediction.mean

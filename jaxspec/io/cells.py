@@ -1,7 +1,6 @@
 """From the text of a column to numbers or dates, however they are spelled."""
 
 import re
-from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -24,40 +23,10 @@ _DAYS = [
 _DATE = rf"(?:{'|'.join(_DAYS)})(?:[ T]\d.*)?"
 _DURATION = r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?"
 _DATUM = re.compile(f"{_DATE}|{_DURATION}|{_ANY_NUMBER}")
-_DAY_FORMATS = [
-    *(
-        mark.join(order)
-        for mark in "/.-"
-        for year in ("%Y", "%y")
-        for order in (["%d", "%m", year], ["%m", "%d", year])
-    ),
-    *(
-        "%Y/%m/%d",
-        "%Y.%m.%d",
-        "%d %b %Y",
-        "%d %B %Y",
-        "%d-%b-%Y",
-        "%d-%b-%y",
-        "%b %d, %Y",
-        "%B %d, %Y",
-    ),
-]
-_TIME_FORMATS = "", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"
-_CODES = [
-    -9,
-    -99,
-    -99.9,
-    -99.99,
-    -999,
-    -999.9,
-    -999.25,
-    -999.99,
-    -9999,
-    -99999,
-    -32768,
-    9999,
-    99999,
-]
+_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d*)$"
+_SHORT_YEAR = r"\d\d?[-/. ]\w+[-/. ]\d\d(?!\d)"
+_NEGATIVE_CODES = -9, -99, -99.9, -99.99, -999, -999.9, -999.25, -999.99, -9999, -99999, -32768
+CODES = *_NEGATIVE_CODES, 9999, 32767, 65535, 99999
 # GSLIB and netCDF mark missing values by numbers beyond this.
 _HUGE = 1e20
 _YEARS_AHEAD, _LIKELY_YEARS = 10, (1700, 2200)
@@ -135,40 +104,38 @@ def as_numbers(text: pd.Series, decimal: str | None, marks_of_file: set[str]) ->
     return plain.astype(float)
 
 
-def as_dates(text: pd.Series, date_format: str | None) -> pd.Series:
-    """Times in UTC, with NaT where a cell is no date."""
+def as_dates(text: pd.Series, date_format: str | None = None) -> pd.Series:
+    """With NaT where a cell is no date. If the cells have a time zone, so does the result: UTC."""
+    is_zoned = text.str.contains(_ZONE).astype(bool)
+    if 0 < is_zoned.sum() < len(text):
+        raise AmbiguityError(
+            f"{text[is_zoned].iloc[0]!r} has a time zone, but {text[~is_zoned].iloc[0]!r} has "
+            "none. Give one to all, or to none"
+        )
+    dates = pd.to_datetime(text, format=date_format or "ISO8601", utc=True, errors="coerce")
+    # A workbook's own dates come as ISO 8601, whatever its text cells look like.
+    rest = text[dates.isna() & text.str.fullmatch(r"\d{4}-.*" if date_format else _DATE)]
+    if len(rest):
+        order = {"format": "mixed", "dayfirst": _is_day_first(rest)}
+        dates = dates.fillna(pd.to_datetime(rest, utc=True, errors="coerce", **order))
+    dates = dates if is_zoned.any() else dates.dt.tz_localize(None)
+    return _in_the_past(dates, text) if re.match(_SHORT_YEAR, text.iloc[0]) else dates
 
-    def read(cells: pd.Series, pattern: str) -> pd.Series:
-        return pd.to_datetime(cells, format=pattern, utc=True, errors="coerce").dt.tz_localize(None)
 
-    if re.match(r"\d{4}-", text.iloc[0]) and not date_format:
-        if 0 < text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d*)$").sum() < len(text):
-            tell(f"Only some times of {text.name!r} have a zone. The others were taken for UTC.")
-        return read(text, "ISO8601")
-    if date_format:
-        # A workbook's own dates come as ISO 8601, whatever its text cells look like.
-        dates = read(text, date_format)
-        dates = dates.fillna(read(text[text.str.match(r"\d{4}-\d\d-\d\d")], "ISO8601"))
-        return _in_the_past(dates, text) if "%y" in date_format else dates
-    readings = {}
-    for day in _DAY_FORMATS:
-        if any(read(text[:1], day + time).notna().all() for time in _TIME_FORMATS):
-            # A spreadsheet leaves the time out at midnight.
-            readings[day] = reduce(pd.Series.fillna, (read(text, day + t) for t in _TIME_FORMATS))
-    whole = [reading for reading in readings.values() if reading.notna().all()]
-    if any(not reading.equals(whole[0]) for reading in whole):
+def _is_day_first(text: pd.Series) -> bool:
+    """The one order that fits every cell."""
+    first, second = text.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]").dropna().to_numpy(int).T
+    is_day_first, is_month_first = (first > 12).any(), (second > 12).any()
+    if (is_day_first == is_month_first and (first != second).any()) or (first > 31).any():
         raise AmbiguityError(
             f"in {text.iloc[0]!r}, the day or the month could come first. Give "
             f"{option('date_format')}, such as %d/%m/%Y"
         )
-    if not readings:
-        return read(text, "ISO8601")
-    best = max(readings, key=lambda day: readings[day].notna().sum())
-    return _in_the_past(readings[best], text) if "%y" in best else readings[best]
+    return bool(is_day_first)
 
 
 def _in_the_past(dates: pd.Series, text: pd.Series) -> pd.Series:
-    """Two-digit years from 1969 on are read as such. Earlier ones would lie in the future."""
+    """Data are seldom from the future."""
     is_far = dates.dt.year > pd.Timestamp.now().year + _YEARS_AHEAD
     if is_far.any():
         dates = dates.mask(is_far, dates - pd.DateOffset(years=100))
@@ -198,7 +165,7 @@ def missing_codes(values: pd.Series) -> list[float]:
     if len(codes) > 2:
         return []
     # Several codes may lie side by side, so all are set aside before any is judged.
-    suspects = [float(code) for code in distinct if code in _CODES]
+    suspects = [float(code) for code in distinct if code in CODES]
     if len(rest := np.setdiff1d(distinct, suspects)) < 2:
         return codes
     for code in suspects:

@@ -1,13 +1,14 @@
 """Text files of rows and fields: their encoding, their separator and where the header is."""
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from jaxspec.io.cells import is_datum, is_missing
 from jaxspec.io.options import ReadOptions, option, tell
@@ -15,33 +16,23 @@ from jaxspec.io.options import ReadOptions, option, tell
 # The rows that are not blank, by line number.
 Rows = dict[int, list[str]]
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Among all code pages, a few accented letters cannot tell which is meant.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SNIFFED = 200_000
 # Without a header, up to the first many columns are a table, and from the second a matrix.
 _TABLE_WIDTH, _MATRIX_WIDTH = 8, 20
 
 
 def decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    # UTF-16 without a mark shows itself by the zero bytes of its ASCII characters.
-    for start, name in [(0, "utf-16-be"), (1, "utf-16-le")]:
-        if 4 * raw[start:200:2].count(0) > len(raw[:200]) > 4 * raw[1 - start : 200 : 2].count(0):
-            marked = marked or name
-    try:
-        text, is_guess = raw.decode(encoding or marked or "utf-8"), False
-    except UnicodeError as error:
-        if encoding or marked:
-            raise ValueError(f"{path} is not {encoding or marked} text: {error}") from None
-        text, is_guess = raw.decode("cp1252", errors="replace"), True
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text table. Save it as CSV, Excel or Parquet.")
-    if is_guess:
+    candidates = [encoding] if encoding else _ENCODINGS
+    # A table is no prose, so it is not judged by how much it looks like some.
+    found = from_bytes(path.read_bytes(), threshold=1.0, cp_isolation=candidates).best()
+    if found is None or "\0" in (text := str(found)):
+        raise ValueError(
+            f"{path} is not a text table in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Give "
+            f"{option('encoding')}, or save it as CSV, Excel or Parquet."
+        )
+    if not encoding and found.encoding == "cp1252":
         tell(
             f"{path} is not UTF-8, and was read as Windows-1252. "
             f"For another encoding, give {option('encoding')}."
@@ -100,7 +91,7 @@ def tabulate(path: Path, rows: Rows, options: ReadOptions) -> pd.DataFrame:
     body = {
         line: row
         for line, row in rows.items()
-        if line >= first and not (len(row) != width and row[0].lstrip().startswith("#"))
+        if line >= first and not (len(row) != width and _is_comment(row, width))
     }
     if not body:
         raise ValueError(f"{path} has no rows of data.")
@@ -119,13 +110,18 @@ def tabulate(path: Path, rows: Rows, options: ReadOptions) -> pd.DataFrame:
     return cells if names else _name_columns(path, cells, options.layout)
 
 
+def _is_comment(row: list[str], width: int) -> bool:
+    """A sample may be called #1."""
+    return bool(re.match(r"\s*#(?!\d)" if len(row) == width else r"\s*#", row[0]))
+
+
 def _find_header(rows: Rows, width: int, layout: str | None) -> tuple[int, list[str] | None]:
     """The line on which the data begin, and the names above them."""
     above: list[list[str]] = []
     after_first = None
     for line, row in rows.items():
         filled = [cell.strip() for cell in row if not is_missing(cell)]
-        is_wide = len(row) >= width and not row[0].lstrip().startswith("#")
+        is_wide = len(row) >= width and not _is_comment(row, width)
         is_data = is_wide and any(map(is_datum, filled))
         is_header = is_wide and 2 * len(filled) >= min(width, 3)
         # Some names may be numbers, such as years, but not all.
@@ -156,7 +152,9 @@ def _names_among(above: list[list[str]], width: int) -> list[str] | None:
         if len(names) == width - 1 > 1 and row is above[-1] and not row[0].startswith("#"):
             names = ["row", *names]
         is_units = all(re.fullmatch(r"([\[(].*[\])]|-)?", name) for name in names)
-        if len(names) >= width and 2 * sum(map(bool, names)) >= min(width, 3) and not is_units:
+        # A first sample may have nothing but its name.
+        count = sum(not is_missing(name) for name in names)
+        if len(names) >= width and 2 * count >= min(width, 3) and not is_units:
             return names[:width]
     return None
 
@@ -169,15 +167,8 @@ def _name_columns(path: Path, cells: pd.DataFrame, layout: str | None) -> pd.Dat
             f"image. Give {option('layout')} as headerless, matrix or header."
         )
     if layout == "matrix" or (layout is None and width >= _MATRIX_WIDTH):
-        across, up = [str(i) for i in range(width)], [str(i) for i in reversed(range(height))]
-        return grid_cells(across, up, list(cells.to_numpy().ravel()), list(cells.index))
+        up, across = np.indices((height, width)).reshape(2, -1)
+        columns = {"x": across.astype(str), "y": up[::-1].astype(str), "z": cells.values.ravel()}
+        return pd.DataFrame(columns, cells.index.repeat(width), dtype=object)
     names = ["x", "y", "z", *(f"column{i + 1}" for i in range(3, width))]
     return cells.set_axis(names[:width], axis=1)
-
-
-def grid_cells(
-    across: list[str], up: list[str], values: list[str], lines: list[int]
-) -> pd.DataFrame:
-    """A row `x`, `y`, `z` for each value of a grid, given row by row."""
-    columns = {"x": across * len(up), "y": [y for y in up for _ in across], "z": values}
-    return pd.DataFrame(columns, pd.Index(lines).repeat(len(across)), dtype=object)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxspec.io import delimited, vector
+from jaxspec.io import delimited, raster, vector
 from jaxspec.io.cells import Stored, is_datum
 from jaxspec.io.options import MAX_BYTES, MAX_CELLS, ReadOptions, check_size, option, tell
 
@@ -27,12 +27,12 @@ def read_cells(path: Path, options: ReadOptions) -> pd.DataFrame:
     if magic == b"PAR1":
         return _parquet(path)
     if vector.is_vector(path):
-        return _as_cells(vector.read_points(path))
+        return _as_cells(vector.read_points(path, options.sheet))
     if magic in _WORKBOOKS:
         return delimited.tabulate(path, _sheet(path, options.sheet), options)
     text = delimited.decode(path, options.encoding)
     if re.match(r"\s*n(cols|rows)\s+\d+\s*[\r\n]", text, re.IGNORECASE):
-        return _esri_grid(path, text)
+        return _esri_grid(path)
     if options.layout is None and (rows := _gslib(path, text)):
         return delimited.tabulate(path, rows, replace(options, layout="header"))
     return delimited.tabulate(path, delimited.split(path, text, options.separator), options)
@@ -50,11 +50,12 @@ def _as_text(value: Any) -> str:
 
 def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
     # NumPy's scalars print a float32 as it was typed.
-    columns = {
-        name: list(map(_as_text, column.to_numpy() if column.dtype.kind == "f" else column))
-        for name, column in table.items()
-    }
-    cells = pd.DataFrame(columns, range(1, len(table) + 1), dtype=object)
+    columns = [
+        list(map(_as_text, column.to_numpy() if column.dtype.kind == "f" else column))
+        for _, column in table.items()
+    ]
+    cells = pd.DataFrame(dict(enumerate(columns)), range(1, len(table) + 1), dtype=object)
+    cells.columns = table.columns.map(str)
     cells.attrs = table.attrs
     return cells
 
@@ -65,14 +66,16 @@ def _parquet(path: Path) -> pd.DataFrame:
     try:
         metadata = parquet.read_metadata(path)
         check_size(path, metadata.num_rows * metadata.num_columns, MAX_CELLS, "cells")
-        # Without pandas' metadata, an index is a column like any other.
-        table = parquet.read_table(path).to_pandas(ignore_metadata=True, integer_object_nulls=True)
+        table = parquet.read_table(path).to_pandas(integer_object_nulls=True)
     except (ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file: {error}") from None
     table.attrs = {}
-    # An index without a name goes where CSV and Excel have it.
-    first = sorted(table.columns, key=lambda name: name != "__index_level_0__")
-    return _as_cells(table[first].rename(columns={"__index_level_0__": ""}))
+    if not any(table.index.names):
+        # An index without a name goes where CSV and Excel have it.
+        is_stored = not isinstance(table.index, pd.RangeIndex)
+        return _as_cells(table.reset_index(names="", allow_duplicates=True) if is_stored else table)
+    table = pd.concat([table, table.index.to_frame()], axis=1)
+    return _as_cells(table)
 
 
 def _sheet(path: Path, name: str | None) -> delimited.Rows:
@@ -144,33 +147,12 @@ def _is_float(word: str) -> bool:
     return bool(re.fullmatch(r"[+-]?\d*\.\d+", word))
 
 
-def _esri_grid(path: Path, text: str) -> pd.DataFrame:
-    """The centres of the cells that have a value. The first row is the northernmost."""
-    words = text.replace(",", ".").split()
-    header: dict[str, float] = {}
-    try:
-        while words[2 * len(header)][0].isalpha() and words[2 * len(header)].lower() != "nan":
-            key, value = words[2 * len(header) : 2 * len(header) + 2]
-            if key.lower() in header:
-                raise ValueError(f"{key} is repeated")
-            header[key.lower()] = float(value)
-        values, width, height = words[2 * len(header) :], int(header["ncols"]), int(header["nrows"])
-        if len(values) != width * height:
-            raise ValueError(f"it has {len(values):,} values for {height} × {width} cells")
-        axes = []
-        for name, count in [("x", width), ("y", height)]:
-            step = header.get(f"d{name}") or header["cellsize"]
-            centre = header.get(f"{name}llcenter")
-            start = header[f"{name}llcorner"] + step / 2 if centre is None else centre
-            axes.append([repr(start + step * i) for i in range(count)])
-        numbers = np.array(values, dtype=float)
-    except (KeyError, IndexError, ValueError, OverflowError) as error:
-        cause = f"its header lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is a damaged ESRI ASCII grid: {cause}.") from None
-    lines = list(range(len(header) + 1, len(header) + 1 + height))
-    is_void = np.isnan(numbers) | (numbers == header.get("nodata_value", -9999))
-    if is_void.any():
-        tell(
-            f"Dropped {is_void.sum():,} of the {len(values):,} cells of {path}: they have no data."
-        )
-    return delimited.grid_cells(axes[0], axes[1][::-1], values, lines)[~is_void].map(Stored)
+def _esri_grid(path: Path) -> pd.DataFrame:
+    """The centres of the cells that have a value."""
+    grid = raster.read_raster(path)
+    table = grid.to_series().rename("z").reset_index()[["x", "y", "z"]]
+    if count := table["z"].isna().sum():
+        tell(f"Dropped {count:,} of the {len(table):,} cells of {path}: they have no data.")
+    table = table.dropna()
+    table.attrs = {"geometry": ("x", "y"), "crs": grid.rio.crs and grid.rio.crs.to_wkt()}
+    return _as_cells(table)

@@ -1,6 +1,7 @@
 """Rasters: reading one band, and writing maps as GeoTIFF or as netCDF by the CF conventions."""
 
 import importlib.util
+import re
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +22,32 @@ def read_raster(path: Path) -> xr.DataArray:
     )
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
-    with rasterio.Env(), rasterio.io.DatasetReader(path, driver=_DRIVERS) as file:
-        check_size(path, file.width * file.height, MAX_CELLS, "cells")
-        if file.count != 1 or not file.transform.is_rectilinear or file.transform.is_identity:
-            raise ValueError(f"{path} must have one band, and a place, and not be rotated.")
-        return rioxarray.open_rasterio(file, mask_and_scale=True).squeeze(drop=True).load()
+    try:
+        # Without this, GDAL reads an ESRI grid's text as float32.
+        with (
+            rasterio.Env(AAIGRID_DATATYPE="Float64"),
+            rasterio.io.DatasetReader(path, driver=_DRIVERS) as file,
+        ):
+            check_size(path, file.width * file.height, MAX_CELLS, "cells")
+            if file.driver == "AAIGrid":
+                _check_esri_header(path)
+            if file.count != 1 or file.transform.is_identity:
+                raise ValueError(f"{path} must have one band, and a place.")
+            if file.transform.b or file.transform.d:
+                raise ValueError(f"{path} is rotated. Turn it north up first, as gdalwarp does.")
+            bands = rioxarray.open_rasterio(file, mask_and_scale=True)
+            return bands.isel({bands.dims[0]: 0}, drop=True).load()
+    except rasterio.errors.RasterioError as error:
+        cause = error.__cause__ or error
+        raise ValueError(f"{path} is damaged, or is not a raster: {cause}") from None
+
+
+def _check_esri_header(path: Path) -> None:
+    """GDAL would put the grid at the origin."""
+    with path.open("rb") as file:
+        kinds = re.findall(rb"[xy]ll(corner|center)", file.read(1000).lower())
+    if len(kinds) != 2 or kinds[0] != kinds[1]:
+        raise ValueError(f"{path} needs xllcorner and yllcorner, or xllcenter and yllcenter.")
 
 
 def write_netcdf(
@@ -52,20 +74,11 @@ def write_geotiff(
     dataset: xr.Dataset, axes: tuple[str, ...], crs: str | None, path: PathLike
 ) -> None:
     """A band for each variable, and time, on the evenly spaced, rising `axes`: east, then north."""
-    rasterio = geo_library("rasterio", f"Writing {path}")
-    east, north = (dataset[name].to_numpy() for name in axes)
-    width, height = np.ptp(east) / (len(east) - 1), np.ptp(north) / (len(north) - 1)
-    transform = rasterio.Affine(width, 0, east[0] - width / 2, 0, -height, north[-1] + height / 2)
-    cube = dataset.to_dataarray().transpose("variable", ..., *axes[::-1])
-    times = [f" {time}" for dim in cube.dims[1:-2] for time in cube.get_index(dim).astype(str)] or [
-        ""
-    ]
-    bands = cube.to_numpy().reshape(-1, len(north), len(east))[:, ::-1]
-    layout = {"count": len(bands), "height": len(north), "width": len(east), "dtype": "float64"}
-    place = {"transform": transform, "crs": crs, "nodata": np.nan}
-    with (
-        replacing(path) as scratch,
-        rasterio.open(scratch, "w", "GTiff", **layout, **place) as file,
-    ):
-        file.write(bands)
-        file.descriptions = tuple(f"{name}{time}" for name in dataset.data_vars for time in times)
+    geo_library("rioxarray", f"Writing {path}")
+    cube = dataset.to_dataarray().rename(dict(zip(axes, "xy", strict=True)))
+    cube = cube.stack(band=[dim for dim in cube.dims if dim not in ("x", "y")]).astype(float)
+    names = tuple(cube.get_index("band").to_frame().astype(str).agg(" ".join, axis=1))
+    image = cube.reset_index("band", drop=True).transpose("band", "y", "x")[:, ::-1]
+    image = image.assign_attrs(long_name=names).rio.write_nodata(np.nan)
+    with replacing(path) as scratch:
+        (image.rio.write_crs(crs) if crs else image).rio.to_raster(scratch, driver="GTiff")

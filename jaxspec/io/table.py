@@ -1,6 +1,7 @@
 """Tables, read as people save them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,9 +13,11 @@ import pandas as pd
 from jaxspec.io import cells as parse
 from jaxspec.io.atomic import PathLike
 from jaxspec.io.formats import read_cells
+from jaxspec.io.labels import ANSWERS, as_truths, composed, tell_of_twins
 from jaxspec.io.options import ReadOptions, option, tell
+from jaxspec.io.totals import may_have_summary, summary_rows
 
-_SAMPLED_ROWS = 5000
+_SAMPLED_ROWS, _ROWS_AT_ENDS = 5000, 500
 
 
 def read_table(
@@ -33,8 +36,9 @@ def read_table(
     With the geo extra, also from the points of a GeoPackage, GeoJSON or shapefile. Their
     coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
 
-    Columns of numbers become floats, and those of dates become datetimes. Others stay text, as do
-    codes with leading zeros. Grids give the columns `x`, `y` and `z`. Each option is worked out
+    Columns of numbers become floats, true and false become 1 and 0, and dates become datetimes,
+    in UTC if they have a zone. Others stay text, as do codes with leading zeros. A spreadsheet's
+    rows of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out
     from the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
 
     Args:
@@ -47,7 +51,7 @@ def read_table(
         date_format: As for `strptime`, such as `"%d/%m/%Y"`.
         layout: `"header"` if the first row holds names, `"headerless"` if it holds data, or
             `"matrix"` for an image.
-        sheet: Of a workbook with several tables.
+        sheet: Of a workbook with several tables, or the layer of a GeoPackage.
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "layout": layout}
     table = Table.read(path, missing=missing, date_format=date_format, sheet=sheet, **options)
@@ -76,13 +80,32 @@ class Table:
         if cells.empty:
             raise ValueError(f"{path} has no rows of data.")
         lines, place, cells.attrs = cells.index.to_numpy(), cells.attrs, {}
-        return cls(Path(path), cells.reset_index(drop=True), lines, options, place)
+        return cls(Path(path), cells.reset_index(drop=True), lines, options, place)._of_samples()
+
+    def _of_samples(self) -> "Table":
+        """Without any rows of totals."""
+        ends = self.cells.drop(index=self.cells.index[_ROWS_AT_ENDS:-_ROWS_AT_ENDS])
+        if not may_have_summary(self._all_numbers(ends), ends):
+            return self
+        if not len(rows := summary_rows(self._all_numbers(self.cells), self.cells)):
+            return self
+        lines = ", ".join(map(str, self.lines[rows][:12]))
+        tell(f"{self.path}: skipped line {lines}, which holds totals or statistics of other rows.")
+        cells = self.cells.drop(index=rows).reset_index(drop=True)
+        return replace(self, cells=cells, lines=np.delete(self.lines, rows))
+
+    def _all_numbers(self, cells: pd.DataFrame) -> pd.DataFrame:
+        numbers = {}
+        for position, (_, column) in enumerate(cells.items()):
+            with suppress(parse.AmbiguityError):
+                numbers[position] = self._numbers(self._present(column), _is_stored(column))
+        return pd.DataFrame(numbers, cells.index).dropna(axis=1, thresh=3)
 
     def find(self, name: str) -> str:
         """The column with this name, or failing that, with it in another letter case."""
         columns = list(self.cells.columns)
         found = [c for c in columns if c == name] or [
-            c for c in columns if c.casefold() == name.casefold()
+            c for c in columns if composed(c).casefold() == composed(name).casefold()
         ]
         if len(found) != 1:
             problem = "more than one column" if found else "no column"
@@ -112,7 +135,8 @@ class Table:
 
     def is_text(self, name: str) -> bool:
         """Whether a column has no number or date in it. A stray word does not make it text."""
-        return not self._present(self.cells[self.find(name)]).map(parse.is_datum).any()
+        text = self._present(self.cells[self.find(name)])
+        return as_truths(text) is None and not text.map(parse.is_datum).any()
 
     def guess(self, position: int) -> pd.Series:
         """A column as numbers or dates if it is all of that kind, and otherwise as text."""
@@ -123,12 +147,13 @@ class Table:
         is_code &= not (
             self.options.date_format and parse.fit_format(sample, self.options.date_format)
         )
-        if share > 0.5 and not is_code:
+        if (share > 0.5 and not is_code) or as_truths(self._present(column)) is not None:
             try:
                 return self._values(column).reindex(column.index).rename(column.name)
             except ValueError as error:
                 tell(f"{error} The column stays text.")
-        return self._labels(column).astype(object).reindex(column.index)
+        tell_of_twins(column.name, (labels := self._labels(column)).cat.categories)
+        return labels.astype(object).reindex(column.index)
 
     def where(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]}"
@@ -140,7 +165,7 @@ class Table:
 
     def _labels(self, column: pd.Series) -> pd.Series:
         # "None" is a usual name for a level.
-        return self._present(column, parse.MISSING - {"none"}).astype("category")
+        return self._present(column, parse.MISSING - {"none"}).map(composed).astype("category")
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -151,6 +176,8 @@ class Table:
         text, options = self._present(column), self.options
         if text.empty:
             return text.astype(float)
+        if (truths := as_truths(text, ANSWERS)) is not None:
+            return truths
         try:
             is_compact = options.date_format and parse.fit_format(text, options.date_format)
             if is_dates := is_compact or parse.are_dates(text):
@@ -158,10 +185,11 @@ class Table:
             elif is_dates := parse.are_durations(text):
                 values = pd.to_timedelta(text, errors="coerce")
             else:
-                values = self._numbers(text, _is_stored(column)[text.index])
+                self._tell_if_dates(text)
+                values = self._numbers(text, _is_stored(column))
         except parse.AmbiguityError as error:
             raise ValueError(f"{self.path}, column {column.name!r}: {error}.") from None
-        if len(bad := text[~np.isfinite(values.to_numpy())]):
+        if len(bad := text[values.isna() if is_dates else ~np.isfinite(values)]):
             kind = (
                 f"date. See {option('date_format')}"
                 if is_dates
@@ -173,12 +201,15 @@ class Table:
             )
         return values if is_dates else self._without_codes(values, str(column.name))
 
-    def _numbers(self, text: pd.Series, is_stored: pd.Series) -> pd.Series:
+    def _tell_if_dates(self, text: pd.Series) -> None:
         if len(text) > 1 and text.nunique() > 1 and parse.fit_format(text, "%Y%m%d"):
             tell(
                 f"{self.path}: {text.name!r} was read as numbers, but looks like dates. If it is, "
                 f"give {option('date_format')} as %Y%m%d."
             )
+
+    def _numbers(self, text: pd.Series, is_stored: pd.Series) -> pd.Series:
+        is_stored = is_stored[text.index]
         written = parse.as_numbers(text[~is_stored], self.options.decimal, self._decimal_marks)
         return pd.concat([text[is_stored].astype(float), written]).reindex(text.index)
 

@@ -1,20 +1,24 @@
 """Points and polygons in GIS files, through GeoPandas and GDAL."""
 
 import re
-import tempfile
+import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxspec.io.atomic import replacing
+from jaxspec.io.atomic import SHAPEFILE_PARTS, replacing
 from jaxspec.io.extras import geo_library
-from jaxspec.io.options import MAX_BYTES, MAX_CELLS, check_size, tell
+from jaxspec.io.options import MAX_BYTES, MAX_CELLS, check_size, option, tell
+from jaxspec.io.ownership import MAKER
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 # GDAL opens much else, some of which points to other files or hosts.
 _BEGINNINGS = re.compile(rb"SQLite format 3|\x00\x00\x27\x0a|(\xef\xbb\xbf)?\s*\{")
+_MARK = {"maker": MAKER}
 _PURPOSE = "A GeoPackage, GeoJSON or shapefile, unless you save it as CSV,"
 
 
@@ -23,16 +27,19 @@ def is_vector(path: Path) -> bool:
         return bool(_BEGINNINGS.match(file.read(200)))
 
 
-def read_shapes(path: Path) -> Any:
-    """The one layer of the file, as a GeoDataFrame."""
+def read_shapes(path: Path, layer: str | None = None) -> Any:
+    """The one layer of the file, or the one that is named, as a GeoDataFrame."""
     check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
     pyogrio, geopandas = (geo_library(name, _PURPOSE) for name in ("pyogrio", "geopandas"))
     try:
         if not is_vector(path):
             raise ValueError(f"{path} is not a GeoPackage, GeoJSON or shapefile.")
         layers = [name for name, kind in pyogrio.list_layers(path) if kind]
-        if len(layers) != 1:
-            raise ValueError(f"{path} must have one layer of shapes, but has {layers}.")
+        if len(layers := [layer] if layer in layers else layers) != 1:
+            raise ValueError(
+                f"{path} must have one layer of shapes, but has {layers}. For a table, name one "
+                f"with {option('sheet')}."
+            )
         about = pyogrio.read_info(path, layers[0], force_feature_count=True)
         check_size(path, about["features"] * (len(about["fields"]) + 2), MAX_CELLS, "cells")
         return geopandas.read_file(path, layer=layers[0], engine="pyogrio")
@@ -42,16 +49,18 @@ def read_shapes(path: Path) -> Any:
         ) from None
 
 
-def read_points(path: Path) -> pd.DataFrame:
+def read_points(path: Path, layer: str | None) -> pd.DataFrame:
     """The attributes, and the coordinates as `x` and `y`, or else `geometry_x` and `geometry_y`."""
-    shapes = read_shapes(path)
+    shapes = read_shapes(path, layer)
     if kinds := set(shapes.geom_type.dropna()) - {"Point"}:
         raise ValueError(f"{path} has a {kinds.pop()}, where a table needs points.")
     table = pd.DataFrame(shapes.drop(columns=shapes.geometry.name))
     axes = {name: getattr(shapes.geometry, name) for name in "xyz"[: 2 + shapes.has_z.all()]}
     is_free = all(
-        name not in table or np.allclose(pd.to_numeric(table[name], errors="coerce"), values, 1e-9)
+        np.allclose(pd.to_numeric(column, errors="coerce"), values, 1e-9, equal_nan=True)
         for name, values in axes.items()
+        for label, column in table.items()
+        if label == name
     )
     table = table.assign(**{name if is_free else f"geometry_{name}": v for name, v in axes.items()})
     geometry = ("x", "y") if is_free else ("geometry_x", "geometry_y")
@@ -60,9 +69,33 @@ def read_points(path: Path) -> pd.DataFrame:
 
 
 def check_output(path: Path, crs: str | None) -> None:
-    geo_library("geopandas", f"Writing {path}")
-    if crs is None and path.suffix.lower() == ".geojson":
+    """Refuse now what `write_shapes` could not write, or could not without a loss."""
+    pyogrio, driver = geo_library("pyogrio", f"Writing {path}"), DRIVERS[path.suffix.lower()]
+    if crs is None and driver == "GeoJSON":
         raise ValueError("GeoJSON is in degrees, so it needs --crs. Or write CSV or a GeoPackage.")
+    if driver == "ESRI Shapefile" and not path.exists():
+        for part in filter(Path.exists, map(path.with_suffix, SHAPEFILE_PARTS)):
+            raise FileExistsError(
+                f"{part} would become a part of {path}, and be replaced. Move it, or give the "
+                "output another name."
+            )
+    if not _is_package(path):
+        return
+    if Path(f"{path}-wal").exists():
+        raise OSError(f"{path} is open in another program. Close it there first.")
+    with closing(sqlite3.connect(path)) as package:
+        layers = [name for (name,) in package.execute("SELECT table_name FROM gpkg_contents")]
+    for name in layers:
+        is_replaced = name.casefold() == path.stem.casefold() and len(layers) > 1
+        if is_replaced and pyogrio.read_info(path, name)["layer_metadata"] != _MARK:
+            raise FileExistsError(
+                f"The layer {name!r} of {path} would be replaced, but jaxspec did not write it. "
+                "Give the output another name."
+            )
+
+
+def _is_package(path: Path) -> bool:
+    return path.suffix.lower() == ".gpkg" and path.is_file() and is_vector(path)
 
 
 def as_points(table: pd.DataFrame, east: pd.Series, north: pd.Series, crs: str | None) -> Any:
@@ -74,6 +107,8 @@ def as_points(table: pd.DataFrame, east: pd.Series, north: pd.Series, crs: str |
 
 
 def write_shapes(shapes: Any, path: Path) -> None:
+    """In a GeoPackage they are the layer of the file's name, and any others stay."""
+    check_output(path, shapes.crs)
     driver = DRIVERS[path.suffix.lower()]
     shapes = shapes.to_crs("EPSG:4326") if driver == "GeoJSON" else shapes
     # A GeoPackage takes a column of this name for its own key.
@@ -82,9 +117,8 @@ def write_shapes(shapes: Any, path: Path) -> None:
     )
     if shapes.crs is None:
         tell(f"{path} has no CRS, so a GIS cannot place it. Give --crs.")
-    with tempfile.TemporaryDirectory() as folder:
-        shapes.to_file(Path(folder, path.name), driver=driver, engine="pyogrio", index=False)
-        # A shapefile is several files, which replace the old ones only once all are whole.
-        for part in Path(folder).iterdir():
-            with replacing(path.with_name(part.name)) as scratch:
-                scratch.write_bytes(part.read_bytes())
+    marks = {"layer_metadata": _MARK} if driver == "GPKG" else {}
+    with replacing(path) as scratch:
+        if _is_package(path):
+            shutil.copyfile(path, scratch)
+        shapes.to_file(scratch, driver=driver, engine="pyogrio", index=False, **marks)

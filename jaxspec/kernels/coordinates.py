@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,6 +45,11 @@ class Chordal(_Mapped):
     >>> Chordal(Exponential(111.2))([[359.5, 0.0]], [[0.5, 0.0]]).round(3).tolist()
     [[0.368]]
     """
+
+    takes_degrees: ClassVar[bool] = True
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel.kernel if isinstance(kernel, Chordal) else kernel
 
     @property
     def max_dim(self) -> float:

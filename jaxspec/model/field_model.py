@@ -10,9 +10,9 @@ from jaxspec.inference.sites import replay
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import choose_observation
 from jaxspec.model.prior import Prior
+from jaxspec.model.repeats import repeats_of
 from jaxspec.model.scaling import build_solver, starting_metric
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.ladder import rounded_up
 from jaxspec.numerics.types import Draw, Locations, Mask, Values
 from jaxspec.observations.base import Columns
 from jaxspec.process.gaussian_process import GaussianProcess
@@ -20,9 +20,6 @@ from jaxspec.process.missing import Gaps
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.runtime.batches import take
 from jaxspec.solvers.base import Solver
-
-# Beyond this many rows, computing the padding would take longer than compiling.
-_MOST_PADDED, _LEAST_STEP = 8192, 64
 
 
 def columns_of(design: Design, data: Data) -> Columns:
@@ -65,13 +62,13 @@ class FieldModel(eqx.Module):
             columns_of(Design(data, spec.trend), given),
             None if observed.all() else Gaps.of(observed),
             solver,
-            np.ones(y.shape[-1], bool),
+            repeats_of(spec, given).sources == np.arange(y.shape[-1]),
         )
 
     def padded(self) -> "FieldModel":
         """The same posterior, with silent rows added so that similar data share compiled code."""
         count = len(self.x)
-        rows = np.arange(count if count > _MOST_PADDED else rounded_up(count, _LEAST_STEP))
+        rows = np.arange(self.solver.padded_size(count))
         present, rows = rows < count, rows % count
         return FieldModel(
             self.prior,
@@ -79,8 +76,8 @@ class FieldModel(eqx.Module):
             self.y[..., rows],
             take(self.columns, rows),
             self.gaps and Gaps.of(self.gaps.observed[..., rows] | ~present),
-            self.solver.padded(self.x[rows]) if count <= _MOST_PADDED else self.solver,
-            present,
+            self.solver.padded(self.x[rows]),
+            present & self.present[rows],
         )
 
     def __call__(self) -> None:

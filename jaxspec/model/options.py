@@ -3,6 +3,7 @@
 It imports nothing heavy, so that the command's help is instant.
 """
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -15,6 +16,7 @@ class About(NamedTuple):
     Attributes:
         text: For the docstring of `fit`. Its first sentence is the flag's help.
         least: The smallest value of a count.
+        most: The largest, far above any real use.
         word: What may be given in place of a flag's or a count's value.
         only: Another option, and those of its values that this one has a meaning under.
         is_strict: Whether to refuse the option elsewhere, rather than warn.
@@ -23,6 +25,7 @@ class About(NamedTuple):
 
     text: str
     least: int | None = None
+    most: float = math.inf
     word: str | None = None
     only: tuple[str, tuple[str, ...]] | None = None
     is_strict: bool = False
@@ -58,6 +61,7 @@ class Options:
         "How many sharp spectral lines to add, or auto for those that the data show. They are "
         "cycles in a series, and stripes in the plane.",
         least=0,
+        most=32,
         word="auto",
     )
     nonstationary: bool = option(
@@ -70,11 +74,14 @@ class Options:
         "Widen predictions where the data are rough, and narrow them where they are calm. It costs "
         "little at any size, and leaves the field's mean as it is. See `LocalVariance`.",
     )
-    lonlat: bool = option(
-        False, "The locations are longitude and latitude, in degrees. Distances are chords, in km."
+    lonlat: bool | None = option(
+        None,
+        "Whether the locations are longitude and latitude, in degrees; by default, if they are so "
+        "named. A geographic CRS implies it. Distances are then chords, in km.",
+        flag="--lonlat/--no-lonlat",
     )
     trend: int = option(
-        0, "Add to the mean the polynomials in the coordinates up to this degree.", least=0
+        0, "Add to the mean the polynomials in the coordinates up to this degree.", least=0, most=20
     )
     log: bool = option(False, "Model the logarithm of the values. It is `transform` log.")
     transform: str = option(
@@ -96,7 +103,7 @@ class Options:
         None, "The size of the spline. See `SplineBasis.from_locations`.", least=1, **_SPLINES
     )
     num_draws: int = option(
-        50_000, "How many frequencies monte_carlo draws.", least=1, **_MONTE_CARLO
+        50_000, "How many frequencies monte_carlo draws.", least=1, most=10**8, **_MONTE_CARLO
     )
     stratified: bool = option(
         True,
@@ -133,6 +140,7 @@ class Options:
         4,
         "Markov chains, which share the available cores.",
         least=2,
+        most=1000,
         only=("method", ("independence", "nuts", "metropolis")),
     )
     max_draws: int = option(

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 from jaxspec.data.table import Data
 from jaxspec.inference.predictive import Parts
+from jaxspec.kernels.compact import Nugget
 from jaxspec.model.families import Family, choose_family
 from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.geometry.cycles import Cycles
@@ -18,9 +19,10 @@ from jaxspec.model.geometry.stretch import Stretch
 from jaxspec.model.geometry.time import Time
 from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.measurement import choose_observation
+from jaxspec.model.repeats import repeats_of
 from jaxspec.model.secondary import LEAST_NOISE, Coupling, noise_prior
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.numerics.types import Floats, Scalar, Vector
 from jaxspec.observations.base import Observation
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.layer import sample_noise
@@ -45,19 +47,29 @@ class Prior(eqx.Module):
     # The variance of the process about its least-squares mean.
     unit: Scalar
     coupling: Coupling | None
+    # If sites repeat, the least that each variable's own noise can be.
+    least_noises: Vector | None
 
     @classmethod
     def of(cls, spec: Specification, data: Data) -> "Prior":
         geometries = tuple(kind.of(spec, data) for k, kind in GEOMETRIES.items() if vars(spec)[k])
+        repeats, design = repeats_of(spec, data), Design(data, spec.trend)
+        choose_observation(spec, data)
+        if (repeats.sources < np.arange(len(repeats.sources))).any():
+            data = data._taken(np.unique(data.entries.rows[repeats.sources]))
         observation, rough = choose_observation(spec, data)
         own = data.alone(0)
-        mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(own.x, own.covariates))
+        mean, residuals = LinearMean.of(rough, design(own.x, own.covariates))
         _check_units(own.known_noise, mean.y_sd**2, spec.log)
         family = choose_family(spec, SplineBasis(*spec.knots), own.sites, np.nan_to_num(residuals))
         unit, coupling = np.nanvar(residuals), None
         if data.secondary_names:
             coupling = Coupling.of(spec, data, unit, observation.is_latent)
-        return cls(family, geometries, mean, observation, unit, coupling)
+        least = None
+        if repeats.is_split:
+            others = (data.alone(k).y for k in range(1, len(data.variable_names)))
+            least = np.array([repeats.least_noise(values) for values in (rough, *others)])
+        return cls(family, geometries, mean, observation, unit, coupling, least)
 
     def __call__(self, columns: Mapping[str, Floats]) -> Parts:
         """Declare the sites, for rows with these `terms` of the mean and other columns."""
@@ -68,7 +80,11 @@ class Prior(eqx.Module):
             kernel = geometry.sample(kernel)
         mean = self.mean.sample(columns["terms"], variance + noise)
         if self.coupling is not None:
-            return self.coupling(Parts(kernel, mean, noise, self.observation), variance, columns)
+            first = Parts(kernel, mean, noise, self.observation)
+            return self.coupling(first, variance, columns, self.least_noises)
+        if self.least_noises is not None:
+            kernel += Nugget(sample_noise("site_noise", noise_prior(self.unit)))
+            noise += self.least_noises[0]
         observation, noise = self.observation.declare(noise + LEAST_NOISE * variance, columns)
         return Parts(kernel, mean, noise, observation)
 

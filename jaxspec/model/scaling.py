@@ -12,6 +12,7 @@ from jaxspec.numerics.types import Given, Locations, Matrix
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, check_dense
 from jaxspec.solvers.grid import Grid
+from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.solvers.vecchia import Vecchia
 
 SOLVERS = ("dense", "vecchia", "grid")
@@ -25,7 +26,7 @@ _STEP_IN_GAPS, _VARIABLE_IN_GAPS = 2.0, 0.1
 
 def resolved(options: Options, x: Locations) -> Options:
     """The options with a solver and a method in place of "auto"."""
-    solver, method = options.solver, options.method
+    solver, method, x = options.solver, options.method, np.unique(x, axis=0)
     if solver == "auto" and len(x) <= MAX_FOR_DENSE:
         solver = "dense"
     elif solver == "auto":
@@ -50,5 +51,5 @@ def starting_metric(data: Data) -> Matrix | None:
 
 def build_solver(name: str, x: Locations, num_neighbors: int, metric: Given = None) -> Solver:
     if name == "dense":
-        return Dense()
-    return {"vecchia": Vecchia, "grid": Grid}[name](x, num_neighbors, metric=metric)
+        return Dense() if (pools := Pools.of(x)) is None else Pooled(Dense(), pools, x)
+    return {"vecchia": Vecchia, "grid": Grid}[name](x, num_neighbors, metric=metric).pooled()

@@ -19,7 +19,7 @@ from jaxspec.kernels.coregional import Coregional
 from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.measurement import choose_observation
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.numerics.types import Floats, Scalar, Vector
 from jaxspec.observations import Several
 from jaxspec.observations.base import Observation
 from jaxspec.process.coregional import sample_coregional
@@ -74,7 +74,13 @@ class Coupling(eqx.Module):
         others = tuple(Secondary.of(spec, data, k, is_latent) for k in range(1, count))
         return cls(others, unit, tuple(data.alone(k).y.min() for k in range(count)))
 
-    def __call__(self, first: Parts, variance: Scalar, columns: Mapping[str, Floats]) -> Parts:
+    def __call__(
+        self,
+        first: Parts,
+        variance: Scalar,
+        columns: Mapping[str, Floats],
+        least_noises: Vector | None,
+    ) -> Parts:
         """All the variables, from the `first`, whose observation is still to be declared."""
         units = jnp.array([self.unit, *(other.unit for other in self.others)])
         kernel: Kernel = sample_coregional("coupling", first.kernel, jnp.sqrt(units))
@@ -87,6 +93,7 @@ class Coupling(eqx.Module):
 
         def measured(k: int, template: Observation, noise: Scalar) -> tuple[Observation, Floats]:
             independent = noise * (1 - correlations[k] ** 2) + LEAST_NOISE * units[k]
+            independent += 0.0 if least_noises is None else least_noises[k]
             return template.declare(independent, {} if k else columns)
 
         noises, means, each = (
@@ -101,10 +108,14 @@ class Coupling(eqx.Module):
                 means.append(other.mean.sample(columns["terms"], total))
                 each.append(measured(k, other.observation, noises[k]))
         shared = correlations * jnp.sqrt(jnp.array(noises))
+        nugget = jnp.outer(shared, shared)
+        for k, unit in enumerate(units) if least_noises is not None else ():
+            own = sample_noise("site_noise" + f"_of_{k}" * bool(k), noise_prior(unit))
+            nugget = nugget.at[k, k].add(own)
         is_own = [columns["variable"] == k for k in range(len(units))]
         kinds, independent = zip(*each, strict=True)
         return Parts(
-            kernel + Coregional(Nugget(), jnp.outer(shared, shared)),
+            kernel + Coregional(Nugget(), nugget),
             jnp.select(is_own, means),
             jnp.select(is_own, independent),
             Several(kinds, columns["variable"], self.possible),

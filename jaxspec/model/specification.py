@@ -41,10 +41,10 @@ def checked(options: Options) -> Options:
                 raise ValueError(f"{name} must be {kinds}, or {about.word!r}, but got {value!r}.")
         elif name in CHOICES:
             check_choice(name, value, CHOICES[name])
-        elif isinstance(default, bool):
+        elif value is not default and about.least is None:
             check_flag(name, value)
-        elif about.least is not None and value is not default:
-            check_count(name, value, minimum=about.least)
+        elif value is not default:
+            check_count(name, value, about.least or 0, about.most)
     if options.log and options.transform == "auto":
         raise ValueError("log=True is transform='log', so it does not go with transform='auto'.")
     if options.log or options.transform == "log":
@@ -65,6 +65,8 @@ class Specification(Options):
     # The matrix by which locations are multiplied to find Vecchia's neighbours.
     metric: tuple[tuple[float, ...], ...] | None = None
     has_time: bool = False
+    # Before format 3, repeated sites had one nugget like any others.
+    splits_nugget: bool = False
     # For `local_variance`, the `Weighting` that was estimated.
     weighting: tuple[float, ...] = ()
     # For `auto_fit`, each ingredient's option, and its evidence or None if it was given.
@@ -77,11 +79,15 @@ class Specification(Options):
         options = scaling.resolved(options, data.points)
         if report_idle:
             options.report_idle()
+        # A line has a frequency, an amplitude and a phase to find.
+        if isinstance(options.lines, int) and 3 * options.lines >= len(x):
+            raise ValueError(f"{len(x)} values cannot show {options.lines} lines. Ask for fewer.")
         basis = SplineBasis.from_locations(x, options.num_knots)
         return cls(
             knots=(float(basis.lower), float(basis.upper), basis.num_knots),
             local_knots=tuple(knot_rows(x).tolist()) if options.nonstationary else (),
             has_time=data.time is not None,
+            splits_nugget=True,
             **asdict(options),
         )
 

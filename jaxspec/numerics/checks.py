@@ -117,9 +117,11 @@ def check_flag(name: str, value: Given) -> None:
         raise ValueError(f"{name} must be True or False, but got {value!r}.")
 
 
-def check_count(name: str, value: Given, minimum: int = 1) -> None:
+def check_count(name: str, value: Given, minimum: int = 1, maximum: float = np.inf) -> None:
     if not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but got {value!r}.")
+    if value > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, but got {value:,}.")
 
 
 def check_choice(name: str, value: Given, choices: Any) -> None:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxspec.data.table import Data
 from jaxspec.io.atomic import PathLike, replacing
+from jaxspec.io.ownership import MAKER
 
 
 def panels(count: int, size: tuple[float, float] = (5.2, 3.8)) -> tuple[Figure, list[Axes]]:
@@ -48,5 +49,7 @@ def draw_band(ax: Axes, x: np.ndarray, draws: np.ndarray, level: float, **style:
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure, in the format that the suffix names, and close it."""
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130, format=scratch.suffix[1:] or "png")
+        kind = scratch.suffix[1:].lower() or "png"
+        marks: Any = {"metadata": {"Software": MAKER}} if kind == "png" else {}
+        figure.savefig(scratch, dpi=130, format=kind, **marks)
     plt.close(figure)

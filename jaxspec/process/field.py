@@ -95,6 +95,11 @@ class Field(eqx.Module):
         """Refuse a kernel or locations that the solver cannot handle."""
         self.solver.check(self.kernel, self.x)
 
+    def distinct(self, residual: Values) -> tuple["Field", Values]:
+        """A field without gaps, and its values, with the repeats that its solver knows pooled."""
+        solver, x, noise, residual = self.solver.distinct(*self.floored()[1:], residual)
+        return Field(self.kernel, x, noise, solver, None), residual
+
     def extended(self, x_new: Locations, noise: Floats, solver: Solver | None = None) -> "Field":
         """The same field at these locations followed by `x_new`. Call it outside `jit`."""
         x = np.vstack([self.x, x_new])

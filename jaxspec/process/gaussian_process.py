@@ -44,7 +44,7 @@ from jaxspec.process.missing import Gaps
 from jaxspec.process.plates import active_plate_sizes, check_plates
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
-from jaxspec.solvers.dense import Dense, check_dense
+from jaxspec.solvers.dense import Dense, as_solver, check_dense
 
 
 class GaussianProcess(dist.TransformedDistribution):
@@ -95,7 +95,7 @@ class GaussianProcess(dist.TransformedDistribution):
         x = as_locations_table(x)
         mean, noise = aligned(x, mean=mean, noise=noise).values()
         self._table = x if isinstance(x, pd.DataFrame | pd.Series) else None
-        field, has_gaps = _build_field(kernel, x, noise, solver or Dense(), observed)
+        field, has_gaps = _build_field(kernel, x, noise, as_solver(solver), observed)
         mean = as_mean("mean", mean, n := field.x.shape[-2])
         shape = lax.broadcast_shapes((n,), np.shape(field.observed), mean.shape)
         super().__init__(

@@ -19,6 +19,7 @@ from jaxspec.observations.widened import Widened
 from jaxspec.process.field import Field
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.process.prediction import Prediction
+from jaxspec.solvers.base import Solver
 from jaxspec.solvers.vecchia import Vecchia
 
 _NEIGHBORS = 48
@@ -49,7 +50,7 @@ class Weighting(NamedTuple):
         return self.degrees + weights.sum(1), self.degrees * self.level + (weights * squares).sum(1)
 
 
-def innovations(field: Field, residual: PerSite, solver: Vecchia) -> PerSite:
+def innovations(field: Field, residual: PerSite, solver: Solver) -> PerSite:
     return replace(field, solver=solver).factor().whiten(residual)
 
 
@@ -80,7 +81,9 @@ class LocalVariance:
         if process.batch_shape or np.ndim(y) != 1 or process._field.gaps is not None:
             raise ValueError("Local variance needs one field, with all its values observed.")
         x = np.asarray(process._field.x)
-        return cls(x, np.asarray(innovations(process._field, process._residual(y), Vecchia(x))))
+        return cls(
+            x, np.asarray(innovations(process._field, process._residual(y), Vecchia(x).pooled()))
+        )
 
     @cached_property
     def weighting(self) -> Weighting:

@@ -15,7 +15,7 @@ from jaxspec.data.frames import as_table
 from jaxspec.data.labels import aligned
 from jaxspec.data.names import find_names
 from jaxspec.numerics.checks import array_module, as_floats, check_finite
-from jaxspec.numerics.types import AnyArray, AtTargets, Floats, Given
+from jaxspec.numerics.types import AnyArray, AtTargets, Floats, Given, Mask
 from jaxspec.observations.base import Observation
 
 _MAX_ITERATIONS = 50
@@ -58,10 +58,14 @@ class Prediction:
         xp = array_module(mean, variance)
         return cls(*(xp.array(v)[None] for v in xp.broadcast_arrays(mean, variance)))
 
-    def _at(self, targets: Given) -> "Prediction":
-        """The same, knowing the table of its `targets`, whose labels order what it is given."""
+    def _at(self, targets: Given, is_blank: Mask = False) -> "Prediction":
+        """The same, knowing the table of its `targets`, and with no value where `is_blank`."""
         is_table = isinstance(targets, pd.DataFrame | pd.Series)
-        return replace(self, _labels=_Labels(pd.DataFrame(targets)) if is_table else None)
+        return replace(
+            self,
+            component_means=np.where(is_blank, np.nan, self.component_means),
+            _labels=_Labels(pd.DataFrame(targets)) if is_table else None,
+        )
 
     @property
     def mean(self) -> AtTargets:
@@ -161,11 +165,14 @@ class Prediction:
     def _by_blocks(self, function: Callable[..., AtTargets], *values: Floats) -> AtTargets:
         """`function(self, *values)`, on few enough targets at a time to bound its memory."""
         size, parts = self.component_means.shape[-1], []
+        xp = array_module(self, values)
+        is_blank = xp.isnan(self.component_means[0])
+        whole = replace(self, component_means=xp.where(is_blank, 0.0, self.component_means))
         for start in range(0, size, _BLOCK):
             block = np.s_[..., start : start + _BLOCK]
             cut = lambda v, block=block: v[block] if np.shape(v)[-1:] == (size,) else v  # noqa: E731
-            parts.append(function(*jax.tree.map(cut, (self, *values))))
-        return array_module(parts).concatenate(parts, axis=-1)
+            parts.append(function(*jax.tree.map(cut, (whole, *values))))
+        return xp.where(is_blank, np.nan, xp.concatenate(parts, axis=-1))
 
     def _each(self, method: str, *given: Floats) -> Any:
         """A method of the observation, for every component."""

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from jaxspec import plot
 from jaxspec.data.grids import regular_axes
 from jaxspec.data.table import Data
-from jaxspec.data.times import ZONED_DATES, as_kind
+from jaxspec.data.times import as_column
 from jaxspec.geostat.empirical import variogram
 from jaxspec.model.geometry.stretch import metric_at
 from jaxspec.numerics.locations import diameter
@@ -76,6 +76,7 @@ def prediction_map(fit: Fit) -> tuple[Figure, str]:
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
     if data.lonlat:
         grid = grid[np.abs(grid[:, 1]) <= 90]
+    grid = data.places(None, grid, None)
     typical = {}
     for name, levels, column in zip(
         data.covariate_names, data.levels, data.covariates.T, strict=True
@@ -87,8 +88,7 @@ def prediction_map(fit: Fit) -> tuple[Figure, str]:
     covariates = pd.DataFrame(typical, range(len(grid)))
     time = None
     if data.time is not None:
-        time = pd.Index(as_kind(data.time.max(keepdims=True), data.time_kind))
-        time = time.tz_localize("UTC") if data.time_kind == ZONED_DATES else time
+        time = as_column(data.time.max(keepdims=True), data.time_kind)
         held.append(f"{data.time_name} = {time[0]}")
     predicted = fit.predict(grid, covariates, new_time=time, include_noise=False, progress=False)
     if data.y.ndim > 1:

@@ -13,10 +13,13 @@ from jax import Array, lax
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.checks import is_concrete
 from jaxspec.numerics.device import plan
-from jaxspec.numerics.types import Given, Locations, PerSite, Values
+from jaxspec.numerics.ladder import rounded_up
+from jaxspec.numerics.types import Given, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.solvers.targets import Block, Targets
 
 _MIN_BATCH = 256
+# Beyond this many rows, computing the padding would take longer than compiling.
+_MOST_PADDED, _LEAST_STEP = 8192, 64
 
 
 class Factor(eqx.Module):
@@ -61,6 +64,11 @@ class Solver(eqx.Module):
 
     is_exact: ClassVar[bool] = True
 
+    @property
+    def metric(self) -> Matrix | None:
+        """What locations are multiplied by to find their neighbours."""
+        return None
+
     @abc.abstractmethod
     def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor: ...
 
@@ -70,6 +78,19 @@ class Solver(eqx.Module):
 
     def check(self, kernel: Kernel, x: Given) -> None:
         """Refuse a kernel or locations that this solver cannot handle."""
+
+    def pooled(self) -> "Solver":
+        """The solver to compute with, if this one was built for repeated sites."""
+        return self
+
+    def distinct(
+        self, x: Locations, noise: PerSite, residual: Values
+    ) -> tuple["Solver", Locations, Vector, Values]:
+        """A problem with the same predictions, in which repeats are pooled if they can be."""
+        return self, x, noise, residual
+
+    def padded_size(self, count: int) -> int:
+        return count if count > _MOST_PADDED else rounded_up(count, _LEAST_STEP)
 
     def padded(self, x: Locations) -> "Solver":
         """A solver for the likelihood at these locations and more, whose noise is overwhelming."""

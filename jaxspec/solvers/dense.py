@@ -153,3 +153,7 @@ def _invert(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
 
 # LAPACK is opaque to JAX, so second derivatives take the other route.
 _invert.defjvp(lambda primals, tangents: jax.jvp(_invert_in_xla, primals, tangents))
+
+
+def as_solver(solver: Solver | None) -> Solver:
+    return Dense() if solver is None else solver.pooled()

@@ -97,7 +97,7 @@ class Grid(Vecchia):
 
     def at(self, x: np.ndarray) -> Solver:
         kind = Vecchia if Lattice.of(x) is None else Grid
-        return kind(x, self.num_neighbors, devices=self.devices, metric=self.metric)
+        return kind(x, self.num_neighbors, devices=self.devices, metric=self.metric).pooled()
 
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         local = super().targets(x_new, block, jointly)

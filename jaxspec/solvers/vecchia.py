@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -22,6 +23,7 @@ from jaxspec.numerics.sharding import map_chunks
 from jaxspec.numerics.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
+from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.solvers.targets import Block, Targets
 
 NUM_NEIGHBORS = 20
@@ -77,21 +79,11 @@ def _each(function: Callable[[Array], Array], vectors: Array) -> Array:
     return lax.map(function, vectors.reshape(-1, vectors.shape[-1])).reshape(vectors.shape)
 
 
-def _owners(x: Locations, sites: Indices) -> Indices | None:
-    nearest, own = sites[1:, 0], sites[1:, -1]
-    if not (is_repeat := (x[nearest] == x[own]).all(1)).any():
-        return None
-    owners = np.arange(len(x))
-    owners[own[is_repeat]] = nearest[is_repeat]
-    while (owners[owners] != owners).any():
-        owners = owners[owners]
-    return owners
-
-
 class Vecchia(Solver):
     """p(y) ≈ ∏ᵢ p(yᵢ | its `num_neighbors` nearest earlier values), in max-min order.
 
-    Time and memory are linear in n. With n − 1 neighbours it is exact. Build it once, outside
+    Time and memory are linear in n. With n − 1 neighbours it is exact. Repeats at a site count as
+    their weighted mean. Build it once, outside
     the model, from the locations that the process will have.
 
     Args:
@@ -118,9 +110,9 @@ class Vecchia(Solver):
     around: Indices
     # How many terms each row stands for.
     counts: Vector
-    metric: Matrix
-    # If sites repeat: for each row, the first in the order that is at its site.
-    owners: Indices | None
+    scaling: Matrix
+    # If sites repeat, all of the above are of the distinct ones.
+    pools: Pools | None
     num_neighbors: int = eqx.field(static=True)
     devices: tuple[Any, ...] = eqx.field(static=True)
 
@@ -140,17 +132,29 @@ class Vecchia(Solver):
         floats = _ARRAYS_ALIVE * size * (len(self.x) + _ALIGNMENT * size)
         check_memory(f"Vecchia with {num_neighbors:,} neighbours", floats, "Use fewer.")
         dim = self.x.shape[1]
-        self.metric = np.eye(dim) if metric is None else as_floats("metric", metric)
-        if self.metric.shape != (dim, dim):
-            raise ValueError(f"metric must have shape ({dim}, {dim}), not {self.metric.shape}.")
-        order = maxmin_order(placed := self.x @ self.metric).astype(np.int32)
+        self.scaling = np.eye(dim) if metric is None else as_floats("metric", metric)
+        if self.scaling.shape != (dim, dim):
+            raise ValueError(f"metric must have shape ({dim}, {dim}), not {self.scaling.shape}.")
+        order, self.pools = maxmin_order(self.x @ self.scaling), Pools.of(self.x)
+        if self.pools is not None:
+            self.x, order = self.x[self.pools.firsts], pd.unique(self.pools.sites[order])
+        placed, order = self.x @ self.scaling, order.astype(np.int32)
         earlier = earlier_neighbors(placed[order], max(1, min(num_neighbors, len(order) - 1)))
         self.sites = np.column_stack([np.append(order, np.int32(-1))[earlier], order])
-        self.around = nearest_others(placed, earlier.shape[1])
-        self.counts, self.owners = np.ones(len(order)), _owners(self.x, self.sites)
+        self.around, self.counts = nearest_others(placed, earlier.shape[1]), np.ones(len(order))
+
+    @property
+    def metric(self) -> Matrix:
+        return self.scaling
+
+    def pooled(self) -> Solver:
+        if self.pools is None:
+            return self
+        distinct = eqx.tree_at(attrgetter("pools"), self, None)
+        return Pooled(distinct, self.pools, self.x[self.pools.sites])
 
     def at(self, x: np.ndarray) -> Solver:
-        return Vecchia(x, self.num_neighbors, devices=self.devices, metric=self.metric)
+        return Vecchia(x, self.num_neighbors, devices=self.devices, metric=self.metric).pooled()
 
     def check(self, kernel: Kernel, x: Given) -> None:
         check_built_for(self, self.x, x)
@@ -159,8 +163,7 @@ class Vecchia(Solver):
         extra = np.arange(len(self.x), len(x), dtype=np.int32)
         alone = np.pad(extra[:, None], [(0, 0), (self.sites.shape[1] - 1, 0)], constant_values=-1)
         longer = x, np.vstack([self.sites, alone]), np.vstack([self.around, alone]), np.ones(len(x))
-        parts = attrgetter("x", "sites", "around", "counts", "owners")
-        return eqx.tree_at(parts, self, (*longer, None), is_leaf=lambda part: part is None)
+        return eqx.tree_at(attrgetter("x", "sites", "around", "counts"), self, longer)
 
     def sketch(self) -> Solver:
         """Some terms from every scale, weighted to stand for the rest."""
@@ -213,7 +216,7 @@ class Vecchia(Solver):
         x, order = np.asarray(self.x), np.asarray(self.sites)[:, -1]
         if jointly:
             return Targets(x_new, block, self.at(np.vstack([x, x_new])))
-        order = order if self.owners is None else order[np.asarray(self.owners)[order] == order]
+
         metric = np.asarray(self.metric)
         around = Neighborhoods.of(x @ metric, order, x_new @ metric, self.num_neighbors)
         return Targets(x_new, block, around)
@@ -221,11 +224,6 @@ class Vecchia(Solver):
     def predict(
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
-        if (owners := self.owners) is not None:
-            # The weighted mean at a site says all that its repeats do.
-            total = jnp.zeros(len(x)).at[owners].add(1 / noise)[owners]
-            residual = jnp.zeros(residual.shape).at[..., owners].add(residual / noise) / total
-            noise = 1 / total
         devices = self.devices or devices_for(len(self.x))
         mean, variance = predict_locally(kernel, x, noise, residual, targets, devices)
         return mean.reshape(*residual.shape[:-1], -1), variance

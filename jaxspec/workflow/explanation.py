@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspec.data import times
+from jaxspec.data.names import are_degrees
 from jaxspec.data.table import Data
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.scaling import resolved
@@ -121,7 +122,7 @@ def advice(spec: Specification, data: Data) -> str:
 
 def call(spec: Specification, data: Data) -> str:
     """Python that gives this model."""
-    usual = resolved(Options(), data.points)
+    usual = resolved(Options(lonlat=are_degrees(data.coordinate_names)), data.points)
     options = {k: v for k in ABOUT if k != "log" and (v := getattr(spec, k)) != getattr(usual, k)}
     if not spec.found_lines:
         options.pop("lines", None)

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxspec.data.table import Data
 from jaxspec.inference.draws import spaced
 from jaxspec.inference.methods import run_sampler
@@ -27,6 +29,7 @@ from jaxspec.workflow.roughness import innovations_at, local_variance
 
 DATA_ARGUMENTS = (
     "covariates",
+    "categorical",
     "known_noise",
     "exposure",
     "trials",
@@ -59,6 +62,7 @@ def fit(
     y: Given,
     *,
     covariates: Given = None,
+    categorical: Given = None,
     known_noise: Given = None,
     exposure: Given = None,
     trials: Given = None,
@@ -80,6 +84,7 @@ def fit(
         covariates: Shape `(n, p)` or `(n,)`. A constant is always included. A text or pandas
             categorical column gets a slope for each level after its first. Rasters are read
             at the locations.
+        categorical: The names of covariates whose numbers are codes, as of land cover.
         known_noise: Variances of known measurement errors, a scalar or of shape `(n,)`. They add
             to the fitted `noise`.
         exposure: For counts, the time, area or effort behind each; by default 1.
@@ -93,7 +98,7 @@ def fit(
         progress: Say which solver and method are used, and show a progress bar.
     """
     asked = checked(Options(**options))
-    given = covariates, known_noise, exposure, trials, censored, secondary, time, crs
+    given = covariates, categorical, known_noise, exposure, trials, censored, secondary, time, crs
     return fit_data(*read(asked, x, y, **dict(zip(DATA_ARGUMENTS, given, strict=True))), progress)
 
 
@@ -101,8 +106,6 @@ def read(asked: Options, x: Given, y: Given, **given: Any) -> tuple[Options, Dat
     """The data, checked, and the options with what the data imply."""
     data = Data.of(x, y, lonlat=asked.lonlat, **given)
     data.check_informative()
-    # Counts and zeros repeat by chance.
-    data = data.without_copies() if asked.likelihood in ("gaussian", "robust") else data
     return replace(asked, lonlat=data.lonlat), data
 
 
@@ -117,7 +120,11 @@ def fit_data(asked: Options, data: Data, progress: bool, **found: Any) -> Fit:
     with progress_bar("Finding the mode", progress) as bar:
         spec, data = prepared(spec, data, bar)
         model = FieldModel.of(spec, data)
-        lengths = spec.num_chains, spec.max_draws, len(model.x) <= MAX_FOR_WEIGHTS
+        lengths = (
+            spec.num_chains,
+            spec.max_draws,
+            len(np.unique(model.x, axis=0)) <= MAX_FOR_WEIGHTS,
+        )
         chains = run_sampler(spec.method, model.padded(), spec.seed, bar, *lengths)
     spec = replace(spec, method=chains.taken_over_by or spec.method)
 

@@ -14,7 +14,13 @@ def _from_1(header: Header) -> Header:
     return header | {"specification": options}
 
 
-MIGRATIONS: list[Callable[[Header], Header]] = [_from_1]
+def _from_2(header: Header) -> Header:
+    """Format 3 records how the data came, and gives repeated sites a noise in two parts."""
+    names = [[kind, kind] for kind in ("exposure", "trials")]
+    return header | {"is_literal": True, "measure_names": names}
+
+
+MIGRATIONS: list[Callable[[Header], Header]] = [_from_1, _from_2]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 

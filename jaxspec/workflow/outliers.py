@@ -11,6 +11,7 @@ from jaxspec.inference.whitening.peak import Peak
 from jaxspec.io.options import tell
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.mean import Design, LinearMean
+from jaxspec.model.repeats import positions_of
 from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import name_rows
 from jaxspec.numerics.neighbors import nearest, search_tree
@@ -61,7 +62,7 @@ def with_outliers_set_aside(spec: Specification, data: Data, bar: tqdm) -> Data:
         model = FieldModel.of(spec, data).padded()
         # Once wild values no longer shaped the last mode, a climb from it is enough.
         peak = Peak.of(model, bar, peak if before.any() else None)
-        before, extra = extra, pursue_at(model, peak.draw, data, extra)
+        before, extra = extra, pursue_at(model, peak.draw, spec, data, extra)
         data = replace(data, outlier_noise=extra)
         if np.array_equal(before > 0, extra > 0) and np.allclose(before, extra, 0.5, 0):
             break
@@ -73,13 +74,20 @@ def with_outlier_noise(model: FieldModel, data: Data, extra: PerSite) -> FieldMo
     return eqx.tree_at(lambda m: m.columns["outlier_noise"], model, padded)
 
 
-def pursue_at(model: FieldModel, draw: Draw, data: Data, extra: PerSite) -> PerSite:
+def pursue_at(
+    model: FieldModel, draw: Draw, spec: Specification, data: Data, extra: PerSite
+) -> PerSite:
     """The extra noise of each row of `data`, improved from `extra` at one draw."""
 
-    def leave_one_out(extra: PerSite) -> tuple[PerSite, PerSite]:
-        changed = with_outlier_noise(model, data, extra)
-        found = map_rows(_leave_one_out, (changed,), take(draw, None), batch=1)
-        error, variance = take(found, np.s_[0, data.positions])
-        return error * data.observed, variance
+    entries, rows = np.unique(positions_of(spec, data), return_inverse=True)
 
-    return pursue(leave_one_out, extra)
+    def leave_one_out(extra: PerSite) -> tuple[PerSite, PerSite]:
+        changed = with_outlier_noise(model, data, extra[rows] * data.observed)
+        found = map_rows(_leave_one_out, (changed,), take(draw, None), batch=1)
+        error, variance = take(found, np.s_[0, entries])
+        return error, variance
+
+    return (
+        pursue(leave_one_out, np.bincount(rows, extra) / np.bincount(rows, data.observed))[rows]
+        * data.observed
+    )

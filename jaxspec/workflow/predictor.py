@@ -15,9 +15,10 @@ from jaxspec.inference.representatives import representatives
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import check_columns
+from jaxspec.model.repeats import positions_of
 from jaxspec.model.scaling import MAX_FOR_DENSE
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Floats, Locations, Records
+from jaxspec.numerics.types import Floats, Indices, Locations, Records
 from jaxspec.observations import Several
 from jaxspec.observations.base import Columns
 from jaxspec.observations.widened import Widened
@@ -40,6 +41,10 @@ class Predictor:
     draws: Records
 
     @cached_property
+    def positions(self) -> Indices:
+        return positions_of(self.specification, self.data)
+
+    @cached_property
     def usual_draws(self) -> Records:
         if self.specification.solver != "dense":
             return spaced(self.draws, _LARGE_DRAWS)
@@ -56,7 +61,7 @@ class Predictor:
         found = _alone(
             predictive.predict(model, draws, points, columns, include_noise, bar), variable
         )
-        return self._widened(found, points, variable)._at(new.labels)
+        return self._widened(found, points, variable)
 
     def simulate(
         self,
@@ -88,20 +93,21 @@ class Predictor:
     def cavities(self, draws: Records) -> Prediction:
         """Each y's distribution given all else, with a component for each of these draws."""
         found = map_rows(predictive.cavities, (self.model.padded(),), draws)
-        found = _alone(take(found, np.s_[..., self.data.positions]), 0)
+        found = _alone(take(found, np.s_[..., self.positions]), 0)
         if not self.specification.local_variance:
             return found
         own = self._local.widen_at_sites(found).observation
         assert isinstance(own, Widened)
-        by_row = take((own.log_factor, own.log_factor_sd), self.data.positions)
+        rows = np.unique(self.positions, return_inverse=True)[1]
+        by_row = take((own.log_factor, own.log_factor_sd), rows)
         return replace(found, observation=Widened(found.observation, *by_row))
 
     def leave_one_out(self) -> Floats:
         """log p(yᵢ | all else) at every draw."""
         if not self.specification.local_variance:
             terms = map_draws(predictive.leave_one_out, self.draws, self.model.padded())
-            return terms[..., self.data.positions]
-        each, y = self.cavities(flatten(self.draws)), self.model.y[self.data.positions]
+            return terms[..., self.positions]
+        each, y = self.cavities(flatten(self.draws)), self.model.y[self.positions]
         return each._each("log_predictive", y).reshape(*shape_of(self.draws), -1)
 
     def replicates(self) -> Floats:

@@ -28,7 +28,7 @@ from jaxspec.model.specification import Specification
 from jaxspec.numerics.checks import as_floats, check_count, check_positive
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.locations import as_unit_vector
-from jaxspec.numerics.types import Given
+from jaxspec.numerics.types import Given, Mask
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import curves, monte_carlo, storage
@@ -101,6 +101,7 @@ class Fit:
         variable: str | int | None = None,
         given: tuple[Any, ...] | None = None,
         num_draws: int | None = None,
+        extrapolate: bool = False,
         progress: bool = True,
     ) -> Prediction:
         """The posterior predictive distribution at `x_new`, in bounded memory.
@@ -108,11 +109,13 @@ class Fit:
         Args:
             x_new: Locations, of shape `(m, d)` or `(m,)`; a table with the fit's columns; a
                 GeoDataFrame of points; or an xarray grid, such as `grid` gives.
-            new_covariates: Their covariates, if the fit has any: a table, or rasters.
+            new_covariates: Their covariates, if the fit has any: a table, or rasters. By default
+                they are the columns of `x_new`.
             include_noise: Describe a new observation; if false, the field, rate or probability.
             new_known_noise: Variances of the new observations' known errors; none by default.
-            new_exposure: For counts, that of the new observations; by default 1.
-            new_trials: For the binomial, those of the new observations; by default 1.
+            new_exposure: For counts, that of the new observations. By default it is the column of
+                `x_new` that is named as the fit's was, or else 1.
+            new_trials: The same, for the binomial.
             new_time: For a fit with a time: one for all, or one for each. A table or a grid may
                 hold it instead.
             variable: The name of one of the `secondary` variables, to describe in place of y.
@@ -120,6 +123,8 @@ class Fit:
                 same process, to condition on in place of the fitted data.
             num_draws: How many posterior draws to average over. Time is proportional to it.
                 By default a few, chosen to predict as 256 do.
+            extrapolate: Also predict where a covariate is over three widths of its fitted range
+                outside that range, or is a no-data code. Otherwise those targets get NaN.
             progress: Show a bar if the prediction takes more than a few seconds.
 
         For replicated fields, the result has shape `(replicates, m)`. It is in the units of
@@ -127,7 +132,9 @@ class Fit:
         """
         check_count("num_draws", 1 if num_draws is None else num_draws)
         measures = {"known_noise": new_known_noise, "exposure": new_exposure, "trials": new_trials}
-        new = NewData.of(self._data, x_new, new_covariates, new_time, **measures)
+        new, is_far = self._new(
+            x_new, new_covariates, new_time, measures, include_noise, extrapolate
+        )
         predictor, number = self._predictor, self._data.variable(variable)
         draws = predictor.usual_draws if num_draws is None else spaced(self.draws, num_draws)
         if given is not None:
@@ -136,7 +143,7 @@ class Fit:
                 predictor, model=FieldModel.of(self._specification, self._data, other)
             )
         with progress_bar("Predicting", progress, delay=4.0) as bar:
-            return predictor.predict(new, number, include_noise, draws, bar)
+            return predictor.predict(new, number, include_noise, draws, bar)._at(new.labels, is_far)
 
     def simulate(
         self,
@@ -150,6 +157,7 @@ class Fit:
         variable: str | int | Sequence[str | int] | None = None,
         num_draws: int = 1,
         seed: int = 0,
+        extrapolate: bool = False,
         progress: bool = True,
     ) -> np.ndarray:
         """Joint draws from the posterior predictive distribution, of shape `(num_draws, m)`.
@@ -162,13 +170,15 @@ class Fit:
         if self._data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
         measures = {"exposure": new_exposure, "trials": new_trials}
-        new = NewData.of(self._data, x_new, new_covariates, new_time, **measures)
+        new, is_far = self._new(
+            x_new, new_covariates, new_time, measures, include_noise, extrapolate
+        )
         is_list = isinstance(variable, Sequence) and not isinstance(variable, str)
         numbers = [self._data.variable(each) for each in (variable if is_list else [variable])]  # type: ignore[union-attr, arg-type]
         rng = np.random.default_rng(seed)
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             found = self._predictor.simulate(new, numbers, include_noise, num_draws, rng, bar)
-        return found if is_list else found[:, 0]
+        return np.where(is_far, np.nan, found if is_list else found[:, 0])
 
     def aggregate(
         self,
@@ -331,6 +341,19 @@ class Fit:
             f"Fit({self._specification}, observations={self._data.observed.sum()}, "
             f"chains={chains}, draws={draws}, converged={self.converged})"
         )
+
+    def _new(
+        self,
+        x_new: Given,
+        covariates: Given,
+        time: Given,
+        measures: dict[str, Given],
+        include_noise: bool,
+        extrapolate: bool,
+    ) -> tuple[NewData, Mask]:
+        measures = {k: v for k, v in measures.items() if include_noise or v is not None}
+        new = NewData.of(self._data, x_new, covariates, time, **measures)
+        return (new, False) if extrapolate else new.within_range(self._data)
 
     def _problems(self) -> list[str]:
         return problems(self.diagnostics, shape_of(self.draws))

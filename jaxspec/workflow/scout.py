@@ -68,7 +68,7 @@ class Scout:
 
     @classmethod
     def of(cls, asked: Options, data: Data, tried: Sequence[Ingredient], bar: tqdm) -> "Scout":
-        is_small = len(data.points) <= _MOST_DENSE
+        is_small = len(np.unique(data.points, axis=0)) <= _MOST_DENSE
         cheap = Options(
             **{k: getattr(asked, k) for k in ("lonlat", "trend", "log", "transform", "likelihood")},
             anisotropic=bool(asked.anisotropic),
@@ -132,7 +132,7 @@ def _wild_values(scout: Scout) -> tuple[float, Scout]:
         return -np.log(count), scout
     robust, extra = scout, np.zeros(len(data.x))
     for is_near in (False, True):
-        extra = pursue_at(robust.model, robust.peak.draw, data, extra)
+        extra = pursue_at(robust.model, robust.peak.draw, scout.spec, data, extra)
         robust = robust.moved(with_outlier_noise(scout.model, data, extra), is_near)
     scores = [each.peak.log_density + max(each.roughness(), 0) for each in (robust, scout)]
     evidence = scores[0] - scores[1] - np.count_nonzero(extra) * np.log(count)

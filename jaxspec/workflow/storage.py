@@ -1,14 +1,15 @@
 """A fit as ArviZ's groups of labelled arrays, and those as a netCDF file."""
 
+import hashlib
 import json
 from dataclasses import asdict, fields
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxspec import __version__
 from jaxspec.data.measures import MEASURES
 from jaxspec.data.table import Data
 from jaxspec.inference.export import labelled
@@ -34,7 +35,10 @@ _DIMS: dict[str, tuple[str, ...]] = {
     "secondary": ("site", "variable"),
 } | dict.fromkeys((*MEASURES, "time"), ("site",))
 # The attributes of the data that the header holds as they are.
-_DESCRIBED = "date_axes", "duration_axes", "crs", "time_name", "time_kind", "secondary_names"
+_DESCRIBED = (
+    *("date_axes", "duration_axes", "zoned_axes", "given_order", "crs", "time_name", "time_kind"),
+    *("secondary_names", "measure_names", "is_literal"),
+)
 
 
 def to_tree(
@@ -70,7 +74,7 @@ def to_tree(
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {
         "jaxspec_format": FORMAT_VERSION,
-        "jaxspec_version": version("jaxspec-gp"),
+        "jaxspec_version": __version__,
         "jaxspec_header": json.dumps(header),
     }
     return tree
@@ -103,7 +107,7 @@ def _from_tree(tree: xr.DataTree, header: dict[str, Any]) -> Contents:
         covariates,
         *names,
         levels,
-        lonlat=specification.lonlat,
+        lonlat=bool(specification.lonlat),
         **measures,
     )
     chains = Chains(arrays("posterior"), arrays("sample_stats"), header["diagnostics"])
@@ -130,11 +134,19 @@ def _as_tuple(value: Given) -> Any:
     return tuple(map(_as_tuple, value)) if isinstance(value, list) else value
 
 
+def _checksum(tree: xr.DataTree) -> str:
+    """Of all that the arrays' own checksums leave out: the header, and which arrays there are."""
+    arrays = sorted(f"{n.path}/{k} {v.shape}" for n in tree.leaves for k, v in n.data_vars.items())
+    described = [int(tree.attrs["jaxspec_format"]), tree.attrs["jaxspec_header"], arrays]
+    return hashlib.sha256(json.dumps(described).encode()).hexdigest()
+
+
 def write(tree: xr.DataTree, path: PathLike) -> None:
     # Checksums turn a damaged file into an error, not into wrong numbers.
     encoding = {
         node.path: {name: {"fletcher32": True} for name in node.data_vars} for node in tree.leaves
     }
+    tree.attrs["jaxspec_checksum"] = _checksum(tree)
     with replacing(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
@@ -152,7 +164,13 @@ def read(path: PathLike) -> Contents:
                 header = migrated(json.loads(tree.attrs["jaxspec_header"]), found)
                 if not (news := _unknown_choice(header["specification"])):
                     check_memory(f"Reading {path}", tree.nbytes // 4, "It may be damaged.")
-                    return _from_tree(tree.load(), header)
+                    contents, checksum = (
+                        _from_tree(tree.load(), header),
+                        tree.attrs.get("jaxspec_checksum"),
+                    )
+                    if (checksum or found > 2) and checksum != _checksum(tree):
+                        raise ValueError("its header does not match its checksum")
+                    return contents
     except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxspec fit file: {error}") from error
     if news is None:

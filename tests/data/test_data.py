@@ -61,13 +61,6 @@ def test_mesh_arrays_and_infinite_values_are_refused():
         js.fit(X, [1, np.inf, 2])
 
 
-def test_copied_rows_are_dropped_but_repeated_measurements_are_kept():
-    twice = np.vstack([X, X])
-    with pytest.warns(js.DataWarning, match="Dropped 3 of 6"):
-        assert Data.of(twice, np.hstack([Y, Y])).without_copies().y.tolist() == Y.tolist()
-    assert len(Data.of(twice, [2, 4, 9, 2, 4, 8]).without_copies().y) == 6
-
-
 def test_an_interrupted_save_leaves_the_old_fit(tmp_path, monkeypatch, request):
     saved = request.config.rootpath / "tests/fixtures/format_1.nc"
     (tmp_path / "fit.nc").write_bytes(saved.read_bytes())

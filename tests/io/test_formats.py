@@ -64,13 +64,15 @@ def test_layouts(read, text):
 
 def test_grids_run_from_the_north(read):
     header = (
-        "NCOLS 2\r\nnrows 2\r\nxllcorner 10\r\nyllcenter 50\r\ncellsize 4\r\nNODATA_value -1\r\n"
+        "NCOLS 2\r\nnrows 2\r\nxllcorner 10\r\nyllcorner 48\r\ncellsize 4\r\nNODATA_value -1\r\n"
     )
     with pytest.warns(js.DataWarning, match="Dropped 1 of the 4"):
         grid = read(header + "1 2\r\n-1 4\r\n")
     assert grid.to_numpy().tolist() == [[12, 54, 1], [16, 54, 2], [16, 50, 4]]
-    with pytest.raises(ValueError, match="3 values for 2 × 2"):
+    with pytest.raises(ValueError, match="damaged"):
         read(header + "1 2 3")
+    with pytest.raises(ValueError, match="yllcorner"):
+        read(header.replace("yllcorner", "yllcenter") + "1 2 3 4")
     matrix = read("1,2\n3,4\n", layout="matrix")
     assert matrix.to_numpy().tolist() == [[0, 1, 1], [1, 1, 2], [0, 0, 3], [1, 0, 4]]
 

@@ -1,4 +1,4 @@
-"""A call that a release took, and a flag that it offered, still mean the same."""
+"""A call that a release's manual showed, and a flag that it offered, still mean the same."""
 
 import json
 import runpy
@@ -11,10 +11,15 @@ TODAY = runpy.run_path(str(HERE / "record.py"))["interface"]()
 RELEASES = sorted(HERE.glob("interface_*.json"))
 
 
+# Defaults that have changed, each with an upgrade step in the changelog.
+CHANGED = {("lonlat", "False"): "None"}
+
+
 def accepts(new, old):
     """Whether every call that the parameters `old` took binds the same way to `new`."""
     if old is None or new is None:
         return old == new
+    old = [[name, kind, CHANGED.get((name, default), default)] for name, kind, default in old]
     positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
     added = [p for p in new if p not in old]
     return (
