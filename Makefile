@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests that sample no posterior.
-QUICK := $(addprefix tests/,test_layout.py io numerics spectrum observations model process \
+QUICK := $(addprefix tests/,test_layout.py io space spectrum observations model process \
 	geostat release/test_interface.py)
 
 .PHONY: demo test check lint docs pictures notebooks

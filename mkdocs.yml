@@ -13,7 +13,11 @@ plugins:
           paths: [.]
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # What the package's own layers, or NumPyro, call.
+              - "!^(between|cavity|check|check_locations|embed|factorize|factors_at_sites|is_sketch|is_stationary|lattice|log_density|padded|padded_size|pooled|profile|reach|sketch|tail_decay|derivatives)$"
+              - "!^(get_constrain_fn|get_diagnostics_str|infer_shapes|init|postprocess_fn|refresh|sample_with_intermediates|transforms|wrap_model)$"
             show_root_heading: true
             show_source: false
 nav:

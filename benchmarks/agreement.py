@@ -52,7 +52,7 @@ def compare(seed: int, name: str) -> Row:
     scores = np.array([z_score(*pair, q) for pair in pairs for q in (0.025, 0.5, 0.975)])
     return {
         "data": name,
-        "method": ours._specification.method,
+        "method": ours.problem.spec.method,
         "converged": ours.converged,
         "nuts_converged": nuts.converged,
         "nuts_ess": nuts.diagnostics["ess"],

@@ -20,6 +20,7 @@ from scipy import stats
 
 import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, kept, print_table
+from jaxspec.arrays.types import Draw, Records
 from jaxspec.data.table import Data
 from jaxspec.inference.draws import map_draws, shape_of, spaced
 from jaxspec.inference.methods import run_sampler
@@ -27,11 +28,12 @@ from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.inference.sites import parameters
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Draw, Records
+from jaxspec.posterior import curves
+from jaxspec.posterior.sites import Site
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.progress import progress_bar
-from jaxspec.workflow import curves
 
 SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 49
 WATCHED = "variance", "noise", "spectrum_tau", "spectrum_nu", "spectrum_length_scale"
@@ -46,7 +48,7 @@ KINDS = {
 def fixed_model(kind: str) -> FieldModel:
     rng, (options, values, _) = np.random.default_rng(0), KINDS[kind]
     data = Data.of(rng.random((SITES, 2)), values(rng.normal(size=SITES)))
-    return FieldModel.of(Specification.choose(Options(**options), data), data)
+    return FieldModel.of(Problem(Specification.choose(Options(**options), data), data))
 
 
 @eqx.filter_jit
@@ -62,7 +64,7 @@ def has_scales_of(y: np.ndarray, scaled: np.ndarray) -> bool:
 
 def log_likelihood(model: FieldModel, draw: Draw) -> jax.Array:
     """Its rank depends on the data, so a sampler that ignored them would fail it."""
-    return model.process(draw).log_prob(model.y)
+    return Site(model, "y").measured(draw)[0].log_prob(model.y)
 
 
 def monitored(kind: str, model: FieldModel, draws: Records) -> Records:

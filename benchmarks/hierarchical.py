@@ -17,7 +17,7 @@ from benchmarks.harness import Row, run_parts
 from benchmarks.sampling import stock_nuts
 from benchmarks.truths import matern32
 from jaxspec.inference.samplers.nuts import sample_nuts
-from jaxspec.process.missing import Gaps
+from jaxspec.process.missing import Completer
 from jaxspec.runtime.progress import progress_bar
 
 SITES = np.random.default_rng(0).random((40, 2))
@@ -54,7 +54,7 @@ def latent(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
-def trend_model(y: Any, observed: Gaps) -> None:
+def trend_model(y: Any, observed: Completer) -> None:
     """The ozone notebook's model, on a smaller scale."""
     level = numpyro.sample("level", dist.Normal(0.0, 3.0))
     level += js.sample_surface("levels", SURFACES, dist.HalfNormal(1.0))(SITES)
@@ -75,7 +75,7 @@ def coverage(args: argparse.Namespace) -> list[Row]:
         level, trend = field(rng, 1.0, 2) * [[1.0], [0.5]]
         y = level + trend * TIMES[:, None] + field(rng, 0.3, len(TIMES))
         y = np.where(observed, y + 0.4 * rng.normal(size=y.shape), 0.0)
-        model = jax.tree_util.Partial(trend_model, y, Gaps.of(observed))
+        model = jax.tree_util.Partial(trend_model, y, Completer.of(observed))
         draws = sample_nuts(model, rng, progress_bar("", False), 2, 75).draws["local_trend"]
         ranks = ((draws < trend).sum((0, 1)) + 0.5) / (draws[..., 0].size + 1)
         inside.append([np.mean(np.abs(2 * ranks - 1) < level) for level in (0.5, 0.8, 0.95)])

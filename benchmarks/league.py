@@ -59,7 +59,7 @@ def play(table: pd.DataFrame, kind: str, call: str, options: Row, peers: list[st
     start = time.perf_counter()
     fit = getattr(js, call)(x, y, progress=False, **given | options)
     prediction = fit.predict(x_new, progress=False, **asked)
-    row = {"seconds": time.perf_counter() - start, "model": str(fit._specification)}
+    row = {"seconds": time.perf_counter() - start, "model": str(fit.problem.spec)}
     scores = js.scores(prediction, test["y"], level=0.9).mean()
     row |= {"converged": fit.converged, "crps": scores["crps"], "covered": scores["covered"]}
     for peer in peers:

@@ -22,9 +22,10 @@ from .geostat.simulation import simulate as simulate
 from .inference.ensley.checks import monte_carlo_error as monte_carlo_error
 from .inference.ensley.checks import quadrature_weights as quadrature_weights
 from .inference.ensley.metropolis import MonteCarloMetropolis as MonteCarloMetropolis
-from .inference.posterior import Posterior as Posterior
-from .inference.posterior import sample as sample
 from .inference.whitening.reparameterized import whiten as whiten
+from .ingredients.lines import find_line as find_line
+from .ingredients.local_variance import LocalVariance as LocalVariance
+from .ingredients.outliers import outlier_noise as outlier_noise
 from .io.options import DataWarning as DataWarning
 from .io.table import read_table as read_table
 from .kernels.anisotropic import Anisotropic as Anisotropic
@@ -56,33 +57,36 @@ from .kernels.parametric import SquaredExponential as SquaredExponential
 from .kernels.space_time import SpaceTime as SpaceTime
 from .kernels.spectral import SpectralKernel as SpectralKernel
 from .numerics.convergence import ConvergenceWarning as ConvergenceWarning
-from .numerics.sphere import chordal_coordinates as chordal_coordinates
-from .process.coregional import sample_coregional as sample_coregional
-from .process.directional import sample_directional as sample_directional
+from .posterior.comparison import compare as compare
+from .posterior.posterior import Posterior as Posterior
+from .posterior.sampling import sample as sample
+from .priors.anisotropy import sample_anisotropy as sample_anisotropy
+from .priors.anisotropy import sample_directional as sample_directional
+from .priors.coregional import sample_coregional as sample_coregional
+from .priors.latent import sample_latent as sample_latent
+from .priors.lines import sample_lines as sample_lines
+from .priors.noise import sample_noise as sample_noise
+from .priors.nonstationary import sample_nonstationary as sample_nonstationary
+from .priors.random_walk import RandomWalkPrior as RandomWalkPrior
+from .priors.space_time import sample_space_time as sample_space_time
+from .priors.spectrum import sample_spectrum as sample_spectrum
+from .priors.surfaces import SurfaceBasis as SurfaceBasis
+from .priors.surfaces import sample_surface as sample_surface
 from .process.gaussian_process import GaussianProcess as GaussianProcess
-from .process.latent import sample_latent as sample_latent
-from .process.lines import find_line as find_line
-from .process.lines import sample_lines as sample_lines
-from .process.local_variance import LocalVariance as LocalVariance
-from .process.nonstationary import sample_nonstationary as sample_nonstationary
 from .process.observed import ObservedProcess as ObservedProcess
-from .process.outliers import outlier_noise as outlier_noise
 from .process.prediction import Prediction as Prediction
-from .process.space_time import sample_space_time as sample_space_time
-from .process.surfaces import SurfaceBasis as SurfaceBasis
-from .process.surfaces import sample_surface as sample_surface
 from .report.page import write_report as write_report
 from .solvers.grid import Grid as Grid
 from .solvers.sparse import Sparse as Sparse
 from .solvers.vecchia import Vecchia as Vecchia
+from .space.sphere import chordal_coordinates as chordal_coordinates
 from .spectrum.basis import SplineBasis as SplineBasis
 from .spectrum.distribution import SplineSpectrum as SplineSpectrum
-from .spectrum.priors import sample_spectrum as sample_spectrum
-from .spectrum.random_walk import RandomWalkPrior as RandomWalkPrior
 from .workflow.auto import auto_fit as auto_fit
-from .workflow.comparison import compare as compare
 from .workflow.fitting import fit as fit
+from .workflow.loading import load as load
 from .workflow.result import Fit as Fit
-from .workflow.result import load as load
 
 __version__: str
+
+_IMPORTED_AT: float

@@ -11,6 +11,8 @@ PACKAGE = Path(__file__).parents[1] / "jaxspec"
 # Each may import those before it. So io depends on no other, and any other may use it.
 ORDER = [
     "io",
+    "arrays",
+    "space",
     "numerics",
     "runtime",
     "data",
@@ -19,7 +21,10 @@ ORDER = [
     "solvers",
     "observations",
     "process",
+    "priors",
     "inference",
+    "posterior",
+    "ingredients",
     "estimation",
     "geostat",
     "model",
@@ -44,7 +49,7 @@ def imported_layers(source: str, package: str) -> Iterator[tuple[int, str]]:
         else:
             continue
         for root, layer, *_ in (f"{name}.".split(".") for name in names):
-            if root == "jaxspec" and layer != "__version__":
+            if root == "jaxspec" and not layer.startswith("_"):
                 yield node.lineno, layer if layer in ORDER else root
 
 
@@ -76,3 +81,10 @@ def test_imports_run_one_way():
 )
 def test_every_form_of_import_is_seen(source, layers):
     assert [layer for _, layer in imported_layers(source, "jaxspec.kernels")] == layers
+
+
+def test_plots_and_reports_use_no_private_member():
+    for path in [*PACKAGE.glob("plot/*.py"), *PACKAGE.glob("report/*.py")]:
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        names = [node.attr for node in nodes if isinstance(node, ast.Attribute)]
+        assert not [name for name in names if name[0] == "_" and name[1] != "_"], path

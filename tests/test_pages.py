@@ -1,4 +1,4 @@
-"""The code in the manual runs, with short chains, and its links lead somewhere."""
+"""The code in today's manual and each release's runs, with short chains. Links lead somewhere."""
 
 import re
 from functools import partial
@@ -21,7 +21,13 @@ from jaxspec.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
-CODE = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
+CODE = {k: "\n".join(re.findall(r"```python\n(.*?)```", v, re.S)) for k, v in TEXTS.items()}
+CODE |= {
+    f"{manual.stem}/{page}": code
+    for manual in ROOT.glob("tests/release/manual_*.md")
+    for page, code in re.findall(r"## (\S+)\s+```python\n(.*?)```", manual.read_text("utf-8"), re.S)
+    if not all(part in CODE.get(page, "") for part in code.split("\n\n"))
+}
 SHELL = re.findall(r"```sh\n(.*?)```", "".join(TEXTS.values()), re.S)
 QUICK = {"kernel": "exponential", "method": "laplace"}
 FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3)
@@ -93,7 +99,7 @@ READERS = {
 @pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
 def test_code(page, tmp_path, monkeypatch, hasty):
     monkeypatch.chdir(tmp_path)
-    names = READERS.get(page, dict)()
+    names = READERS.get(Path(page).name, dict)()
     monkeypatch.setattr(js, "fit", short_fit)
     monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25, **QUICK))
     monkeypatch.setattr(js.datasets, "terrain", js.datasets.terrain()[:60].copy)
@@ -101,7 +107,7 @@ def test_code(page, tmp_path, monkeypatch, hasty):
     monkeypatch.setattr(infer, "MCMC", short_mcmc)
     monkeypatch.setattr(infer, "NUTS", SHORT_NUTS)
     monkeypatch.setattr(js, "MonteCarloKernel", partial(js.MonteCarloKernel, num_draws=500))
-    exec("\n".join(CODE[page]), names)
+    exec(CODE[page], names)
     predictions = [value for value in names.values() if isinstance(value, js.Prediction)]
     assert all(np.isfinite(prediction.sd).all() for prediction in predictions)
 

@@ -34,7 +34,7 @@ def compare(files: tuple[Path, ...], output: Path | None, quiet: bool, **options
     jaxspec compare plain.nc logged.nc
     """
     from jaxspec.io.writing import write_csv
-    from jaxspec.workflow import comparison
+    from jaxspec.posterior import comparison
 
     check_outputs(output, None, "CSV")
     if len(files) == 1 and options["value"]:

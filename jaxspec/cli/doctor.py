@@ -29,15 +29,14 @@ def doctor(sites: int) -> None:
     """
     import jax
 
-    from jaxspec.numerics import device, lapack
-    from jaxspec.runtime import store
+    from jaxspec.runtime import device, store
     from jaxspec.workflow import checkup
 
     click.echo(", ".join([f"Python {platform.python_version()}", *map(_version, _LIBRARIES)]))
     click.echo(f"Devices: {', '.join(f'{each} ({each.device_kind})' for each in jax.devices())}")
     click.echo(
-        f"Default: {device.default_device()}, with {device.device_memory() / 1e9:.1f} GB, the "
-        f"{device.plan_name()} plan, and LAPACK {'usable' if lapack.is_usable() else 'not usable'}"
+        f"Default: {device.default_device()}, with {device.device_memory() / 1e9:.1f} GB and the "
+        f"{device.plan_name()} plan"
     )
     click.echo(f"Cache: {store.describe()}")
     click.echo(f"\n{'solver':8}{'sites':>8}{'difference':>12}{'device ms':>11}{'CPU ms':>9}")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats
 from jaxspec.cli.options import SHAPES, format_of
 from jaxspec.cli.targets import Places
 from jaxspec.data.crs import is_geographic
@@ -16,9 +17,8 @@ from jaxspec.data.times import NUMBERS, as_kind, kind_of
 from jaxspec.io import raster, vector
 from jaxspec.io.extras import geo_library
 from jaxspec.io.writing import write_csv
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.lattice import Lattice
-from jaxspec.numerics.sphere import unwrapped
+from jaxspec.space.lattice import Lattice
+from jaxspec.space.sphere import unwrapped
 
 MAP_FORMATS = "CSV", "netCDF", "GeoTIFF", *SHAPES
 

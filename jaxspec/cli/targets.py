@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats
 from jaxspec.cli.samples import open_table, sampled
+from jaxspec.data.cf import horizontal_axes
 from jaxspec.data.covariates import as_label
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, is_geographic, reprojected, settled
 from jaxspec.data.frames import as_table
@@ -22,8 +24,7 @@ from jaxspec.data.times import DURATIONS, NUMBERS, as_column
 from jaxspec.data.zones import is_inside
 from jaxspec.io.raster import read_raster
 from jaxspec.io.vector import read_shapes
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.sphere import check_degrees
+from jaxspec.space.sphere import check_degrees
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class Places:
         names = find_names(data.coordinate_names, list(table.cells))
         x = table.columns((data.known_crs and points) or names or points or data.coordinate_names)
         for kind, name in data.measure_names if not reading["no_noise"] else ():
-            if kind in data.columns and (found := find_names([name], list(table.cells))):
+            found = find_names([name], list(table.cells)) or find_names([kind], list(table.cells))
+            if kind in data.columns and found:
                 measures = {f"new_{kind}": str(found[0])} | measures
         levels = dict(zip(data.covariate_names, data.levels, strict=True))
         wanted = [name for name in levels if name not in left_to_others]
@@ -90,7 +92,10 @@ class Places:
         if data.x.shape[1] != 2:
             raise ValueError(f"--like needs a fit in two coordinates, not {data.x.shape[1]}.")
         template = in_crs_units(read_raster(path))
-        x = as_table(template, ("x", "y")).reset_index(drop=True)
+        if (axes := horizontal_axes(template)) is None:
+            raise ValueError(f"{path} does not say which of its axes is east, and which north.")
+        template = template.transpose(*axes[::-1])
+        x = as_table(template, axes).reset_index(drop=True)
         crs = _crs_of_targets(data, x, crs_of(template), crs)
         return cls(x, x, crs, is_wanted=template.notnull().to_numpy().ravel())
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.covariates import as_columns, encode, find_levels, indicators
 from jaxspec.data.crs import DEGREES, crs_of, reprojected, settled
 from jaxspec.data.frames import as_locations_table, column_names
@@ -16,8 +17,7 @@ from jaxspec.data.labels import aligned, east_first, in_order, like
 from jaxspec.data.names import are_degrees, bearing
 from jaxspec.data.rasters import at_places
 from jaxspec.io.options import tell
-from jaxspec.numerics.locations import as_locations
-from jaxspec.numerics.types import Given
+from jaxspec.space.locations import as_locations
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

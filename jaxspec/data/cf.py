@@ -11,7 +11,8 @@ _STANDARD_NAMES = {
     "east": ("longitude", "grid_longitude", "projection_x_coordinate"),
     "north": ("latitude", "grid_latitude", "projection_y_coordinate"),
 }
-_PACKING, _GAPS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
+_PACKING = "scale_factor", "add_offset"
+_GAPS: tuple[str, ...] = "_FillValue", "missing_value"
 
 
 def horizontal_axes(grid: Grid) -> tuple[str, str] | None:
@@ -29,7 +30,12 @@ def horizontal_axes(grid: Grid) -> tuple[str, str] | None:
         [str(dim) for dim in grid.dims if dim in grid.coords and is_along(str(dim), *way)]
         for way in [("east", "X"), ("north", "Y")]
     )
-    return (east[0], north[0]) if len(east) == len(north) == 1 else None
+    if not len(east) == len(north) == 1:
+        return None
+    is_curved = any(v.ndim == 2 and bearing(str(k)) for k, v in grid.coords.items())
+    if is_curved and all((np.diff(grid[dim]) == 1).all() for dim in east + north):
+        raise ValueError("This grid is curvilinear: its axes only count cells. Regrid it first.")
+    return east[0], north[0]
 
 
 def metres_per_unit(axis: xr.DataArray) -> float | None:
@@ -37,10 +43,12 @@ def metres_per_unit(axis: xr.DataArray) -> float | None:
     return 1000.0 if str(axis.attrs.get("units")).startswith(("km", "kilomet")) else None
 
 
-def decoded(values: np.ndarray, attrs: dict) -> np.ndarray:
-    """A raster's values with NaN for no data, and unpacked if they are still whole numbers."""
+def decoded(values: np.ndarray, layer: xr.DataArray, unpack: bool = True) -> np.ndarray:
+    """Some of a raster's values with NaN for no data, unpacked if all are still whole numbers."""
     if values.dtype.kind not in "iuf":
         return values
-    is_packed = bool((np.nan_to_num(values) % 1 == 0).all())
-    kept = {key: attrs[key] for key in _GAPS + _PACKING * is_packed if key in attrs}
+    keys = _GAPS if unpack else _GAPS[:1]
+    if unpack and set(_PACKING) & set(layer.attrs) and not np.nan_to_num(layer % 1).any():
+        keys += _PACKING
+    kept = {key: layer.attrs[key] for key in keys if key in layer.attrs}
     return xr.decode_cf(xr.Dataset({"v": ("cell", values, kept)}))["v"].to_numpy().astype(float)

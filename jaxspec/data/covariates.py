@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.checks import as_floats, check_finite, name_rows
+from jaxspec.arrays.types import Given, Mask, Matrix
 from jaxspec.data.frames import as_numbers
 from jaxspec.io.cells import CODES, missing_codes
 from jaxspec.io.labels import TRUTHS, as_truths, composed, tell_of_twins
 from jaxspec.io.options import option, tell
-from jaxspec.numerics.checks import as_floats, check_finite, name_rows
-from jaxspec.numerics.types import Given, Mask, Matrix
 
 # For each column, its levels, or None if it is numeric.
 Levels = tuple[tuple[str, ...] | None, ...]

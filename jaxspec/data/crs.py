@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats, refuse_rows
+from jaxspec.arrays.types import Given, Locations
 from jaxspec.data import cf
 from jaxspec.data.frames import is_geopandas
 from jaxspec.data.labels import east_first
 from jaxspec.data.names import are_degrees
 from jaxspec.io.extras import geo_library
 from jaxspec.io.options import tell
-from jaxspec.numerics.checks import as_floats, refuse_rows
-from jaxspec.numerics.types import Given, Locations
 
 DEGREES = "EPSG:4326"
 _PLANAR = "--no-lonlat (in Python, lonlat=False)"
@@ -66,6 +66,12 @@ def crs_of(values: Given) -> str | None:
         for part in parts.variables.values():
             if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(part.attrs):
                 found = geo_library("pyproj", "A grid mapping").CRS.from_cf(part.attrs)
+        mapping = getattr(values, "attrs", {}).get("grid_mapping")
+        if found is None and mapping and not are_degrees(list(values.dims)):
+            raise ValueError(
+                f"This grid has lost {mapping!r}, which held its CRS. Open its file with "
+                "decode_coords='all'."
+            )
     return None if found is None else as_text(found)
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats
+from jaxspec.arrays.types import Given
 from jaxspec.data import cf
 from jaxspec.data.names import east_first_names, find_names
 from jaxspec.io.labels import ANSWERS, as_truths
 from jaxspec.io.options import tell
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.types import Given
 
 
 def as_table(values: Given, names: tuple[str, ...] | None = None) -> Any:
@@ -67,7 +67,7 @@ def observed_cells(coords: xr.Coordinates, y: Given) -> tuple[pd.DataFrame, pd.S
     # Without names that tell, images run north and then east.
     axes = cf.horizontal_axes(y) or ()
     x = as_table(y, (*axes, *(str(dim) for dim in y.dims[::-1] if dim not in axes)))
-    values = pd.Series(cf.decoded(y.to_numpy().ravel(), y.attrs), x.index, name=y.name)
+    values = pd.Series(cf.decoded(y.to_numpy().ravel(), y), x.index, name=y.name)
     if count := values.isna().sum():
         tell(f"Dropped {count:,} of {len(values):,} cells with missing values.")
     return x[values.notna().to_numpy()], values.dropna()

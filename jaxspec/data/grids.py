@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats, check_finite, check_positive
+from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
 from jaxspec.data.targets import in_data_order, new_times
 from jaxspec.data.times import as_kind
-from jaxspec.numerics.checks import as_floats, check_finite, check_positive
-from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.neighbors import search_tree
-from jaxspec.numerics.types import Given
+from jaxspec.space.locations import diameter
+from jaxspec.space.neighbors import search_tree
 
 MAX_GRID_NODES = 20_000_000
 _DEFAULT_NODES = {1: 2000, 2: 10_000}

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.frames import as_locations_table, as_table, column_names
 from jaxspec.data.names import bearing, east_first_order, find_names
 from jaxspec.io.options import tell
-from jaxspec.numerics.types import Given
 
 
 def in_order(values: Given, names: tuple[str, ...], subject: str, stem: str = "x") -> Any:

@@ -2,15 +2,13 @@
 
 import numpy as np
 
+from jaxspec.arrays.checks import check_finite, refuse_rows
+from jaxspec.arrays.types import Given
 from jaxspec.data.frames import as_numbers
-from jaxspec.numerics.checks import check_finite, refuse_rows
-from jaxspec.numerics.types import Given
 
 # For each kind of column: which values are impossible, and how to say so.
 _RULES = {
     "known_noise": (lambda v: v < 0, "holds variances, but is negative"),
-    "outlier_noise": (lambda v: v < 0, "holds variances, but is negative"),
-    "innovations": (lambda v: v < 0, "holds sizes, but is negative"),
     "exposure": (lambda v: v <= 0, "must be positive, but is not"),
     "trials": (lambda v: (v < 1) | (v != np.round(v)), "must be whole and positive, but is not"),
     "censored": (lambda v: (v != 0) & (v != 1), "must be true or false, but is not"),

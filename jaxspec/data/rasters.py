@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats
+from jaxspec.arrays.types import Given, Indices, Vector
 from jaxspec.data import cf
 from jaxspec.data.crs import DEGREES, crs_of, full_turn, in_crs_units, reprojected
 from jaxspec.data.labels import east_first
 from jaxspec.data.names import are_degrees, find_names
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.types import Given, Indices, Vector
 
 # A step between cells that is this many times those beside it is a hole in the raster.
 _HOLE = 1.5
@@ -61,10 +61,10 @@ def _sampled(layer: Given, places: pd.DataFrame, crs: str | None, unpack: bool) 
             raise ValueError(f"This raster has one cell along {dim!r}, so its extent is unknown.")
         is_east = bool(axes) and dim == axes[0]  # type: ignore[index]
         cells.append(_cells(centres, at, turn if is_east else None, dim in (axes or ())))
-    attrs = {k: v for k, v in layer.attrs.items() if unpack or k == "_FillValue"}
-    values = pd.Series(cf.decoded(layer.values[tuple(cells)], attrs), places.index)
+
+    values = pd.Series(cf.decoded(layer.values[tuple(cells)], layer, unpack), places.index)
     values = values.mask(np.min(cells, axis=0) < 0)
-    return values.astype("category") if "flag_values" in attrs else values
+    return values.astype("category") if unpack and "flag_values" in layer.attrs else values
 
 
 def _cells(centres: Vector, at: Vector, turn: float | None, may_have_holes: bool) -> Indices:

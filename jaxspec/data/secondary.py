@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
+from jaxspec.arrays.checks import check_finite
+from jaxspec.arrays.types import Given, Matrix, Values
 from jaxspec.data.frames import as_numbers, column_names
-from jaxspec.numerics.checks import check_finite
-from jaxspec.numerics.types import Given, Matrix, Values
 
 # The parameters grow with the square of their number.
 MAX_SECONDARY = 7

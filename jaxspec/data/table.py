@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import check_finite, name_rows
+from jaxspec.arrays.types import Given
 from jaxspec.data import times
 from jaxspec.data.covariates import Levels, as_columns, encode, find_levels, tell_of_codes
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, settled
@@ -19,10 +21,8 @@ from jaxspec.data.rasters import at_places
 from jaxspec.data.secondary import as_secondary
 from jaxspec.io.options import option, tell
 from jaxspec.io.totals import summary_rows
-from jaxspec.numerics.checks import check_finite, name_rows
-from jaxspec.numerics.locations import as_locations, median_spacing
-from jaxspec.numerics.sphere import check_degrees, chordal_coordinates, unwrapped
-from jaxspec.numerics.types import Given
+from jaxspec.space.locations import as_locations, median_spacing
+from jaxspec.space.sphere import check_degrees, chordal_coordinates, unwrapped
 
 _MIN_SITES, _MAX_SITES = 5, 10_000_000
 _BY_ROW = "x", "y", "covariates", "time", "secondary", *MEASURES
@@ -56,8 +56,6 @@ class Data:
     exposure: np.ndarray | None = None
     trials: np.ndarray | None = None
     censored: np.ndarray | None = None
-    outlier_noise: np.ndarray | None = None
-    innovations: np.ndarray | None = None
     # Those that are durations, held as days.
     duration_axes: tuple[int, ...] = ()
     crs: str | None = None
@@ -214,9 +212,9 @@ class Data:
         own: dict[str, Any] = {} if variable == 0 else dict.fromkeys(MEASURES)
         name = self.variable_names[variable]
         whole = replace(self, y=y, value_name=name, secondary=None, secondary_names=(), **own)
-        return whole._taken(~np.isnan(y))
+        return whole.taken(~np.isnan(y))
 
-    def _taken(self, rows: np.ndarray) -> "Data":
+    def taken(self, rows: np.ndarray) -> "Data":
         arrays = {k: v[rows] for k in _BY_ROW if k != "y" and (v := getattr(self, k)) is not None}
         return replace(self, y=self.y[..., rows], **arrays)
 
@@ -287,11 +285,6 @@ class Data:
     def columns(self) -> dict[str, np.ndarray]:
         """What is known of how each row was measured."""
         return {name: vars(self)[name] for name in MEASURES if vars(self)[name] is not None}
-
-    @property
-    def outliers(self) -> np.ndarray:
-        """The rows that have a noise of their own."""
-        return np.flatnonzero(self.columns.get("outlier_noise", []))
 
     def response(self, log: bool) -> np.ndarray:
         """The values, or their logarithms."""

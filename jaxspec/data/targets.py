@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
 from jaxspec.data import cf, times
 from jaxspec.data.covariates import as_columns, encode, out_of_range
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, reprojected, settled
@@ -15,8 +17,7 @@ from jaxspec.data.measures import MEASURES, as_measures
 from jaxspec.data.names import are_degrees, east_first_names, find_names
 from jaxspec.data.rasters import at_places
 from jaxspec.data.table import Data, as_values
-from jaxspec.numerics.locations import as_locations, check_same_space, diameter
-from jaxspec.numerics.types import Given, Locations, Mask, Matrix, Vector
+from jaxspec.space.locations import as_locations, check_same_space, diameter
 
 
 class NewData(NamedTuple):
@@ -59,6 +60,9 @@ class NewData(NamedTuple):
         own = {name: _own_column(x_new, name) for name in names} if covariates is None else {}
         if own and all(column is not None for column in own.values()):
             covariates = pd.DataFrame(own)
+            for name, column in own.items() if isinstance(x_new, xr.Dataset) else ():
+                layer = x_new[column.name]  # type: ignore[union-attr]
+                covariates[name] = cf.decoded(np.asarray(column), layer, not data.is_literal)
         covariates = at_places(covariates, places, data.known_crs, not data.is_literal)
         covariates = in_order(covariates, names, "new_covariates", "covariate")
         covariates = aligned(given, new_covariates=covariates)["new_covariates"]
@@ -155,10 +159,9 @@ def another_realisation(
     data: Data, x: Given, y: Given, covariates: Given = None, known_noise: Given = None
 ) -> Data:
     """Other values of the same process, with the same columns as `data`."""
-    for name in ("exposure", "trials", "time", "secondary", "innovations"):
+    for name in ("exposure", "trials", "time", "secondary"):
         if getattr(data, name) is not None:
-            subject = "local_variance" if name == "innovations" else name
-            raise ValueError(f"given= cannot carry {subject}. Fit those data instead.")
+            raise ValueError(f"given= cannot carry {name}. Fit those data instead.")
     new = NewData.of(data, x, covariates, known_noise=known_noise)
     y = as_values(aligned(as_locations_table(x), y=y)["y"], len(new.x))
     measures: dict[str, Any] = dict.fromkeys(MEASURES) | new.measures

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.checks import as_floats, check_finite
+from jaxspec.arrays.types import Given, Vector
 from jaxspec.io.cells import as_dates
 from jaxspec.io.options import tell
-from jaxspec.numerics.checks import as_floats, check_finite
-from jaxspec.numerics.types import Given, Vector
 
 NUMBERS, DURATIONS, DATES, ZONED_DATES = "numbers", "durations", "dates", "dates with a time zone"
 # A target of another kind than the data is queried if it is this many of their spans away.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.checks import check_count, refuse_rows
+from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
 from jaxspec.data.crs import crs_of, full_turn, parsed, reprojected
 from jaxspec.data.frames import is_geopandas
 from jaxspec.data.names import east_first_names
 from jaxspec.data.table import Data
 from jaxspec.io.extras import geo_library
-from jaxspec.numerics.checks import check_count, refuse_rows
-from jaxspec.numerics.types import Given, Locations, Mask, Matrix, Vector
 
 # For one polygon, however thin or scattered it is.
 _MOST_NODES = 1_000_000

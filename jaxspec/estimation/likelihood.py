@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspec.arrays.types import Given, Locations
 from jaxspec.estimation.search_space import SearchSpace
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.regression import Regression
-from jaxspec.numerics.types import Given, Locations
 from jaxspec.solvers.base import Factor, Solver, normal_log_density
 
 Penalty = Callable[[Kernel, Any], Any]

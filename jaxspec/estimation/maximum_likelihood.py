@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.checks import check_choice, check_count
+from jaxspec.arrays.types import Given
 from jaxspec.data.arguments import by_label
 from jaxspec.estimation.likelihood import Likelihood, Penalty
 from jaxspec.estimation.result import LikelihoodFit
@@ -18,15 +20,13 @@ from jaxspec.kernels.anchored import as_proper
 from jaxspec.kernels.base import Kernel, check_one_kernel
 from jaxspec.kernels.parameters import as_plain
 from jaxspec.numerics.ascent import BFGS, Curvature, Optimum, Scoring, ascend
-from jaxspec.numerics.checks import check_choice, check_count
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.drift import Drift, Polynomials
-from jaxspec.numerics.locations import as_locations, diameter
 from jaxspec.numerics.regression import Regression
-from jaxspec.numerics.types import Given
 from jaxspec.process.arguments import as_covariates, as_noise, as_values, check_repeats
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import as_solver
+from jaxspec.space.locations import as_locations, diameter
 
 _STARTING_NOISE_SHARE = 0.2
 # In log-likelihood: the estimates are then within 1e-4 standard errors of the maximum.

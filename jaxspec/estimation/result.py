@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.types import Floats
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.types import Floats
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,6 +13,7 @@ from jax import Array
 from numpyro.distributions import biject_to
 from scipy.special import logit
 
+from jaxspec.arrays.types import Floats, Given, Scalar
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import (
@@ -22,7 +23,6 @@ from jaxspec.kernels.parameters import (
     redundant_variances,
     replace_parameters,
 )
-from jaxspec.numerics.types import Floats, Given, Scalar
 from jaxspec.spectrum.constraints import integrable_tails
 
 # The search ends where a model can no longer be told from its limit. Distances are in diameters

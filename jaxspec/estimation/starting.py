@@ -6,10 +6,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.types import Given
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.parameters import get_parameter, replace_parameters, unit_of
-from jaxspec.numerics.locations import diameter, median_spacing
-from jaxspec.numerics.types import Given
+from jaxspec.space.locations import diameter, median_spacing
 
 
 def _with_unit(kernel: Kernel, free: dict[str, Any], unit: str) -> dict[str, np.ndarray]:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from jaxspec.arrays.checks import as_floats
+from jaxspec.arrays.types import Given
 from jaxspec.data.arguments import by_label
 from jaxspec.data.frames import column_names
 from jaxspec.geostat.kriging import krige
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.locations import as_locations, check_same_space
-from jaxspec.numerics.types import Given
 from jaxspec.process.prediction import Prediction
+from jaxspec.space.locations import as_locations, check_same_space
 
 
 @by_label

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxspec.arrays.checks import as_floats, check_count, check_positive, name_rows
+from jaxspec.arrays.types import Given
 from jaxspec.data.arguments import by_label
 from jaxspec.data.frames import as_locations_table
 from jaxspec.geostat.system import System
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import as_floats, check_count, check_positive, name_rows
 from jaxspec.numerics.drift import COLLINEAR
-from jaxspec.numerics.locations import as_locations
-from jaxspec.numerics.types import Given
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Factor, Solver
+from jaxspec.space.locations import as_locations
 
 # Rows of Σ⁻¹ computed at once.
 _BATCH = 256

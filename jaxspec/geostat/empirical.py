@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from jaxspec.arrays.checks import as_floats, check_choice, check_count, check_parameter
+from jaxspec.arrays.types import Given
 from jaxspec.data.arguments import RECOGNISED, by_label
 from jaxspec.geostat.pairs import Cone, pairs_within, rounding
-from jaxspec.numerics.checks import as_floats, check_choice, check_count, check_parameter
 from jaxspec.numerics.drift import Drift
-from jaxspec.numerics.locations import as_locations, as_unit_vector, diameter
-from jaxspec.numerics.sphere import chordal_coordinates, unwrapped
-from jaxspec.numerics.types import Given
 from jaxspec.process.arguments import as_covariates, as_values
+from jaxspec.space.locations import as_locations, as_unit_vector, diameter
+from jaxspec.space.sphere import chordal_coordinates, unwrapped
 
 _MAX_CLOUD_PAIRS = 20_000_000
 

@@ -7,11 +7,11 @@ from jax import Array
 from scipy import ndimage, special
 from scipy.spatial.distance import cdist
 
+from jaxspec.arrays.checks import as_floats, check_finite, check_parameter
+from jaxspec.arrays.types import Given, Scalar
 from jaxspec.data.arguments import by_label
 from jaxspec.kernels.base import IsotropicKernel
-from jaxspec.numerics.checks import as_floats, check_finite, check_parameter
-from jaxspec.numerics.locations import as_locations, diameter, median_spacing
-from jaxspec.numerics.types import Given, Scalar
+from jaxspec.space.locations import as_locations, diameter, median_spacing
 from jaxspec.spectrum.table import RUNG_STEP, CorrelationTable, mixture_table, rungs
 
 _LAGS = 2000

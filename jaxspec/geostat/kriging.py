@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.arguments import by_label
 from jaxspec.geostat.local import krige_locally
 from jaxspec.geostat.system import System
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.types import Given
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.targets import Block

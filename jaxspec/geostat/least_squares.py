@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import check_choice, check_parameter
+from jaxspec.arrays.types import Given, Matrix, Vector
 from jaxspec.estimation.search_space import SearchSpace, free_parameters
 from jaxspec.estimation.starting import centre_distances, rescale_variances
 from jaxspec.geostat.empirical import Variogram
@@ -21,9 +23,7 @@ from jaxspec.kernels.coordinates import Chordal
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import as_plain, unit_of, with_array_scales
 from jaxspec.numerics.ascent import Scoring, ascend
-from jaxspec.numerics.checks import check_choice, check_parameter
 from jaxspec.numerics.convergence import ConvergenceWarning
-from jaxspec.numerics.types import Given, Matrix, Vector
 
 # Of a bin's count, its distance and the model's semivariance there.
 _WEIGHTS: dict[str, Callable[[Any, Any, Any], Any]] = {

@@ -4,16 +4,16 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec.arrays.checks import check_count, name_rows
+from jaxspec.arrays.types import AtTargets, Indices, Locations, Matrix, Vector
 from jaxspec.geostat.system import System
-from jaxspec.numerics.checks import check_count, name_rows
 from jaxspec.numerics.drift import COLLINEAR
-from jaxspec.numerics.neighbors import nearest, search_tree
 from jaxspec.numerics.regression import Regression
-from jaxspec.numerics.types import AtTargets, Indices, Locations, Matrix, Vector
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.field import Field
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.targets import Block, Targets
+from jaxspec.space.neighbors import nearest, search_tree
 
 _NEIGHBORS_AT_ONCE = 2**20
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxspec.numerics.checks import as_floats, check_finite
-from jaxspec.numerics.types import Given
+from jaxspec.arrays.checks import as_floats, check_finite
+from jaxspec.arrays.types import Given
 from jaxspec.observations.base import Observation
 from jaxspec.observations.log import Log
 from jaxspec.process.prediction import Prediction

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspec.arrays.checks import check_count
+from jaxspec.arrays.types import Given
 from jaxspec.data.arguments import matched
 from jaxspec.data.frames import as_locations_table
 from jaxspec.geostat.system import System, as_known_mean, proper_field
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import check_count
 from jaxspec.numerics.drift import Drift
-from jaxspec.numerics.locations import as_locations
-from jaxspec.numerics.types import Given
 from jaxspec.solvers.base import Solver
+from jaxspec.space.locations import as_locations
 
 
 def simulate(

@@ -11,16 +11,15 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import as_floats, check_count
+from jaxspec.arrays.types import Given, Mask, Matrix
 from jaxspec.data.covariates import out_of_range
 from jaxspec.data.frames import column_names
 from jaxspec.kernels.anchored import as_proper
 from jaxspec.kernels.base import Kernel, check_one_kernel
 from jaxspec.kernels.parameters import with_array_scales
-from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.drift import Drift
-from jaxspec.numerics.locations import as_locations, check_same_space
 from jaxspec.numerics.regression import Regression
-from jaxspec.numerics.types import Given, Mask, Matrix
 from jaxspec.process.arguments import (
     as_covariates,
     as_new_noise,
@@ -33,6 +32,7 @@ from jaxspec.process.field import Field
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import as_solver
 from jaxspec.solvers.targets import Targets
+from jaxspec.space.locations import as_locations, check_same_space
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def proper_field(kernel: Kernel, x: np.ndarray, noise: Given, solver: Solver | N
     solver, locations = as_solver(solver), as_locations(x)
     kernel.check_locations(locations)
     kernel = as_proper(with_array_scales(kernel), x)
-    return Field(kernel, locations, as_noise("noise", noise, len(x)), solver, None)
+    return Field(kernel, locations, as_noise("noise", noise, len(x)), solver)
 
 
 def as_known_mean(mean: Given) -> float:

@@ -1,1 +1,1 @@
-"""Posterior computation for NumPyro models."""
+"""From a NumPyro model to draws of its posterior."""

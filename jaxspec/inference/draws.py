@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxspec.numerics.types import Records
+from jaxspec.arrays.types import Indices, Records
 from jaxspec.runtime.batches import map_rows, take
 
 
 def flatten(draws: Records) -> Records:
-    return {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
+    return {
+        name: values.reshape(math.prod(values.shape[:2]), *values.shape[2:])
+        for name, values in draws.items()
+    }
 
 
 def shape_of(draws: Records) -> tuple[int, ...]:
@@ -20,13 +22,24 @@ def shape_of(draws: Records) -> tuple[int, ...]:
     return next(iter(draws.values())).shape[:2]
 
 
-def spaced(draws: Records, count: int) -> Records:
-    """At most `count` draws on one axis, evenly spaced through the chains."""
+def evenly(draws: Records, count: int) -> Indices:
+    """The positions of at most `count` draws, evenly spaced through the chains."""
     total = math.prod(shape_of(draws))
-    return take(flatten(draws), np.linspace(0, total - 1, min(count, total)).round().astype(int))
+    return np.linspace(0, total - 1, min(count, total)).round().astype(int)
 
 
-def map_draws(function: Callable[..., PyTree], draws: Records, *shared: PyTree) -> PyTree:
-    """`function(*shared, draw)` at every draw, with shape `(chain, draw, ...)`."""
-    found = map_rows(function, shared, flatten(draws))
-    return jax.tree.map(lambda values: values.reshape(shape_of(draws) + values.shape[1:]), found)
+def spaced(draws: Records, count: int) -> Records:
+    return take(flatten(draws), evenly(draws, count))
+
+
+def map_draws(
+    function: Callable[..., PyTree], draws: Records, *shared: PyTree, keep: Callable = lambda v: v
+) -> PyTree:
+    """`keep(function(*shared, draw))` at every draw, with shape `(chain, draw, ...)`."""
+    rows = flatten(draws)
+    # Resampling leaves its repeats side by side.
+    is_new = np.r_[
+        True, np.any([(v[1:] != v[:-1]).any(tuple(range(1, v.ndim))) for v in rows.values()], 0)
+    ]
+    found = keep(map_rows(function, shared, take(rows, is_new)))
+    return take(found, (is_new.cumsum() - 1).reshape(shape_of(draws)))

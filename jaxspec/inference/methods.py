@@ -1,5 +1,7 @@
 """The samplers by name, as `sample` and `fit` run them."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -11,10 +13,10 @@ from jaxspec.inference.samplers.independence import sample_independently
 from jaxspec.inference.samplers.laplace import sample_laplace, sample_unweighted
 from jaxspec.inference.samplers.nuts import sample_nuts
 from jaxspec.inference.sites import Model
-from jaxspec.numerics.device import plan
+from jaxspec.runtime.device import plan
 from jaxspec.runtime.threads import at_most, num_cores
 
-SAMPLERS = {
+SAMPLERS: dict[str, Callable[..., Chains]] = {
     "independence": sample_independently,
     "nuts": sample_nuts,
     "metropolis": sample_metropolis,

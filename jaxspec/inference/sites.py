@@ -3,8 +3,10 @@
 import math
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +14,8 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Draw, Records, Scalar, Vector
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Draw, Records, Scalar, Vector
 from jaxspec.runtime.batches import map_rows
 
 # A model with its arguments bound. If it is a pytree, its arrays are arguments of compiled code.
@@ -24,6 +26,21 @@ Trace = Mapping[str, dict[str, Any]]
 TRACING = threading.RLock()
 # A density without its gradient is cheap, so that many go in one call.
 _BATCH = 128
+
+
+class Call:
+    """A user's model with its arguments. Its code and data are constants of compiled code."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
+        self.function, self.args, self.kwargs = function, args, kwargs
+
+    def __call__(self) -> Any:
+        return self.function(*self.args, **self.kwargs)
+
+
+def bound(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    is_ours = type(model).__module__.startswith("jaxspec.")
+    return model if is_ours and not args and not kwargs else Call(model, args, kwargs)
 
 
 class Block(NamedTuple):
@@ -57,7 +74,7 @@ def is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def run(model: Model, choose: Callable[[dict[str, Any]], Any]) -> Trace:
+def run(model: Model, choose: Callable[[dict[str, Any]], Any], is_seeded: bool = False) -> Trace:
     """Trace the model with `choose(site)` giving values, unseen by any enclosing handler."""
 
     def as_array(site: dict[str, Any]) -> Any:
@@ -65,7 +82,8 @@ def run(model: Model, choose: Callable[[dict[str, Any]], Any]) -> Trace:
         return None if (value := choose(site)) is None else jnp.asarray(value)
 
     with TRACING, handlers.block():
-        return handlers.trace(handlers.substitute(model, substitute_fn=as_array)).get_trace()
+        model = handlers.substitute(model, substitute_fn=as_array)
+        return handlers.trace(handlers.seed(model, 0) if is_seeded else model).get_trace()
 
 
 def run_at(model: Model, values: Mapping[str, Array]) -> Trace:
@@ -100,9 +118,9 @@ def sample_sites(trace: Trace) -> list[str]:
 def parameters(trace: Trace) -> dict[str, Array]:
     """The values of the latent and deterministic sites."""
     return {
-        name: site["value"]
+        name: jnp.asarray(site["value"])
         for name, site in trace.items()
-        if is_latent(site) or site["type"] == "deterministic"
+        if is_latent(site) or (site["type"] == "deterministic" and eqx.is_array_like(site["value"]))
     }
 
 
@@ -124,13 +142,25 @@ def replay(model: Model, draw: Draw) -> Any:
         return model()
 
 
-def site_shapes(model: Model, latent_only: bool = False) -> dict[str, tuple[int, ...]]:
-    """The shape of each latent and deterministic site."""
+def site_shapes(model: Model, *kinds: str) -> dict[str, tuple[int, ...]]:
+    """The shape of each site of these kinds, apart from data."""
+
+    def anywhere(site: dict[str, Any]) -> Any:
+        # An improper prior cannot be drawn from.
+        with suppress(NotImplementedError, AttributeError):
+            if is_latent(site):
+                shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+                found = site["fn"].support.feasible_like(jnp.zeros(shape))
+                return jnp.asarray(found, int if site["fn"].is_discrete else float)
+        return None
 
     def values() -> Draw:
-        trace = run(handlers.seed(model, 0), lambda _: None)
+        trace = run(model, anywhere, is_seeded=True)
+        found = parameters(trace) | {
+            k: v["value"] for k, v in trace.items() if v["type"] == "param"
+        }
         return {
-            k: v for k, v in parameters(trace).items() if is_latent(trace[k]) or not latent_only
+            k: v for k, v in found.items() if trace[k]["type"] in kinds and eqx.is_array_like(v)
         }
 
     with TRACING, jax.enable_x64(True):

@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.frames import as_table
 from jaxspec.data.labels import aligned
-from jaxspec.numerics.types import Given
 from jaxspec.workflow.auto import auto_fit
 from jaxspec.workflow.fitting import fit
 

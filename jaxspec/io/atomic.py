@@ -76,6 +76,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         folder = tempfile.TemporaryDirectory(prefix=".jaxspec-", dir=path.resolve().parent)
         scratch = Path(folders.enter_context(folder), path.name)
         yield scratch
+        if not scratch.exists():
+            raise OSError(f"Nothing was written for {path}.")
         for each in [path, *companions(path)]:
             new = scratch.with_name(each.name)
             changes.append(_Change(each.resolve() if new.exists() else each, new))

@@ -23,7 +23,7 @@ _DAYS = [
 _DATE = rf"(?:{'|'.join(_DAYS)})(?:[ T]\d.*)?"
 _DURATION = r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?"
 _DATUM = re.compile(f"{_DATE}|{_DURATION}|{_ANY_NUMBER}")
-_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d*)$"
+_ZONE = r"[:T]\d\d(?:\.\d+)? ?(?:[AaPp][Mm] ?)?(?:Z|UTC|GMT|[+-]\d\d?:?\d*)$"
 _SHORT_YEAR = r"\d\d?[-/. ]\w+[-/. ]\d\d(?!\d)"
 _NEGATIVE_CODES = -9, -99, -99.9, -99.99, -999, -999.9, -999.25, -999.99, -9999, -99999, -32768
 CODES = *_NEGATIVE_CODES, 9999, 32767, 65535, 99999
@@ -106,6 +106,8 @@ def as_numbers(text: pd.Series, decimal: str | None, marks_of_file: set[str]) ->
 
 def as_dates(text: pd.Series, date_format: str | None = None) -> pd.Series:
     """With NaT where a cell is no date. If the cells have a time zone, so does the result: UTC."""
+    # pandas would read UTC+2 as POSIX does, as two hours behind.
+    text = text if date_format else text.str.replace(r"(?:UTC|GMT)(?=[+-]\d)", "", regex=True)
     is_zoned = text.str.contains(_ZONE).astype(bool)
     if 0 < is_zoned.sum() < len(text):
         raise AmbiguityError(

@@ -12,16 +12,18 @@ from jaxspec.io.extras import geo_library
 from jaxspec.io.options import MAX_CELLS, check_size
 
 # GDAL opens much else, some of which points to other files or hosts.
-_DRIVERS = ["GTiff", "AAIGrid", "netCDF", "HFA"]
+_DRIVERS = ["GTiff", "AAIGrid", "HFA"]
 
 
 def read_raster(path: Path) -> xr.DataArray:
-    """Its one band, on the axes `y` and `x`, with NaN where it has no data."""
+    """Its one band, with NaN where it has no data."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}.")
+    if path.suffix.lower() in (".nc", ".nc4", ".cdf"):
+        return _read_netcdf(path)
     rioxarray, rasterio = (
         geo_library(name, f"Reading {path}") for name in ("rioxarray", "rasterio")
     )
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file at {path}.")
     try:
         # Without this, GDAL reads an ESRI grid's text as float32.
         with (
@@ -40,6 +42,16 @@ def read_raster(path: Path) -> xr.DataArray:
     except rasterio.errors.RasterioError as error:
         cause = error.__cause__ or error
         raise ValueError(f"{path} is damaged, or is not a raster: {cause}") from None
+
+
+def _read_netcdf(path: Path) -> xr.DataArray:
+    """GDAL would lose the axes' names, which say which is east and whether it is in degrees."""
+    with xr.open_dataset(path, decode_coords="all") as file:
+        layers = [layer.squeeze(drop=True) for layer in file.data_vars.values() if layer.ndim]
+        if len(layers) != 1 or layers[0].ndim != 2 or len(layers[0].indexes) != 2:
+            raise ValueError(f"{path} must have one band, and a place.")
+        check_size(path, layers[0].size, MAX_CELLS, "cells")
+        return layers[0].load()
 
 
 def _check_esri_header(path: Path) -> None:

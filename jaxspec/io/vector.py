@@ -73,6 +73,10 @@ def check_output(path: Path, crs: str | None) -> None:
     pyogrio, driver = geo_library("pyogrio", f"Writing {path}"), DRIVERS[path.suffix.lower()]
     if crs is None and driver == "GeoJSON":
         raise ValueError("GeoJSON is in degrees, so it needs --crs. Or write CSV or a GeoPackage.")
+    if driver == "ESRI Shapefile" and path.suffix != ".shp":
+        raise ValueError(
+            f"GDAL writes a shapefile's suffixes in lower case. Name it {path.stem}.shp."
+        )
     if driver == "ESRI Shapefile" and not path.exists():
         for part in filter(Path.exists, map(path.with_suffix, SHAPEFILE_PARTS)):
             raise FileExistsError(
@@ -84,10 +88,11 @@ def check_output(path: Path, crs: str | None) -> None:
     if Path(f"{path}-wal").exists():
         raise OSError(f"{path} is open in another program. Close it there first.")
     with closing(sqlite3.connect(path)) as package:
-        layers = [name for (name,) in package.execute("SELECT table_name FROM gpkg_contents")]
-    for name in layers:
-        is_replaced = name.casefold() == path.stem.casefold() and len(layers) > 1
-        if is_replaced and pyogrio.read_info(path, name)["layer_metadata"] != _MARK:
+        layers = package.execute("SELECT table_name, data_type FROM gpkg_contents").fetchall()
+    for name, kind in (layer for layer in layers if layer[0].casefold() == path.stem.casefold()):
+        if kind != "features" or (
+            len(layers) > 1 and pyogrio.read_info(path, name)["layer_metadata"] != _MARK
+        ):
             raise FileExistsError(
                 f"The layer {name!r} of {path} would be replaced, but jaxspec did not write it. "
                 "Give the output another name."
@@ -111,10 +116,14 @@ def write_shapes(shapes: Any, path: Path) -> None:
     check_output(path, shapes.crs)
     driver = DRIVERS[path.suffix.lower()]
     shapes = shapes.to_crs("EPSG:4326") if driver == "GeoJSON" else shapes
-    # A GeoPackage takes a column of this name for its own key.
-    shapes = shapes.rename(
-        columns=lambda name: f"input_{name}" if str(name).lower() in ("fid", "") else name
-    )
+    # GDAL ignores the case of names, and a GeoPackage keeps some for itself. Results come last.
+    taken, names = {"fid", "geom", ""}, []
+    for name in map(str, shapes.columns[::-1]):
+        while name.lower() in taken:
+            name = f"input_{name}"
+        taken.add(name.lower())
+        names.insert(0, name)
+    shapes = shapes.rename(columns=dict(zip(shapes.columns, names, strict=True)))
     if shapes.crs is None:
         tell(f"{path} has no CRS, so a GIS cannot place it. Give --crs.")
     marks = {"layer_metadata": _MARK} if driver == "GPKG" else {}

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.linalg import qr
 
+from jaxspec.arrays.types import Given, Points, Scalar
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.drift import Drift, Polynomials
-from jaxspec.numerics.types import Given, Points, Scalar
 
 
 class Anchored(Kernel):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import array_module, as_floats
+from jaxspec.arrays.types import Floats, Given, Locations, Matrix, Points
 from jaxspec.kernels.base import Kernel, check_factors, check_kernel
 from jaxspec.kernels.domains import Domain
-from jaxspec.numerics.checks import array_module, as_floats
-from jaxspec.numerics.locations import deformed
-from jaxspec.numerics.types import Floats, Given, Locations, Matrix, Points
+from jaxspec.space.locations import deformed
 
 # Each angle turns the first of these axes towards the second.
 _PLANES = ((0, 1), (2, 0), (1, 2))

@@ -6,17 +6,18 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import array_module, as_floats, check_positive, require_float64
+from jaxspec.arrays.types import Floats, Given, Points, Scalar
 from jaxspec.data.frames import as_locations_table
 from jaxspec.data.labels import like
 from jaxspec.kernels.batch import batch_shape, for_each
 from jaxspec.kernels.domains import VARIANCE, Domain
-from jaxspec.numerics.checks import array_module, as_floats, check_positive, require_float64
-from jaxspec.numerics.locations import as_locations, check_same_space, distance
-from jaxspec.numerics.types import Floats, Given, Points, Scalar
+from jaxspec.space.locations import as_locations, check_same_space, root, squared_distance
 
 
 class Kernel(eqx.Module):
@@ -156,7 +157,31 @@ class IsotropicKernel(Kernel):
         return for_each(self, lambda one: one.variance * one.correlation(jnp.asarray(h)))
 
     def evaluate(self, x1: Points, x2: Points) -> Array:
-        return self.variance * self.correlation(distance(x1, x2))
+        squared = squared_distance(x1, x2)
+        # A custom rule refuses a NumPy array that vmap has wrapped and nothing has yet used.
+        used = jax.tree.map(lambda v: v + 0 if isinstance(v, jax.core.Tracer) else v, self)
+        return self.variance * (self.correlation(root(squared)) + _bend(used, squared))
+
+    def _slope_variance(self) -> Scalar:
+        """−correlation″(0), or zero if the field has no slope."""
+        slope = lambda h: jax.jvp(self.correlation, (h,), (1.0,))[1]  # noqa: E731
+        first, second = jax.jvp(slope, (0.0,), (1.0,))
+        return jnp.where(jnp.isfinite(second) & (first**2 < -1e-12 * second), -second, 0.0)
+
+
+@eqx.filter_custom_jvp
+def _bend(kernel: IsotropicKernel, squared: Floats) -> Array:
+    """Zero, with the curvature that the square root hides where two points coincide."""
+    return jnp.zeros_like(squared)
+
+
+@_bend.def_jvp
+def _bend_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (kernel, squared), change = primals, tangents[1]
+    zero = _bend(kernel, squared)
+    if change is None:
+        return zero, jnp.zeros_like(zero)
+    return zero, jnp.where(squared == 0, -kernel._slope_variance() / 2 * change, 0.0)
 
 
 class Constant(IsotropicKernel):

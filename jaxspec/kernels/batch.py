@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxspec.numerics.types import Floats
+from jaxspec.arrays.types import Floats
 from jaxspec.spectrum.distribution import SplineSpectrum
 
 Tree = TypeVar("Tree")

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import check_count, is_concrete
+from jaxspec.arrays.types import Floats, Given, Scalar
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Domain
 from jaxspec.kernels.parametric import power_of_distance
-from jaxspec.numerics.checks import check_count, is_concrete
-from jaxspec.numerics.cubic import cubic_derivatives
-from jaxspec.numerics.types import Floats, Given, Scalar
+from jaxspec.spectrum.cubic import cubic_derivatives
 
 _TABLE_PIECES = 1024
 _QUADRATURE_NODES = 161

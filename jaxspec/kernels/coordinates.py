@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.types import Given, Points
 from jaxspec.kernels.base import Kernel, check_factors
-from jaxspec.numerics.sphere import check_degrees, to_space
-from jaxspec.numerics.types import Given, Points
+from jaxspec.space.sphere import check_degrees, to_space
 
 
 class _Mapped(Kernel):
@@ -67,7 +67,7 @@ class Chordal(_Mapped):
         first, second = (jnp.asarray(self._map(x)) for x in (x1, x2))
         if not self.kernel.is_stationary:
             return self.kernel.evaluate(first, second)
-        is_same = (x1 == x2).all(-1, keepdims=True)
+        is_same = jnp.all(jnp.equal(x1, x2), -1, keepdims=True)
         return self.kernel.evaluate(jnp.where(is_same, 0.0, first - second), jnp.zeros(3))
 
     def _map(self, x: Given) -> Any:

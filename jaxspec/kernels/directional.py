@@ -5,12 +5,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jaxspec.arrays.checks import as_floats
+from jaxspec.arrays.types import AnyArray, Floats, Given, Points
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.spectral import SpectralKernel
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.locations import deformed, distance
 from jaxspec.numerics.symmetric import exponential
-from jaxspec.numerics.types import AnyArray, Floats, Given, Points
+from jaxspec.space.locations import deformed, distance
 from jaxspec.spectrum.table import band_log_shares, band_tables
 
 

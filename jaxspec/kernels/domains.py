@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from jaxspec.numerics.checks import is_concrete
-from jaxspec.numerics.types import Given
+from jaxspec.arrays.checks import is_concrete
+from jaxspec.arrays.types import Given
 
 
 @dataclass(frozen=True)

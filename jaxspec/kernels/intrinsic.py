@@ -9,10 +9,10 @@ from typing import Annotated, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parametric import power_of_distance
-from jaxspec.numerics.types import Floats, Scalar
 
 
 class PowerVariogram(IsotropicKernel):

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxspec.arrays.checks import as_floats
+from jaxspec.arrays.types import AnyArray, Floats, Given, Points
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.domains import Distance, Domain
 from jaxspec.kernels.matern import Matern
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.types import AnyArray, Floats, Given, Points
 
 
 class Lines(Kernel):

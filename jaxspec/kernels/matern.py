@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln
 
+from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Positive
-from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.matern import matern_log_density, matern_table
 
 
@@ -32,6 +32,9 @@ class Matern(IsotropicKernel):
             polynomial = {0.5: 1.0, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[self.nu]
             return polynomial * jnp.exp(-r)
         return matern_table(self.nu, self.length_scale)(h)
+
+    def _slope_variance(self) -> Scalar:
+        return (self.nu > 1) * self.nu / jnp.maximum(self.nu - 1, 1e-12) / self.length_scale**2
 
     def power(self, omega: Floats, dim: int) -> Array:
         # ω²/(ω² + 2ν/ℓ²) has a beta distribution, with shapes d/2 and ν.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspec.arrays.checks import check_count
+from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.kernels.spectral import SpectralKernel, SpectrumKernel
-from jaxspec.numerics.checks import check_count
-from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.spectrum.draws import draw_log_frequencies, draws_table, literal_correlation
 
 # Ensley's M.

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import is_concrete, name_rows
+from jaxspec.arrays.types import Points
 from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import parameter_domains
-from jaxspec.numerics.checks import is_concrete, name_rows
 from jaxspec.numerics.symmetric import inverse_form
-from jaxspec.numerics.types import Points
 
 
 class _Local(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxspec.arrays.checks import as_floats
+from jaxspec.arrays.types import Given
 from jaxspec.kernels.anisotropic import Separable
 from jaxspec.kernels.base import Kernel, Product
 from jaxspec.kernels.domains import Domain
-from jaxspec.numerics.checks import as_floats
-from jaxspec.numerics.types import Given
 from jaxspec.spectrum.distribution import SplineSpectrum
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.checks import is_concrete
+from jaxspec.arrays.types import Floats, Given, Scalar
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Domain, Positive
 from jaxspec.kernels.matern import Matern
-from jaxspec.numerics.checks import is_concrete
-from jaxspec.numerics.types import Floats, Given, Scalar
 
 
 def power_of_distance(h: Floats, exponent: Given) -> Array:

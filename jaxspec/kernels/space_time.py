@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from jaxspec.arrays.types import Floats, Points
 from jaxspec.kernels.base import Kernel, as_kernel, check_factors
-from jaxspec.numerics.types import Floats, Points
 
 
 class SpaceTime(Kernel):

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.kernels.base import IsotropicKernel
-from jaxspec.numerics.types import Floats, Scalar
-from jaxspec.spectrum.distribution import SplineSpectrum
+from jaxspec.spectrum.distribution import SplineSpectrum, rough_log_mass
 from jaxspec.spectrum.table import check_dim, spline_table
 
 
@@ -31,6 +31,16 @@ class SpectrumKernel(IsotropicKernel):
     @property
     def max_dim(self) -> float:
         return self.dim
+
+    def _slope_variance(self) -> Scalar:
+        """E[ω²]/dim. A spline times ω² is another spline."""
+        basis, beta = self.spectrum.basis, self.spectrum.coefficients
+        is_smooth = basis.tail_decay(beta)[1] > 2
+        tilted = SplineSpectrum(basis, beta + 2 * is_smooth * basis.knots, validate_args=False)
+        log_ratio = (
+            rough_log_mass(tilted) - rough_log_mass(self.spectrum) + basis.lower + basis.upper
+        )
+        return is_smooth * jnp.exp(log_ratio) / (1 if self.dim == math.inf else self.dim)
 
     def power(self, omega: Floats, dim: int) -> Array:
         if self.dim not in (dim, math.inf):

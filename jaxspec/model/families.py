@@ -7,18 +7,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxspec.arrays.checks import check_choice
+from jaxspec.arrays.types import Indices, Locations, Scalar, Values
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.monte_carlo import MonteCarloKernel, check_draws
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.model.options import Options
 from jaxspec.model.parametric import INTRINSIC_KERNELS, KERNELS, ParametricFamily, max_dim
-from jaxspec.numerics.checks import check_choice
-from jaxspec.numerics.types import Indices, Locations, Scalar, Values
+from jaxspec.priors.spectrum import sample_spectrum
 from jaxspec.spectrum.basis import SplineBasis
-from jaxspec.spectrum.priors import sample_spectrum
 
 SPLINES = ("spline", "monte_carlo")
-FAMILIES = (*SPLINES, *KERNELS)
+FAMILIES: tuple[str, ...] = (*SPLINES, *KERNELS)
 
 
 class Family(Protocol):

@@ -10,10 +10,10 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from jaxspec.arrays.types import Floats, Locations, Matrix, Scalar, Values, Vector
 from jaxspec.data.covariates import indicators
 from jaxspec.data.table import Data
 from jaxspec.numerics.drift import Drift
-from jaxspec.numerics.types import Floats, Locations, Matrix, Scalar, Values, Vector
 
 
 class Design(NamedTuple):

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from jaxspec.arrays.types import PerSite, Values
 from jaxspec.data.table import Data
 from jaxspec.model.options import Options
-from jaxspec.numerics.types import Values
 from jaxspec.observations import (
     Binomial,
     Censored,
@@ -53,12 +53,15 @@ def check_columns(options: Options, names: list[str], prefix: str = "") -> None:
         )
 
 
-def choose_observation(options: Options, data: Data) -> tuple[Observation, Values]:
+def choose_observation(
+    options: Options, data: Data, outlier_noise: PerSite | None = None
+) -> tuple[Observation, Values]:
     """A template of the observation, and rough values of the process, for y alone."""
     if data.secondary_names and options.likelihood not in _NEEDS["transform"]:
         # The transform is then that of the other variables.
         options = replace(options, transform="none")
-    data = data.alone(0)
+    wild = {} if outlier_noise is None else {"outlier_noise": outlier_noise[data.observed]}
+    columns, data = data.alone(0).columns | wild, data.alone(0)
     check_columns(options, [*data.columns, *["transform"] * (options.transform != "none")])
     if options.local_variance:
         check_columns(options, ["local_variance"])
@@ -68,8 +71,8 @@ def choose_observation(options: Options, data: Data) -> tuple[Observation, Value
     if kind is not Observation and data.y.ndim > 1:
         raise ValueError("Replicated fields take likelihood='gaussian' only, with no censoring.")
     if options.transform == "none":
-        return kind.prepare(data.y, data.columns, data.value_name)
-    outer, values = TRANSFORMS[options.transform].prepare(data.y, data.columns, data.value_name)
-    inner, rough = kind.prepare(values, data.columns, data.value_name)
+        return kind.prepare(data.y, columns, data.value_name)
+    outer, values = TRANSFORMS[options.transform].prepare(data.y, columns, data.value_name)
+    inner, rough = kind.prepare(values, columns, data.value_name)
     assert isinstance(outer, Transformed)
     return replace(outer, inner=inner), rough

@@ -10,16 +10,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from jaxspec.arrays.types import Given, Scalar
+from jaxspec.ingredients.lines import strongest_period
 from jaxspec.kernels import compact, intrinsic, parametric
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.matern import Matern
-from jaxspec.numerics.locations import diameter, median_spacing
-from jaxspec.numerics.types import Given, Scalar
-from jaxspec.spectrum.priors import matern_priors
+from jaxspec.priors.spectrum import matern_priors
+from jaxspec.space.locations import diameter
 
 # A correlation that ends at its length scale matches one that decays over a third of it.
 _COMPACT_REACH = 3.0
-_MAX_FREQUENCIES = 20_000
 
 
 def _by_name(*classes: type[Kernel]) -> dict[str, type[Kernel]]:
@@ -54,7 +54,9 @@ class ParametricFamily(eqx.Module):
     @classmethod
     def of(cls, name: str, x: np.ndarray, residuals: np.ndarray) -> "ParametricFamily":
         kind = KERNELS[name]
-        period = _strongest_period(x[:, 0], residuals) if "period" in kind.domains() else None
+        period = None
+        if "period" in kind.domains():
+            period = np.float64(strongest_period(x, np.atleast_2d(residuals)[0]))
         return cls(kind, x.shape[1], np.float64(diameter(x)), period)
 
     def sample(self, variance: Given) -> Kernel:
@@ -90,13 +92,3 @@ def max_dim(name: str, dim: int) -> float:
 def _build(kind: type[Kernel], dim: int, **parameters: Any) -> Kernel:
     fixed = {"smoothness": 1, "dim": dim} if kind is compact.Wendland else {}
     return kind(**fixed, **parameters)
-
-
-def _strongest_period(x: np.ndarray, residuals: np.ndarray) -> np.float64:
-    """The periodogram's peak, between twice the spacing and the length of the series."""
-    length = np.ptp(x)
-    most = max(1.0, length / median_spacing(x[:, None]) / 2)
-    cycles = np.linspace(1, most, min(math.ceil(8 * most), _MAX_FREQUENCIES))
-    phase = 2j * np.pi * (x - x.min()) / length
-    power = [np.square(np.abs(residuals @ np.exp(count * phase))).sum() for count in cycles]
-    return length / cycles[np.argmax(power)]

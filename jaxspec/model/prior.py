@@ -8,8 +8,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from jaxspec.data.table import Data
-from jaxspec.inference.predictive import Parts
+from jaxspec.arrays.types import Floats, Scalar, Vector
+from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.compact import Nugget
 from jaxspec.model.families import Family, choose_family
 from jaxspec.model.geometry.base import Geometry
@@ -17,15 +17,14 @@ from jaxspec.model.geometry.cycles import Cycles
 from jaxspec.model.geometry.local import Local
 from jaxspec.model.geometry.stretch import Stretch
 from jaxspec.model.geometry.time import Time
-from jaxspec.model.mean import Design, LinearMean
+from jaxspec.model.mean import LinearMean
 from jaxspec.model.measurement import choose_observation
-from jaxspec.model.repeats import repeats_of
-from jaxspec.model.secondary import LEAST_NOISE, Coupling, noise_prior
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Floats, Scalar, Vector
+from jaxspec.model.problem import Problem
+from jaxspec.model.secondary import LEAST_NOISE, Coupling
 from jaxspec.observations.base import Observation
+from jaxspec.posterior.rows import Parts
+from jaxspec.priors.noise import sample_noise
 from jaxspec.spectrum.basis import SplineBasis
-from jaxspec.spectrum.layer import sample_noise
 
 # Each by the option that asks for it. They apply in this order.
 GEOMETRIES: dict[str, type[Geometry]] = {
@@ -51,13 +50,16 @@ class Prior(eqx.Module):
     least_noises: Vector | None
 
     @classmethod
-    def of(cls, spec: Specification, data: Data) -> "Prior":
-        geometries = tuple(kind.of(spec, data) for k, kind in GEOMETRIES.items() if vars(spec)[k])
-        repeats, design = repeats_of(spec, data), Design(data, spec.trend)
-        choose_observation(spec, data)
-        if (repeats.sources < np.arange(len(repeats.sources))).any():
-            data = data._taken(np.unique(data.entries.rows[repeats.sources]))
-        observation, rough = choose_observation(spec, data)
+    def of(cls, problem: Problem) -> "Prior":
+        spec, data, repeats, design = problem.spec, problem.data, problem.repeats, problem.design
+        asked, wild = vars(spec) | problem.estimates._asdict(), problem.estimates.outlier_noise
+        geometries = tuple(kind.of(problem) for name, kind in GEOMETRIES.items() if asked[name])
+        observation, rough = choose_observation(spec, data, wild)
+        if not problem.is_informative.all():
+            data = data.taken(rows := np.unique(data.entries.rows[repeats.sources]))
+            observation, rough = choose_observation(
+                spec, data, None if wild is None else wild[rows]
+            )
         own = data.alone(0)
         mean, residuals = LinearMean.of(rough, design(own.x, own.covariates))
         _check_units(own.known_noise, mean.y_sd**2, spec.log)
@@ -71,22 +73,22 @@ class Prior(eqx.Module):
             least = np.array([repeats.least_noise(values) for values in (rough, *others)])
         return cls(family, geometries, mean, observation, unit, coupling, least)
 
-    def __call__(self, columns: Mapping[str, Floats]) -> Parts:
+    def __call__(self, columns: Mapping[str, Floats]) -> tuple[Kernel, Parts]:
         """Declare the sites, for rows with these `terms` of the mean and other columns."""
         variance = numpyro.sample("variance", dist.LogNormal(jnp.log(self.unit), 1.5))
-        noise = sample_noise("noise", noise_prior(self.unit))
+        noise = sample_noise("noise", self.unit)
         kernel = self.family.sample(variance)
         for geometry in self.geometries:
             kernel = geometry.sample(kernel)
         mean = self.mean.sample(columns["terms"], variance + noise)
         if self.coupling is not None:
-            first = Parts(kernel, mean, noise, self.observation)
-            return self.coupling(first, variance, columns, self.least_noises)
+            first = Parts(mean, noise, self.observation)
+            return self.coupling(kernel, first, variance, columns, self.least_noises)
         if self.least_noises is not None:
-            kernel += Nugget(sample_noise("site_noise", noise_prior(self.unit)))
+            kernel += Nugget(sample_noise("site_noise", self.unit))
             noise += self.least_noises[0]
         observation, noise = self.observation.declare(noise + LEAST_NOISE * variance, columns)
-        return Parts(kernel, mean, noise, observation)
+        return kernel, Parts(mean, noise, observation)
 
 
 def _check_units(known_noise: np.ndarray | None, variance: float, log: bool) -> None:

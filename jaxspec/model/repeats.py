@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxspec.arrays.types import Indices, Matrix, Values
 from jaxspec.data.table import Data
-from jaxspec.model.measurement import LIKELIHOODS
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.locations import first_at_same_site
-from jaxspec.numerics.types import Indices, Values
+from jaxspec.runtime.batches import take
+from jaxspec.space.locations import first_at_same_site
+
+_FEW_VALUES = 4
 
 
 class Repeats(NamedTuple):
@@ -34,10 +35,17 @@ class Repeats(NamedTuple):
         own, values = np.arange(len(rows)), np.nan_to_num(np.atleast_2d(values)).T
         if (first_at_same_site(data.points) == own).all():
             return cls(False, False, own)
-        firsts = first_at_same_site(np.column_stack([data.points, data.covariates[rows]]))
+        known = np.column_stack([data.points, data.covariates[rows]])
+        firsts = first_at_same_site(known)
         is_repeat = firsts < own
         if is_discrete or not is_repeat.any() or (values != values[firsts]).any():
-            return cls(True, False, own)
+            sources = _originals(
+                np.column_stack([known, *take(data.columns, rows).values(), values])
+            )
+            # Zeros and ones may all agree by chance.
+            sources = sources if len(np.unique(values)) > _FEW_VALUES else own
+            kept = data.points[sources == own]
+            return cls(len(np.unique(kept, axis=0)) < len(kept), False, sources)
         # A value that other sites have too may tie by rounding, or be a zero or a detection limit.
         kinds = first_at_same_site(values)
         is_exact = (np.bincount(kinds, ~is_repeat)[kinds[is_repeat]] == 1).any()
@@ -52,12 +60,10 @@ class Repeats(NamedTuple):
         return self.has_ties_only * steps.min() ** 2 / 12
 
 
-def repeats_of(spec: Specification, data: Data) -> Repeats:
-    if not spec.splits_nugget:
-        return Repeats(False, False, np.arange(len(data.entries.rows)))
-    return Repeats.of(data, LIKELIHOODS[spec.likelihood].is_discrete)
-
-
-def positions_of(spec: Specification, data: Data) -> Indices:
-    """Where each row's y has its information, among the entries."""
-    return repeats_of(spec, data).sources[data.positions]
+def _originals(table: Matrix) -> Indices:
+    """If a table is several copies of a shorter one, each row's position in the first copy."""
+    kinds = first_at_same_site(table)
+    order, counts = np.argsort(kinds, kind="stable"), np.bincount(kinds)
+    starts = (np.cumsum(counts) - counts)[kinds[order]]
+    each = counts[kinds[order]] // np.gcd.reduce(counts)
+    return order[starts + (np.arange(len(order)) - starts) % each][np.argsort(order)]

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxspec.arrays.types import Given, Locations, Matrix
 from jaxspec.data.table import Data
 from jaxspec.model.options import Options
-from jaxspec.numerics.lattice import Lattice
-from jaxspec.numerics.locations import median_spacing
-from jaxspec.numerics.types import Given, Locations, Matrix
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, check_dense
 from jaxspec.solvers.grid import Grid
 from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.solvers.vecchia import Vecchia
+from jaxspec.space.lattice import Lattice
+from jaxspec.space.locations import median_spacing
 
 SOLVERS = ("dense", "vecchia", "grid")
 
@@ -38,10 +38,10 @@ def resolved(options: Options, x: Locations) -> Options:
     return replace(options, solver=solver, method=method)
 
 
-def starting_metric(data: Data) -> Matrix | None:
+def starting_metric(data: Data) -> Matrix:
     """For finding neighbours: a step in time is a gap or two, and variables are nearly alike."""
     if data.time is None and not data.secondary_names:
-        return None
+        return np.eye(data.sites.shape[1])
     gap, later = median_spacing(data.sites), []
     if data.time is not None:
         later.append(_STEP_IN_GAPS * gap / median_spacing(data.time[:, None]))

@@ -11,27 +11,22 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
+from jaxspec.arrays.types import Floats, Scalar, Vector
 from jaxspec.data.table import Data
-from jaxspec.inference.predictive import Parts
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.compact import Nugget
 from jaxspec.kernels.coregional import Coregional
 from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.measurement import choose_observation
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Floats, Scalar, Vector
 from jaxspec.observations import Several
 from jaxspec.observations.base import Observation
-from jaxspec.process.coregional import sample_coregional
-from jaxspec.spectrum.layer import sample_noise
+from jaxspec.posterior.rows import Parts
+from jaxspec.priors.coregional import sample_coregional
+from jaxspec.priors.noise import sample_noise
 
 # Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
 LEAST_NOISE = 1e-8
-
-
-def noise_prior(unit: Scalar) -> dist.Distribution:
-    """A half-normal on the noise's standard deviation, with half the residuals' as its scale."""
-    return dist.Gamma(0.5, 2 / unit)
 
 
 class _Suffix(Messenger):
@@ -76,14 +71,15 @@ class Coupling(eqx.Module):
 
     def __call__(
         self,
+        kernel: Kernel,
         first: Parts,
         variance: Scalar,
         columns: Mapping[str, Floats],
         least_noises: Vector | None,
-    ) -> Parts:
+    ) -> tuple[Kernel, Parts]:
         """All the variables, from the `first`, whose observation is still to be declared."""
         units = jnp.array([self.unit, *(other.unit for other in self.others)])
-        kernel: Kernel = sample_coregional("coupling", first.kernel, jnp.sqrt(units))
+        kernel = sample_coregional("coupling", kernel, jnp.sqrt(units))
         # Each nugget's correlation with what the variables share at a site.
         own = numpyro.sample("nugget_correlation", dist.Beta(3.0, 2.0))
         rest = numpyro.sample(
@@ -103,19 +99,18 @@ class Coupling(eqx.Module):
         )
         for k, other in enumerate(self.others, 1):
             with _Suffix(k):
-                noises.append(sample_noise("noise", noise_prior(other.unit)))
+                noises.append(sample_noise("noise", other.unit))
                 total = variance * other.unit / self.unit + noises[k]
                 means.append(other.mean.sample(columns["terms"], total))
                 each.append(measured(k, other.observation, noises[k]))
         shared = correlations * jnp.sqrt(jnp.array(noises))
         nugget = jnp.outer(shared, shared)
         for k, unit in enumerate(units) if least_noises is not None else ():
-            own = sample_noise("site_noise" + f"_of_{k}" * bool(k), noise_prior(unit))
+            own = sample_noise("site_noise" + f"_of_{k}" * bool(k), unit)
             nugget = nugget.at[k, k].add(own)
         is_own = [columns["variable"] == k for k in range(len(units))]
         kinds, independent = zip(*each, strict=True)
-        return Parts(
-            kernel + Coregional(Nugget(), nugget),
+        return kernel + Coregional(Nugget(), nugget), Parts(
             jnp.select(is_own, means),
             jnp.select(is_own, independent),
             Several(kinds, columns["variable"], self.possible),

@@ -5,16 +5,16 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from jaxspec.arrays.checks import check_choice, check_count, check_flag
 from jaxspec.data.table import Data
 from jaxspec.inference.methods import SAMPLERS
 from jaxspec.model import scaling
 from jaxspec.model.families import FAMILIES, check_kernel_name
 from jaxspec.model.measurement import LIKELIHOODS, TRANSFORMS
 from jaxspec.model.options import ABOUT, Options
-from jaxspec.numerics.checks import check_choice, check_count, check_flag
-from jaxspec.process.surfaces import knot_rows
+from jaxspec.priors.spectrum import PRIORS
+from jaxspec.priors.surfaces import knot_rows
 from jaxspec.spectrum.basis import SplineBasis
-from jaxspec.spectrum.priors import PRIORS
 
 CHOICES: dict[str, Collection[str]] = {
     "kernel": FAMILIES,
@@ -54,23 +54,15 @@ def checked(options: Options) -> Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Specification(Options):
-    """The options, and what was chosen from the data. A fit file holds all of it."""
+    """The options, and what the locations alone settle."""
 
     # The arguments of SplineBasis.
     knots: tuple[float, float, int]
     # For a nonstationary kernel, the rows of the data that are the knots of its surfaces.
     local_knots: tuple[int, ...] = ()
-    # For each line, the wave vector and the variance that its prior is centred on.
-    found_lines: tuple[tuple[float, ...], ...] = ()
-    # The matrix by which locations are multiplied to find Vecchia's neighbours.
-    metric: tuple[tuple[float, ...], ...] | None = None
     has_time: bool = False
     # Before format 3, repeated sites had one nugget like any others.
     splits_nugget: bool = False
-    # For `local_variance`, the `Weighting` that was estimated.
-    weighting: tuple[float, ...] = ()
-    # For `auto_fit`, each ingredient's option, and its evidence or None if it was given.
-    weighed: tuple[tuple[str, float | None], ...] = ()
 
     @classmethod
     def choose(cls, options: Options, data: Data, report_idle: bool = True) -> "Specification":

@@ -1,1 +1,1 @@
-"""Argument checks, distances, interpolation and packed linear algebra."""
+"""Numerical methods that know nothing of Gaussian processes."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspec.numerics.types import Floats, Mask, Matrix, Vector
+from jaxspec.arrays.types import Floats, Given, Mask, Matrix, Vector
 
 # From a point to the value and the gradient there.
 Function = Callable[[Vector], tuple[float, Vector]]
@@ -72,7 +72,7 @@ def ascend(
     *,
     tolerance: float,
     max_steps: int,
-    limits: Matrix = (-np.inf, np.inf),
+    limits: Given = (-np.inf, np.inf),
     longest: Floats = LONGEST_STEP,
 ) -> Ascent:
     """Take Newton steps, none above `longest` in any coordinate, until one would gain too little.

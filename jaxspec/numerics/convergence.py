@@ -39,7 +39,14 @@ def r_hat_and_ess(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
     with np.errstate(all="ignore"):
         r_hat = np.maximum(diagnostics.gelman_rubin(bulk), diagnostics.gelman_rubin(tails))
-        return r_hat, diagnostics.effective_sample_size(bulk)
+        return r_hat, _effective_size(bulk)
+
+
+def _effective_size(values: np.ndarray) -> np.ndarray:
+    """Antithetic chains can make the sum of correlations negative, so it has a floor."""
+    total = values[..., 0].size
+    time = total / diagnostics.effective_sample_size(values)
+    return total / np.maximum(time, 1 / np.log10(total))
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
@@ -56,9 +63,10 @@ class Convergence(NamedTuple):
     @classmethod
     def of(cls, draws: Mapping[str, np.ndarray]) -> "Convergence":
         """From arrays of shape `(chain, draw, ...)`."""
-        flat = np.concatenate([v.reshape(*v.shape[:2], -1) for v in draws.values()], axis=-1)
+        rows = [v.reshape(*v.shape[:2], v[0, 0].size) for v in draws.values()]
+        flat = np.concatenate(rows, axis=-1, dtype=float)
         # A deterministic site may hold a constant, which has nothing to converge.
-        varies = np.ptp(flat, (0, 1)) != 0
+        varies = np.ptp(np.nan_to_num(flat, posinf=0, neginf=0), (0, 1)) != 0
         r_hat, ess = r_hat_and_ess(flat[..., varies] if varies.any() else flat)
         return cls(float(np.nan_to_num(r_hat, nan=np.inf).max()), float(np.nan_to_num(ess).min()))
 

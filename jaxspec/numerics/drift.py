@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import equinox as eqx
 import numpy as np
 
-from jaxspec.numerics.types import Floats, Locations, Matrix, Points, Vector
+from jaxspec.arrays.types import Floats, Locations, Matrix, Points, Vector
 
 # A column whose part outside the span of the others is this small a share of it is collinear.
 COLLINEAR = 1e-9

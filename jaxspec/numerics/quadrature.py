@@ -7,8 +7,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxspec.numerics.checks import array_module, is_concrete
-from jaxspec.numerics.types import Floats
+from jaxspec.arrays.checks import array_module, is_concrete
+from jaxspec.arrays.types import Floats
 
 # Nodes go on a new first axis.
 Integrand = Callable[[Floats], Floats]

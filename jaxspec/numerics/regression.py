@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import AnyArray, AtTargets, Values
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import AnyArray, AtTargets, Values
 
 
 class Regression(NamedTuple):

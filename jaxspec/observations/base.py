@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from scipy import special
 
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Floats, Mask, Scalar
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats, Mask, Scalar
 
 # What is known of some rows, apart from where they are.
 Columns = Mapping[str, Floats]
@@ -36,10 +36,9 @@ class Observation(eqx.Module):
         """Whether y leaves f uncertain, so that `match` holds only near the f that it is given."""
         return False
 
-    @property
-    def has_density(self) -> Mask:
+    def has_density(self, y: Floats) -> Mask:
         """Where the likelihood is a density of y, and not a probability."""
-        return True
+        return not self.is_discrete
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple["Observation", Floats]:
@@ -72,6 +71,10 @@ class Observation(eqx.Module):
     def measure(self, key: Floats, f: Floats) -> Floats:
         """A draw of y."""
         return f
+
+    def scatter(self, key: Floats, errors: Floats) -> Floats:
+        """From joint draws of the process's errors about its predicted mean, those of f."""
+        return errors
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         """The log density of y. It also runs under JAX, for leave-one-out terms."""

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import special_module
-from jaxspec.numerics.types import Floats, Mask, Scalar
 from jaxspec.observations.base import Columns, Match, Observation, normal_log_density
 from jaxspec.observations.latent import Latent
 
@@ -16,8 +16,7 @@ class Censored(Latent):
     noise: Floats
     censored: Mask = False
 
-    @property
-    def has_density(self) -> Mask:
+    def has_density(self, y: Floats) -> Mask:
         return array_module(self).logical_not(self.censored)
 
     @classmethod

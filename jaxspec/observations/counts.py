@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxspec.numerics.checks import array_module, refuse_rows
+from jaxspec.arrays.checks import array_module, refuse_rows
+from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
-from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.observations.base import Columns, Observation, cantelli
 from jaxspec.observations.latent import Latent
 from jaxspec.observations.log import Log

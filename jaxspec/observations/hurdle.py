@@ -9,9 +9,9 @@ import numpyro
 import numpyro.distributions as dist
 from scipy import special
 
-from jaxspec.numerics.checks import array_module, refuse_rows
+from jaxspec.arrays.checks import array_module, refuse_rows
+from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
-from jaxspec.numerics.types import Floats, Scalar
 from jaxspec.observations.base import Columns, Observation, normal_log_density
 from jaxspec.observations.latent import Latent
 from jaxspec.observations.log import Log
@@ -48,6 +48,9 @@ class Hurdle(Latent):
     def noiseless(self) -> Observation:
         """The median amount, where there is any."""
         return Log()
+
+    def has_density(self, y: Floats) -> Mask:
+        return y > 0
 
     def rough(self, y: Floats) -> tuple[Floats, Floats]:
         xp = array_module(self, y)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from jaxspec.arrays.types import Floats, Mask
 from jaxspec.numerics.quadrature import log_integral
-from jaxspec.numerics.types import Floats
 from jaxspec.observations.base import Match, Observation, normal_log_density
 
 # The least curvature that a site is given, so that a flat likelihood has a finite noise.
@@ -57,6 +57,9 @@ class Likelihood(Latent):
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         return self.distribution(f).log_prob(y)
+
+    def has_density(self, y: Floats) -> Mask:
+        return not self.distribution(jnp.zeros(jnp.shape(y))).is_discrete
 
     def measure(self, key: Floats, f: Floats) -> Floats:
         return self.distribution(f).sample(key)

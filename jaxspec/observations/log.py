@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxspec.numerics.checks import array_module, refuse_rows
-from jaxspec.numerics.types import Floats
+from jaxspec.arrays.checks import array_module, refuse_rows
+from jaxspec.arrays.types import Floats
 from jaxspec.observations.base import Columns, Observation
 from jaxspec.observations.transformed import Transformed
 

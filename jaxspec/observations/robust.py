@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats
 from jaxspec.numerics.quadrature import special_module
-from jaxspec.numerics.types import Floats
 from jaxspec.observations.base import Columns, Match, Observation, cantelli
 
 # A wild value's variance is one of these times `spread`. The tail falls as a t's with three

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from jaxspec.numerics.types import Floats, Indices
+from jaxspec.arrays.types import Floats, Indices, Mask
 from jaxspec.observations.base import Match, Observation
 
 
@@ -32,6 +33,17 @@ class Several(Observation):
 
     def noiseless(self) -> Observation:
         return replace(self, kinds=tuple(kind.noiseless() for kind in self.kinds))
+
+    def has_density(self, y: Floats) -> Mask:
+        return self._each(lambda kind, y, _: kind.has_density(y) & (y == y), y, None)
+
+    def exceedance(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
+        own = [self.variable == k for k in range(len(self.kinds))]
+        kinds = zip(self.kinds, own, self.possible, strict=True)
+        with np.errstate(all="ignore"):
+            return np.select(
+                own, [k.exceedance(np.where(a, y, b), mean, variance) for k, a, b in kinds]
+            )
 
     def match(self, y: Floats, f: Floats | None = None) -> Match:
         return self._each(lambda kind, y, f: kind.match(y, f), y, f)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import equinox as eqx
 import numpy as np
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import expectation
-from jaxspec.numerics.types import Floats, Mask, Scalar
 from jaxspec.observations.base import Columns, Match, Observation
 
 
@@ -33,9 +33,8 @@ class Transformed(Observation):
     def is_latent(self) -> bool:
         return self.inner.is_latent
 
-    @property
-    def has_density(self) -> Mask:
-        return self.inner.has_density
+    def has_density(self, y: Floats) -> Mask:
+        return self.inner.has_density(y)
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         inner, noise = self.inner.declare(noise, columns)
@@ -75,7 +74,7 @@ class Transformed(Observation):
 
     def _change(self, y: Floats) -> tuple[Floats, Floats]:
         z, log_jacobian = self.backward(y)
-        return z, array_module(log_jacobian, self).where(self.has_density, log_jacobian, 0.0)
+        return z, array_module(log_jacobian, self).where(self.has_density(y), log_jacobian, 0.0)
 
 
 class Logistic(Transformed):

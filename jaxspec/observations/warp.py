@@ -6,8 +6,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.observations.base import Columns, Observation
 from jaxspec.observations.transformed import Transformed
 

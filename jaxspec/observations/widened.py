@@ -1,12 +1,16 @@
 """A prediction whose variance is itself uncertain."""
 
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
-from jaxspec.numerics.types import Floats
-from jaxspec.observations.base import Observation
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats
+from jaxspec.numerics.quadrature import special_module
+from jaxspec.observations.base import Match, Observation
 
 _SCORES, _CHANCES = special.roots_hermitenorm(5)
 _CHANCES = _CHANCES / _CHANCES.sum()
@@ -15,7 +19,7 @@ _CHANCES = _CHANCES / _CHANCES.sum()
 class Widened(Observation):
     """`inner`, of a normal whose variance is multiplied by a log-normal factor.
 
-    It describes predictions, in NumPy, and has no likelihood.
+    It changes predictions alone: the likelihood is that of `inner`.
     """
 
     inner: Observation
@@ -23,15 +27,25 @@ class Widened(Observation):
     log_factor_sd: Floats
 
     def factor(self, scores: Floats) -> Floats:
-        return np.exp(self.log_factor + self.log_factor_sd * scores)
+        return array_module(self, scores).exp(self.log_factor + self.log_factor_sd * scores)
 
-    def factors(self, rng: np.random.Generator, count: int) -> Floats:
-        """Draws `(count, m)`. In each, all targets are calm or rough together."""
-        return self.factor(rng.choice(_SCORES, (count, 1), p=_CHANCES))
+    def noiseless(self) -> Observation:
+        return replace(self, inner=self.inner.noiseless())
+
+    def match(self, y: Floats, f: Floats | None = None) -> Match:
+        return self.inner.match(y, f)
+
+    def measure(self, key: Floats, f: Floats) -> Floats:
+        return self.inner.measure(key, f)
+
+    def scatter(self, key: Floats, errors: Floats) -> Floats:
+        """In each draw, all targets are calm or rough together."""
+        scores = jax.random.choice(key, _SCORES, (*errors.shape[:-1], 1), p=_CHANCES)
+        return errors * self.factor(scores) ** 0.5
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         terms = self._each("log_predictive", y, mean, variance)
-        return special.logsumexp(np.moveaxis(terms, 0, -1), -1, _CHANCES)
+        return special_module(terms).logsumexp(terms.T, -1, _CHANCES).T
 
     def exceedance(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         return np.tensordot(_CHANCES, self._each("exceedance", y, mean, variance), 1)

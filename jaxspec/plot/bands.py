@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxspec.arrays.types import Given
 from jaxspec.model.geometry.stretch import mean_axes
-from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.types import Given
 from jaxspec.plot.style import draw_band, literal, panels
+from jaxspec.posterior.posterior import Posterior
+from jaxspec.space.locations import diameter
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.workflow.result import Fit
 
@@ -17,23 +18,44 @@ from jaxspec.workflow.result import Fit
 _SPECTRUM_DEPTH = 1e-12
 
 
-def spectrum(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **style: Any) -> Axes:
-    """`fit.spectrum` over the frequencies that the data resolve. `style` goes to `Axes.plot`."""
-    omega, power = _resolved_spectrum(fit)
+def spectrum(
+    fit: Fit | Posterior,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    site: str | None = None,
+    **style: Any,
+) -> Axes:
+    """`fit.spectrum` over the frequencies that the data resolve. `style` goes to `Axes.plot`.
+
+    For a posterior with several processes, name the `site`. Under a plate, each member gets a band.
+    """
+    omega, power = _resolved_spectrum(fit, site)
     return _draw_spectrum(ax or panels(1)[1][0], omega, power, level, **style)
 
 
-def _resolved_spectrum(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    resolved = SplineBasis.from_locations(fit.data.sites)
+def _locations(fit: Fit | Posterior, site: str | None) -> np.ndarray:
+    return fit.data.sites if isinstance(fit, Fit) else fit.locations(site)
+
+
+def _resolved_spectrum(fit: Fit | Posterior, site: str | None) -> tuple[np.ndarray, np.ndarray]:
+    resolved = SplineBasis.from_locations(_locations(fit, site))
     omega = np.exp(np.linspace(resolved.lower, resolved.upper, 200))
-    return omega, fit.spectrum(omega)
+    return omega, (fit.posterior if isinstance(fit, Fit) else fit).spectrum(omega, site)
+
+
+def _draw_bands(ax: Axes, x: np.ndarray, draws: np.ndarray, level: float, **style: Any) -> None:
+    """One for each member of a plate."""
+    for index in np.ndindex(draws.shape[2:-1]):
+        label = {"label": f"{style.get('label', 'member')} {list(index)}"} if index else {}
+        draw_band(ax, x, draws[:, :, *index], level, **style | label)
 
 
 def _draw_spectrum(
     ax: Axes, omega: np.ndarray, power: np.ndarray, level: float = 0.95, **style: Any
 ) -> Axes:
     floor = _SPECTRUM_DEPTH * power.max()
-    draw_band(ax, omega, np.maximum(power, floor / 10), level, **style)
+    _draw_bands(ax, omega, np.maximum(power, floor / 10), level, **style)
     ax.set(xscale="log", yscale="log", title="Spectrum", ylabel="variance per unit of log ω")
     if ax.get_ylim()[0] < floor:
         ax.set_ylim(bottom=floor)
@@ -43,12 +65,13 @@ def _draw_spectrum(
 
 
 def covariance(
-    fit: Fit,
+    fit: Fit | Posterior,
     ax: Axes | None = None,
     *,
     max_distance: float | None = None,
     direction: Given = None,
     level: float = 0.95,
+    site: str | None = None,
     **style: Any,
 ) -> Axes:
     """`fit.covariance`, by default up to half the data's diameter. `style` goes to `Axes.plot`.
@@ -56,39 +79,46 @@ def covariance(
     Unless given a `direction`, an anisotropic fit is drawn along its longest and shortest axes.
     """
     ax = ax or panels(1)[1][0]
-    h = np.linspace(0, max_distance or diameter(fit.data.sites) / 2, 300)
+    h = np.linspace(0, max_distance or diameter(_locations(fit, site)) / 2, 300)
     ax.axhline(0, color="0.7", linewidth=0.8)
     directions = {"": direction}
-    if direction is None and "anisotropy" in fit.draws and "local_size_tau" not in fit.draws:
+    spec = fit.problem.spec if isinstance(fit, Fit) else None
+    if (
+        isinstance(fit, Fit)
+        and direction is None
+        and spec
+        and spec.anisotropic
+        and not spec.nonstationary
+    ):
         axes = mean_axes(fit.draws["anisotropy"], fit.data.x.shape[1])
         directions = {"longest axis": axes[:, 0], "shortest axis": axes[:, -1]}
     for (name, along), dashes in zip(directions.items(), ["-", "--"], strict=False):
         label = ", ".join(filter(None, [style.get("label"), name]))
         marks = {"label": label, "linestyle": dashes} if name else {}
-        draw_band(ax, h, fit.covariance(h, direction=along), level, **style | marks)
-    subject = ("log " if fit.log else "") + literal(fit.data.value_name)
-    if fit._specification.transform == "auto" or fit._specification.likelihood not in (
-        "gaussian",
-        "robust",
-    ):
-        subject = f"the field behind {subject}"
-    ax.set(
-        title="Covariance",
-        xlabel="distance h" + " (km)" * fit.data.lonlat,
-        ylabel=f"C(h) of {subject}",
+        values = fit.covariance(h, **{"site": site} if site else {}, direction=along)
+        _draw_bands(ax, h, values, level, **style | marks)
+    unit, subject = (
+        (" (km)" * fit.data.lonlat, f" of {_subject(fit)}") if isinstance(fit, Fit) else ("", "")
     )
+    ax.set(title="Covariance", xlabel=f"distance h{unit}", ylabel=f"C(h){subject}")
     ax.legend(frameon=False)
     return ax
 
 
-def overview(fit: Fit) -> Figure:
+def _subject(fit: Fit) -> str:
+    spec, name = fit.problem.spec, "log " * fit.log + literal(fit.data.value_name)
+    is_plain = spec.transform != "auto" and spec.likelihood in ("gaussian", "robust")
+    return name if is_plain else f"the field behind {name}"
+
+
+def overview(fit: Fit | Posterior, *, site: str | None = None) -> Figure:
     """The spectrum, if the kernel has one, and the covariance, side by side."""
     try:
-        omega, power = _resolved_spectrum(fit)
+        omega, power = _resolved_spectrum(fit, site)
     except NotImplementedError:
         figure, (right,) = panels(1)
     else:
         figure, (left, right) = panels(2)
         _draw_spectrum(left, omega, power)
-    covariance(fit, right)
+    covariance(fit, right, site=site)
     return figure

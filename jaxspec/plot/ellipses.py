@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.targets import locations
 from jaxspec.kernels.nonstationary import Nonstationary
-from jaxspec.numerics.locations import as_locations, median_spacing
-from jaxspec.numerics.sphere import east_and_north
-from jaxspec.numerics.types import Given
 from jaxspec.plot.style import literal, panels
-from jaxspec.process.surfaces import knot_rows
+from jaxspec.priors.surfaces import knot_rows
+from jaxspec.space.locations import as_locations, median_spacing
+from jaxspec.space.sphere import east_and_north
 from jaxspec.workflow.result import Fit
 
 _NUM_ELLIPSES, _NUM_ON_A_LINE = 50, 200

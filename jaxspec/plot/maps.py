@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.grids import is_far
 from jaxspec.data.table import Data
 from jaxspec.data.targets import locations
-from jaxspec.numerics.neighbors import search_tree
-from jaxspec.numerics.types import Given
 from jaxspec.plot.style import label_axis, literal, panels
 from jaxspec.process.prediction import Prediction
+from jaxspec.space.neighbors import search_tree
 from jaxspec.workflow.result import Fit
 
 # More sites than this would hide the map.

@@ -4,22 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxspec.arrays.types import Locations
 from jaxspec.data.table import Data
-from jaxspec.model.mean import Design
 from jaxspec.model.measurement import choose_observation
-from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.types import Locations
 from jaxspec.observations import Warp
+from jaxspec.space.locations import diameter
 from jaxspec.workflow.result import Fit
 
 
 def rough_values(fit: Fit, variable: int = 0) -> np.ndarray:
     """Rough values of a variable's process, less its mean, with NaN in the rows that lack it."""
-    data, spec, suffix = fit.data, fit._specification, f"_of_{variable}" * bool(variable)
+    data, spec, suffix = fit.data, fit.problem.spec, f"_of_{variable}" * bool(variable)
     typical = {name: values.mean((0, 1)) for name, values in fit.draws.items()}
     own = data.alone(variable) if variable else data
     observation, values = choose_observation(
-        replace(spec, likelihood="gaussian", local_variance=False) if variable else spec, own
+        replace(spec, likelihood="gaussian", local_variance=False) if variable else spec,
+        own,
+        None if variable else fit.problem.estimates.outlier_noise,
     )
     if isinstance(observation, Warp):
         shape = {name: typical[f"transform_{name}{suffix}"] for name in ("skew", "tails")}
@@ -28,7 +29,7 @@ def rough_values(fit: Fit, variable: int = 0) -> np.ndarray:
     if data.secondary_names:
         found = np.full(len(data.x), np.nan)
         found[data.entries.rows[data.entries.variables == variable]] = values
-    terms = Design(data, spec.trend)(data.x, data.covariates)
+    terms = fit.problem.design(data.x, data.covariates)
     return found - typical[f"intercept{suffix}"] - terms @ typical.get(f"slope{suffix}", [])
 
 

@@ -5,12 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxspec.geostat.empirical import cross_variogram
-from jaxspec.inference.draws import spaced
-from jaxspec.numerics.locations import diameter
 from jaxspec.plot.residuals import apart_in_time, rough_values
 from jaxspec.plot.style import draw_band, literal, panels
-from jaxspec.runtime.batches import map_rows
-from jaxspec.workflow import curves
+from jaxspec.posterior import curves
+from jaxspec.space.locations import diameter
 from jaxspec.workflow.result import Fit
 
 _DRAWS, _MOST_SITES = 200, 8000
@@ -25,7 +23,7 @@ def _names(fit: Fit) -> tuple[str, ...]:
 def coherence(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """`fit.coherence` with each secondary variable, over the frequencies that the data resolve."""
     names, ax = _names(fit), ax or panels(1)[1][0]
-    omega = np.exp(np.linspace(*fit._specification.knots[:2], 100))
+    omega = np.exp(np.linspace(*fit.problem.spec.knots[:2], 100))
     ax.axhline(0, color="0.7", linewidth=0.8)
     for name in names:
         draw_band(ax, omega, fit.coherence(omega, name), level, label=literal(name))
@@ -44,9 +42,7 @@ def cross_variograms(fit: Fit, *, level: float = 0.95) -> Figure:
     figure, axes = panels(len(names), (min(5.2, 12 / len(names)), 3.8))
     edges = np.linspace(0, diameter(data.sites) / 3, 16)
     h, x, y = np.linspace(0, edges[-1], 100), apart_in_time(data, data.sites), rough_values(fit)
-    found = map_rows(
-        curves.cross_semivariances, (fit._model().padded(), h), spaced(fit.draws, _DRAWS)
-    )
+    found = fit.posterior.map_kernel(curves.cross_semivariances, h, num_draws=_DRAWS)
     for variable, (name, ax) in enumerate(zip(names, axes, strict=True), 1):
         other = rough_values(fit, variable)
         rows = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(y + other)))[

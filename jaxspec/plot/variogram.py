@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxspec.arrays.checks import check_parameter
 from jaxspec.geostat.empirical import Variogram, VariogramCloud
 from jaxspec.geostat.least_squares import VariogramFit, semivariance
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import check_parameter
 from jaxspec.plot.style import draw_band, panels
 from jaxspec.workflow.result import Fit
 

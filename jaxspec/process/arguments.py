@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.numerics.checks import as_floats, check_finite, check_positive, is_concrete, name_rows
-from jaxspec.numerics.locations import first_at_same_site
-from jaxspec.numerics.types import Given
+from jaxspec.arrays.checks import as_floats, check_finite, check_positive, is_concrete, name_rows
+from jaxspec.arrays.types import Given
+from jaxspec.space.locations import first_at_same_site
 
 
 def as_values(y: Given, n: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints, transforms
 
-from jaxspec.numerics.types import Floats, Values
+from jaxspec.arrays.types import Floats, Values
 from jaxspec.process.field import Field
 from jaxspec.process.plates import check_plates
 
@@ -23,25 +23,29 @@ class Colouring(transforms.Transform):
     codomain = constraints.real_vector
 
     def __init__(
-        self, field: Field, mean: Floats, has_gaps: bool, plates: tuple[int, ...] = ()
+        self, field: Field, mean: Floats, is_masked: bool, plates: tuple[int, ...] = ()
     ) -> None:
-        self.field, self.mean, self.has_gaps, self.plates = field, mean, has_gaps, plates
+        self.field, self.mean, self.is_masked, self.plates = field, mean, is_masked, plates
 
     def __call__(self, x: Any) -> Values:
-        return self.mean + self.field.each(lambda one, white: one.factor().colour(white), x)
+        return self.mean + self.field.each(
+            lambda one, white: one.unmasked().factor().colour(white), x
+        )
 
     def _inverse(self, y: Any) -> Values:
-        return self.field.each(lambda one, r: one.factor().whiten(r), jnp.asarray(y - self.mean))
+        return self.field.each(
+            lambda one, r: one.unmasked().factor().whiten(r), jnp.asarray(y - self.mean)
+        )
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Floats:
-        if self.has_gaps:
+        if self.is_masked:
             raise ValueError(
                 "A TransformedDistribution would count values that are not observed. Use "
                 "ObservedProcess(process, observations.Log()), or transform the data yourself."
             )
         if (n := jnp.shape(y)[-1]) in self.plates:
             check_plates((n,), (n,) * (n in jnp.shape(x)[:-1]), n)
-        half = lambda one, r: jnp.full(r.shape[:-1], one.factor().log_det() / 2)  # noqa: E731
+        half = lambda one, r: jnp.full(r.shape[:-1], one.unmasked().factor().log_det() / 2)  # noqa: E731
         return self.field.each(half, jnp.asarray(y))
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -50,5 +54,5 @@ class Colouring(transforms.Transform):
     inverse_shape = forward_shape
 
     def tree_flatten(self) -> Any:
-        static = {"has_gaps": self.has_gaps, "plates": self.plates}
+        static = {"is_masked": self.is_masked, "plates": self.plates}
         return (self.field, self.mean), (("field", "mean"), static)

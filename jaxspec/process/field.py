@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.types import (
+from jaxspec.arrays.types import (
     AtTargets,
     Floats,
     Given,
@@ -21,8 +20,9 @@ from jaxspec.numerics.types import (
     Values,
     Vector,
 )
+from jaxspec.kernels.base import Kernel
 from jaxspec.process.arguments import require_definite
-from jaxspec.process.missing import Gaps
+from jaxspec.process.missing import Completer
 from jaxspec.solvers.base import Factor, Solver
 from jaxspec.solvers.targets import Targets
 
@@ -34,17 +34,18 @@ SILENCE = 1e80
 
 
 class Field(eqx.Module):
-    """A zero-mean Gaussian field plus noise, at locations `(n, d)`. Noise broadcasts to `(n,)`."""
+    """A zero-mean Gaussian field plus noise, at locations `(n, d)`. Noise broadcasts to `(n,)`.
+
+    `observed` is the one mask. A location where nothing is observed is drowned in noise. Replicates
+    that lack different values still share a factorisation, through their `completer`.
+    """
 
     kernel: Kernel
     x: Locations
     noise: Floats
     solver: Solver
-    gaps: Gaps | None
-
-    @property
-    def observed(self) -> Mask:
-        return True if self.gaps is None else self.gaps.observed
+    observed: Mask = True
+    completer: Completer | None = None
 
     @property
     def batch_rank(self) -> int:
@@ -56,13 +57,12 @@ class Field(eqx.Module):
         return function(self, values)
 
     def single(self, index: tuple[int, ...]) -> "Field":
-        """The field of the values at this index of their leading axes, with no gaps."""
-        if self.gaps is None:
-            return self
-        observed = jnp.asarray(self.gaps.observed)[
-            index[len(index) + 1 - self.gaps.observed.ndim :]
-        ]
-        return replace(self, noise=jnp.where(observed, self.noise, SILENCE), gaps=None)
+        """The field of the values at this index of their leading axes."""
+        own = index[len(index) + 1 - np.ndim(self.observed) :]
+        return replace(self, observed=self.observed[own], completer=None) if own else self
+
+    def unmasked(self) -> "Field":
+        return Field(self.kernel, self.x, self.noise, self.solver)
 
     def prior_variance(self, x: Points) -> Array:
         return self.kernel.evaluate(x, x)
@@ -77,28 +77,35 @@ class Field(eqx.Module):
 
     @eqx.filter_jit
     def _floored_noise(self) -> Array:
-        return jnp.maximum(self.noise, NOISE_FLOOR * self.prior_variance(self.x))
+        return jnp.maximum(self._silenced_noise(), NOISE_FLOOR * self.prior_variance(self.x))
+
+    def _is_heard(self) -> Mask:
+        return jnp.reshape(self.observed & jnp.ones(len(self.x), bool), (-1, len(self.x))).any(0)
+
+    def _silenced_noise(self) -> Array:
+        return jnp.where(self._is_heard(), self.noise, SILENCE)
 
     def _with_spread(self, residual: Values) -> Array:
         """The residual, and after it on a new axis, the spread that missing values add."""
-        if self.gaps is None:
+        residual = jnp.where(self.observed, residual, 0.0)
+        if self.completer is None:
             return residual[..., None, :]
-        filled, spread, _ = self.gaps.complete(self.factor(), residual)
+        filled, spread, _ = self.completer.complete(self.factor(), residual)
         return jnp.concatenate([filled[..., None, :], spread], axis=-2)
 
     def inverse(self) -> Callable[[Values, Values], Values]:
         """From a further noise and a vector r to Σ⁻¹r."""
         solve = self.solver.inverse(self.kernel, self.x)
-        return lambda noise, residual: solve(self.noise + noise, residual)
+        return lambda noise, residual: solve(self._silenced_noise() + noise, residual)
 
     def check(self) -> None:
         """Refuse a kernel or locations that the solver cannot handle."""
         self.solver.check(self.kernel, self.x)
 
     def distinct(self, residual: Values) -> tuple["Field", Values]:
-        """A field without gaps, and its values, with the repeats that its solver knows pooled."""
+        """One field and its values, with the repeats that its solver knows pooled."""
         solver, x, noise, residual = self.solver.distinct(*self.floored()[1:], residual)
-        return Field(self.kernel, x, noise, solver, None), residual
+        return Field(self.kernel, x, noise, solver), residual
 
     def extended(self, x_new: Locations, noise: Floats, solver: Solver | None = None) -> "Field":
         """The same field at these locations followed by `x_new`. Call it outside `jit`."""
@@ -106,7 +113,7 @@ class Field(eqx.Module):
         noise = np.hstack(
             [np.broadcast_to(self.noise, len(self.x)), np.broadcast_to(noise, len(x_new))]
         )
-        return Field(self.kernel, x, noise, solver or self.solver.at(x), None)
+        return Field(self.kernel, x, noise, solver or self.solver.at(x))
 
     def draw(self, rng: np.random.Generator, count: int) -> Matrix:
         """Draws of shape `(count, n)`. Call it outside `jit`."""
@@ -130,14 +137,15 @@ class Field(eqx.Module):
 
     @eqx.filter_jit
     def log_density(self, residual: Values) -> Array:
-        n = len(self.x)
-        covariance = self.kernel, self.x, jnp.broadcast_to(self.noise, n)
-        if self.gaps is None:
-            rows = residual.reshape(-1, n)
-            return self.solver.log_density(*covariance, rows).reshape(residual.shape[:-1])
+        covariance = self.kernel, self.x, self._silenced_noise()
+        residual = jnp.where(self.observed, residual, 0.0)
+        silent = jnp.sum(~self._is_heard()) * np.log(2 * np.pi * SILENCE) / 2
+        if self.completer is None:
+            rows = residual.reshape(-1, len(self.x))
+            return self.solver.log_density(*covariance, rows).reshape(residual.shape[:-1]) + silent
         factor = self.solver.factorize(*covariance)
-        filled, _, log_peak_density = self.gaps.complete(factor, residual)
-        return factor.log_density(filled) - log_peak_density
+        filled, _, log_peak_density = self.completer.complete(factor, residual)
+        return factor.log_density(filled) - log_peak_density + silent
 
     @eqx.filter_jit
     def leave_one_out(self, residual: Values) -> tuple[Values, Values]:
@@ -163,7 +171,7 @@ class Field(eqx.Module):
         """The conditional mean, and the Cholesky factor of the conditional covariance."""
         means, matrix = self.solver.condition(*self.floored(), self._with_spread(residual), targets)
         mean, spread = _split_spread(means)
-        if self.gaps is not None:
+        if self.completer is not None:
             matrix += spread.mT @ spread
         nugget = jnp.maximum(new_noise, NOISE_FLOOR * self.prior_variance(targets.x))
         return mean, jnp.linalg.cholesky(matrix + jnp.diag(nugget))

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -14,20 +15,19 @@ from jax import Array, lax
 from numpyro.distributions.batch_util import vmap_over
 from numpyro.distributions.kl import kl_divergence
 
-from jaxspec.data.frames import as_locations_table
-from jaxspec.data.labels import aligned, like
-from jaxspec.kernels.base import Kernel, check_kernel
-from jaxspec.kernels.batch import batch_shape, map_stack
-from jaxspec.kernels.parameters import with_array_scales
-from jaxspec.numerics.checks import (
+from jaxspec.arrays.checks import (
     array_module,
     as_floats,
     check_finite,
     is_concrete,
     require_float64,
 )
-from jaxspec.numerics.locations import as_locations, check_same_space
-from jaxspec.numerics.types import Given
+from jaxspec.arrays.types import Given, Mask
+from jaxspec.data.frames import as_locations_table
+from jaxspec.data.labels import aligned, like
+from jaxspec.kernels.base import Kernel, check_kernel
+from jaxspec.kernels.batch import batch_shape, map_stack
+from jaxspec.kernels.parameters import with_array_scales
 from jaxspec.observations.base import Observation
 from jaxspec.process.arguments import (
     as_mean,
@@ -40,11 +40,12 @@ from jaxspec.process.arguments import (
 from jaxspec.process.colouring import Colouring
 from jaxspec.process.field import Field
 from jaxspec.process.fields import Fields
-from jaxspec.process.missing import Gaps
+from jaxspec.process.missing import Completer
 from jaxspec.process.plates import active_plate_sizes, check_plates
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, as_solver, check_dense
+from jaxspec.space.locations import as_locations, check_same_space
 
 
 class GaussianProcess(dist.TransformedDistribution):
@@ -95,21 +96,38 @@ class GaussianProcess(dist.TransformedDistribution):
         x = as_locations_table(x)
         mean, noise = aligned(x, mean=mean, noise=noise).values()
         self._table = x if isinstance(x, pd.DataFrame | pd.Series) else None
-        field, has_gaps = _build_field(kernel, x, noise, as_solver(solver), observed)
-        mean = as_mean("mean", mean, n := field.x.shape[-2])
-        shape = lax.broadcast_shapes((n,), np.shape(field.observed), mean.shape)
-        super().__init__(
-            dist.Normal().expand(shape).to_event(1),
-            Colouring(field, mean, has_gaps),
-            validate_args=validate_args,
-        )
+        field, is_masked = _build_field(kernel, x, noise, as_solver(solver), observed)
+        mean = as_mean("mean", mean, field.x.shape[-2])
+        self._colour(Colouring(field, mean, is_masked), validate_args)
+
+    def _colour(self, colouring: Colouring, validate_args: bool | None = None) -> None:
+        field, mean = colouring.field, colouring.mean
+        shape = lax.broadcast_shapes(field.x.shape[-2:-1], np.shape(field.observed), mean.shape)
+        white = dist.Normal().expand(shape).to_event(1)
+        super().__init__(white, colouring, validate_args=validate_args)
+
+    @classmethod
+    def _of(cls, colouring: Colouring) -> "GaussianProcess":
+        (process := cls.__new__(cls))._colour(colouring)
+        return process
+
+    def _masked(self, observed: Mask) -> "GaussianProcess":
+        """The same, with only those of its values observed that are here too."""
+        field = self._field
+        mask = field.observed & _as_mask(observed, *self.event_shape)
+        field = replace(field, observed=mask, completer=None)
+        if np.ndim(mask) > 1 and not field.batch_rank:
+            field = Fields.of(field, mask.shape[:-1])
+        masked = self._of(Colouring(field, self._colouring.mean, True))
+        masked._table = self._table
+        return masked
 
     @property
     def transforms(self) -> Any:
         if not (sizes := active_plate_sizes()):
             return vars(self)["transforms"]
         own = self._colouring
-        return [Colouring(own.field, own.mean, own.has_gaps, sizes)]
+        return [Colouring(own.field, own.mean, own.is_masked, sizes)]
 
     @transforms.setter
     def transforms(self, value: Any) -> None:
@@ -278,15 +296,24 @@ def _build_field(
     kernel.check_locations(sites)
     solver.check(kernel, sites)
     noise, kernel = as_noise("noise", noise, n, batched=True), with_array_scales(kernel)
-    mask = observed.observed if isinstance(observed, Gaps) else observed
-    if mask is not None and np.shape(mask)[-1:] != (n,):
-        raise ValueError(f"observed must have shape (..., {n}), but has shape {np.shape(mask)}.")
+    completer = observed if isinstance(observed, Completer) else None
+    mask = True if observed is None else _as_mask(completer.observed if completer else observed, n)
+    field = Field(kernel, x, noise, solver, mask)
     if shape := np.broadcast_shapes(groups, batch_shape(kernel), noise.shape[:-1]):
-        present = True if mask is None else jnp.asarray(mask, bool)
-        shape = np.broadcast_shapes(shape, np.shape(present)[:-1])
-        return Fields.of(kernel, x, noise, solver, present, shape), mask is not None
-    gaps = observed if observed is None or isinstance(observed, Gaps) else Gaps.of(observed)
-    return Field(kernel, x, noise, solver, gaps), mask is not None
+        return Fields.of(field, np.broadcast_shapes(shape, np.shape(mask)[:-1])), mask is not True
+    if np.ndim(mask) > 1:
+        field = replace(field, completer=completer or Completer.of(mask))
+    return field, mask is not True
+
+
+def _as_mask(observed: Given, n: int) -> Mask:
+    mask = array_module(observed).asarray(observed)
+    if mask.shape[-1:] != (n,) or mask.dtype != bool:
+        raise ValueError(
+            f"observed must be a boolean array of shape (..., {n}), but is {mask.dtype} of shape "
+            f"{mask.shape}."
+        )
+    return mask
 
 
 def over_steps(
@@ -305,7 +332,7 @@ def over_steps(
 @kl_divergence.register(GaussianProcess, GaussianProcess)
 def _kl_divergence(p: GaussianProcess, q: GaussianProcess) -> Array:
     """(tr Σq⁻¹Σp + d′Σq⁻¹d − n + log|Σq| − log|Σp|)/2, where d is the difference of the means."""
-    if p.event_shape != q.event_shape or p._colouring.has_gaps or q._colouring.has_gaps:
+    if p.event_shape != q.event_shape or p._colouring.is_masked or q._colouring.is_masked:
         raise ValueError("A KL divergence needs two processes with the same sites, all observed.")
     (n,), shape = p.event_shape, lax.broadcast_shapes(p.shape(), q.shape())
     units = jnp.broadcast_to(jnp.eye(n).reshape(n, *[1] * (len(shape) - 1), n), (n, *shape))

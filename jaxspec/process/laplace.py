@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxspec.numerics.types import Floats, Scalar, Values
+from jaxspec.arrays.types import Floats, Scalar, Values
 from jaxspec.observations.base import Match
 from jaxspec.process.field import Field
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxspec.numerics.checks import is_concrete
-from jaxspec.numerics.types import Given, Indices, Mask, Values
+from jaxspec.arrays.checks import is_concrete
+from jaxspec.arrays.types import Given, Indices, Mask, Values
 from jaxspec.solvers.base import Factor
 
 
@@ -27,48 +27,48 @@ class Completion(NamedTuple):
     log_peak_density: Array
 
 
-class Gaps(eqx.Module):
-    """Which values of `(..., n)` are observed."""
+class Completer(eqx.Module):
+    """For replicates, of which `observed` has shape `(..., n)`."""
 
     observed: Mask
-    # The locations that any field lacks, and then n, which stands for none.
-    sites: Indices
-    # For each field, where its own gaps are in `sites`, padded with the last.
+    # The locations that some replicates lack and others have, and then n, which stands for none.
+    columns: Indices
+    # For each replicate, where its own missing values are in `columns`, padded with the last.
     positions: Any
 
     @classmethod
-    def of(cls, observed: Given) -> "Gaps":
+    def of(cls, observed: Given) -> "Completer":
         if not is_concrete(observed):
             raise TypeError("observed must be known outside jit: close over it as a NumPy array.")
-        observed = np.asarray(observed)
-        if observed.dtype != bool or observed.ndim == 0:
-            raise ValueError("observed must be a boolean array with the shape of y.")
-        n, most = observed.shape[-1], max(1, int((~observed).sum(-1).max()))
-        order = np.argsort(observed, axis=-1, kind="stable")[..., :most]
-        gaps = np.where(np.take_along_axis(observed, order, axis=-1), n, order)
-        sites = np.union1d(gaps, n)
-        return cls(observed, sites, np.searchsorted(sites, gaps))
+        n = (observed := np.asarray(observed)).shape[-1]
+        is_missing = ~observed & observed.reshape(-1, n).any(0)
+        order = np.argsort(~is_missing, axis=-1, kind="stable")[
+            ..., : max(1, is_missing.sum(-1).max())
+        ]
+        missing = np.where(np.take_along_axis(is_missing, order, axis=-1), order, n)
+        columns = np.union1d(missing, n)
+        return cls(observed, columns, np.searchsorted(columns, missing))
 
     def complete(self, factor: Factor, residual: Values) -> Completion:
         residual = jnp.where(self.observed, residual, 0.0)
         *batch, n = residual.shape
         most, rows = self.positions.shape[-1], residual.reshape(-1, n)
         positions = jnp.broadcast_to(self.positions, (*batch, most)).reshape(-1, most)
-        is_gap = positions < len(self.sites) - 1
+        is_missing = positions < len(self.columns) - 1
 
-        selectors = jax.nn.one_hot(self.sites, n, dtype=float)
+        selectors = jax.nn.one_hot(self.columns, n, dtype=float)
         values, columns = jnp.split(factor.whiten(jnp.vstack([rows, selectors])), [len(rows)])
         precision = (columns @ columns.T)[positions[:, :, None], positions[:, None]]
-        covariance, log_det = _invert_each(precision + jnp.eye(most) * ~is_gap[:, None])
+        covariance, log_det = _invert_each(precision + jnp.eye(most) * ~is_missing[:, None])
         pull = jnp.take_along_axis(values @ columns.T, positions, axis=1)
         fill = -(covariance * pull[:, None]).sum(-1)
 
-        where = jnp.arange(len(rows))[:, None], jnp.asarray(self.sites)[positions]
+        where = jnp.arange(len(rows))[:, None], jnp.asarray(self.columns)[positions]
         spread = lax.map(jnp.linalg.cholesky, covariance).mT @ selectors[positions]
         return Completion(
             rows.at[where].add(fill, mode="drop").reshape(residual.shape),
             spread.reshape(*batch, most, n),
-            ((log_det - is_gap.sum(-1) * np.log(2 * np.pi)) / 2).reshape(batch),
+            ((log_det - is_missing.sum(-1) * np.log(2 * np.pi)) / 2).reshape(batch),
         )
 
 

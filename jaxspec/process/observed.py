@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxspec.numerics.checks import check_finite, is_concrete
-from jaxspec.numerics.types import Floats, Given, Mask, Values
+from jaxspec.arrays.checks import check_finite, is_concrete
+from jaxspec.arrays.types import Floats, Given, Mask, Values
 from jaxspec.observations.base import Match, Observation
 from jaxspec.observations.latent import Likelihood
 from jaxspec.process.arguments import require_definite
-from jaxspec.process.field import NOISE_FLOOR, SILENCE, Field
+from jaxspec.process.field import NOISE_FLOOR, Field
 from jaxspec.process.fields import Fields
 from jaxspec.process.gaussian_process import GaussianProcess, over_steps
 from jaxspec.process.laplace import latent_mode
@@ -41,7 +41,7 @@ class ObservedProcess(dist.Distribution):
         process: The process f, with any kernel and solver. It needs no noise.
         observation: One of `jaxspec.observations`; or a function from f to the NumPyro
             distribution of y at each site, whose density is log-concave in f.
-        present: Sites where this is false tell nothing, and are not counted.
+        present: The process's `observed`, if it is easier to give here.
 
     >>> from jaxspec import Matern
     >>> rates = GaussianProcess(Matern(1.5, 2.0), [0.0, 1.0, 2.0], mean=4.0)
@@ -51,7 +51,7 @@ class ObservedProcess(dist.Distribution):
     """
 
     support = dist.constraints.real_vector
-    pytree_data_fields = ("process", "observation", "present")
+    pytree_data_fields = ("process", "observation")
 
     def __init__(
         self,
@@ -64,11 +64,8 @@ class ObservedProcess(dist.Distribution):
             raise TypeError(f"process must be a GaussianProcess, not {type(process).__name__}.")
         if not isinstance(observation, Observation):
             observation = Likelihood(observation)
-        if observation.is_latent and process._field.gaps:
-            raise ValueError(
-                "For a latent field, mark missing values by present=, not by observed=."
-            )
-        self.process, self.observation, self.present = process, observation, present
+        process = process if present is True else process._masked(present)
+        self.process, self.observation = process, observation
         super().__init__(process.batch_shape, process.event_shape)
 
     def sample(self, key: Floats, sample_shape: tuple[int, ...] = ()) -> Values:
@@ -94,7 +91,7 @@ class ObservedProcess(dist.Distribution):
     def loo_log_prob(self, y: Given) -> Values:
         """log p(yᵢ | every other y), with fᵢ integrated out: the terms that `arviz.loo` needs."""
         terms = self.observation.log_predictive(y := self._checked(y), *self.cavity(y))
-        return jnp.where(self.process._field.observed & self.present, terms, 0.0)
+        return jnp.where(self.process._field.observed, terms, 0.0)
 
     def predict(self, y: Given, x_new: Given, *, new_mean: Given = None) -> Prediction:
         """The distribution of f, without its noise, at the locations `x_new`."""
@@ -117,34 +114,41 @@ class ObservedProcess(dist.Distribution):
 
     def _checked(self, y: Given) -> Values:
         y = self.process._shaped(y)
-        if is_concrete(y, observed := self.process._field.observed & self.present):
+        if is_concrete(y, observed := self.process._field.observed):
             check_finite("y", np.where(observed, y, 0.0), row_axis=-1)
         # A missing value takes another's place, so that no NaN reaches a gradient.
         return jnp.where(observed, y, jnp.nanmax(y))
 
     def _restate(self, y: Values) -> tuple[Conditioned, Match]:
         field, mean, observation = self.process._field, self.process.mean, self.observation
-        present = self.present & (field.observed if field.batch_rank else True)
+        observed = field.observed
 
-        def match(f: Values | None) -> Match:
-            silent = Match(mean, SILENCE, np.log(2 * np.pi * SILENCE) / 2)
-            pairs = zip(observation.match(y, f), silent, strict=True)
-            return Match(*(jnp.where(present, *pair) for pair in pairs))
+        def match(f: Values) -> Match:
+            pairs = zip(observation.match(y, f), Match(mean, 1.0), strict=True)
+            return Match(*(jnp.where(observed, *pair) for pair in pairs))
 
         def log_likelihood(f: Values) -> Values:
-            return jnp.where(present, observation.log_likelihood(y, f), 0.0)
+            return jnp.where(observed, observation.log_likelihood(y, f), 0.0)
 
-        mode = None
         if observation.is_latent:
             # Each field has a mode, and so a noise, of its own.
             if (shape := jnp.broadcast_shapes(y.shape, mean.shape)[:-1]) and not field.batch_rank:
-                field = Fields.of(field.kernel, field.x, field.noise, field.solver, True, shape)
+                field = Fields.of(field, shape)
             mean = jnp.broadcast_to(mean, shape + self.event_shape)
             if mean.shape[:-1] != field.x.shape[:-2]:
                 raise ValueError(
                     f"y has shape {y.shape}, but the latent fields have {self.shape()}."
                 )
-            mode = latent_mode(field, mean, observation.start(y, mean), match, log_likelihood)
-        near = match(mode)
+            near = match(
+                latent_mode(field, mean, observation.start(y, mean), match, log_likelihood)
+            )
+        else:
+            near = observation.match(y)
         residual = jnp.where(field.observed, near.values - mean, 0.0)
         return Conditioned(replace(field, noise=field.noise + near.noise), residual), near
+
+
+def as_observed(process: GaussianProcess | ObservedProcess) -> ObservedProcess:
+    return (
+        process if isinstance(process, ObservedProcess) else ObservedProcess(process, Observation())
+    )

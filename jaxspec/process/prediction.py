@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+from scipy.optimize.elementwise import find_root
 from scipy.spatial import KDTree
 
+from jaxspec.arrays.checks import array_module, as_floats, check_finite
+from jaxspec.arrays.types import AnyArray, AtTargets, Floats, Given, Mask
 from jaxspec.data.frames import as_table
 from jaxspec.data.labels import aligned
 from jaxspec.data.names import find_names
-from jaxspec.numerics.checks import array_module, as_floats, check_finite
-from jaxspec.numerics.types import AnyArray, AtTargets, Floats, Given, Mask
 from jaxspec.observations.base import Observation
 
-_MAX_ITERATIONS = 50
 _BLOCK = 2**11
 
 
@@ -194,22 +194,18 @@ class Prediction:
         low, high = self._each("bracket", q)
         if len(low) == 1 and np.array_equal(low, high):
             return low[0]
-        low, high, value = low.min(0), high.max(0), (low + high).mean(0) / 2
+        low, high = low.min(0), high.max(0)
         if self.observation.is_discrete:
             return self._least_count(q, low, high)
+
+        def excess(y: np.ndarray, index: np.ndarray) -> np.ndarray:
+            (whole := low.flatten())[index] = y
+            return 1 - q - self._exceedance(whole.reshape(low.shape)).ravel()[index]
+
+        index = np.arange(low.size).reshape(low.shape)
+        found = find_root(excess, (low, high), args=(index,), tolerances={"fatol": 1e-11})
         # There may be an atom at the lower end, such as the zeros of a hurdle.
-        high = np.where(1 - self._exceedance(low) >= q, low, high)
-        value = np.minimum(value, high)
-        # Newton's method, kept inside the bracket.
-        for _ in range(_MAX_ITERATIONS):
-            excess = 1 - self._exceedance(value) - q
-            if (settled := (np.abs(excess) < 1e-11) | (high - low <= 1e-12 * np.abs(high))).all():
-                break
-            low, high = np.where(excess < 0, value, low), np.where(excess < 0, high, value)
-            step = value - excess / np.maximum(np.exp(self._log_prob(value)), np.finfo(float).tiny)
-            step = np.where((low < step) & (step < high), step, (low + high) / 2)
-            value = np.where(settled, value, step)
-        return value
+        return np.where(found.success, found.x, np.where(found.f_bracket[0] >= 0, low, high))
 
     def _least_count(self, q: float, low: AtTargets, high: AtTargets) -> AtTargets:
         while (low < high).any():
@@ -228,9 +224,9 @@ def merge_components(mixture: Prediction, count: int) -> Prediction:
     """A mixture of at most `count` components with the same mean and variance at each target.
 
     Components of similar variance merge, so the tails of the scale mixture survive. They
-    cannot if the observation has parameters, which differ between them.
+    cannot if the observation's parameters differ between them.
     """
-    if jax.tree.leaves(mixture.observation):
+    if any(len(leaf) > 1 for leaf in jax.tree.leaves(mixture.observation)):
         return mixture
     means, variances = mixture.component_means, mixture.component_variances
     count = max(c for c in range(1, count + 1) if len(means) % c == 0)

@@ -11,11 +11,11 @@ from jaxspec.data.table import Data
 from jaxspec.data.times import as_column
 from jaxspec.geostat.empirical import variogram
 from jaxspec.model.geometry.stretch import metric_at
-from jaxspec.numerics.locations import diameter
 from jaxspec.plot.maps import paint
 from jaxspec.plot.residuals import apart_in_time, rough_values
 from jaxspec.plot.style import label_axis, literal, panels
-from jaxspec.workflow.calibration import coverage
+from jaxspec.space.locations import diameter
+from jaxspec.workflow.explanation import coverage
 from jaxspec.workflow.result import Fit
 
 _MAX_VARIOGRAM_SITES = 8000

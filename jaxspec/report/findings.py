@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jaxspec.spectrum.priors import MATERN_TAU_SCALE
+from jaxspec.priors.spectrum import MATERN_TAU_SCALE
 from jaxspec.workflow.result import Fit
 
 # A spectrum with a smaller τ is typically within a factor of 1.6 of its Matérn.

@@ -8,12 +8,12 @@ import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
 from jaxspec import plot
+from jaxspec.arrays.checks import name_rows
 from jaxspec.io.atomic import PathLike, check_writable, replacing
-from jaxspec.numerics.checks import name_rows
 from jaxspec.plot.style import panels
 from jaxspec.report import figures, findings
 from jaxspec.workflow import explanation
-from jaxspec.workflow.calibration import coverage, leave_one_out_ranks
+from jaxspec.workflow.explanation import coverage
 from jaxspec.workflow.result import Fit
 
 _STYLE = """
@@ -59,13 +59,13 @@ def write_report(fit: Fit, path: PathLike) -> None:
 def _summary(fit: Fit) -> list[str]:
     data = fit.data
     about = f"{data.observed.sum():,} values over {', '.join(data.coordinate_names)}"
-    about += ", modelled on a log scale" * fit.log + f". Fitted with {fit._specification}."
+    about += ", modelled on a log scale" * fit.log + f". Fitted with {fit.problem.spec}."
     if len(fit.outliers):
         about += f" Set aside as wild: {name_rows(fit.outliers, 20)}, counting from 0."
     about += " The maps and the variogram show the first replicate." * (data.y.ndim > 1)
     return [
         _element("p", about),
-        *(_element("p", problem, "warning") for problem in fit._problems()),
+        *(_element("p", problem, "warning") for problem in fit.posterior.problems),
         _element("p", findings.departure_from_matern(fit), "finding"),
         *_choices(fit),
         _element("h2", "Data"),
@@ -74,16 +74,16 @@ def _summary(fit: Fit) -> list[str]:
 
 
 def _choices(fit: Fit) -> list[str]:
-    spec, advice = fit._specification, explanation.advice(fit._specification, fit.data)
+    problem, advice = fit.problem, explanation.advice(fit.problem)
     parts = [_element("p", advice, "warning")] * bool(advice)
-    if not spec.weighed:
+    if not problem.estimates.weighed:
         return parts
     return [
         *parts,
         _element("h2", "What was tried"),
-        _element("p", " ".join(explanation.findings(fit._predictor)[1:])),
-        explanation.evidence_table(spec).to_html(border=0, index=False, escape=True),
-        _element("p", f"The same model, without the search: {explanation.call(spec, fit.data)}"),
+        _element("p", " ".join(explanation.findings(problem, fit.draws)[1:])),
+        explanation.evidence_table(problem).to_html(border=0, index=False, escape=True),
+        _element("p", f"The same model, without the search: {explanation.call(problem)}"),
     ]
 
 
@@ -98,13 +98,13 @@ def _covariance(fit: Fit) -> list[str]:
             "distances they can leave the band by chance."
             + " Distances have the anisotropy taken out." * ("anisotropy" in fit.draws)
             + " Here the points also hold the chance variation of each measurement."
-            * fit._model().prior.observation.is_latent,
+            * (fit.problem.spec.likelihood not in ("gaussian", "robust")),
         ),
         _image(figures.variogram_check(fit), "The model over the empirical variogram"),
     ]
-    if fit._specification.anisotropic and not fit._specification.local_knots:
+    if fit.problem.spec.anisotropic and not fit.problem.spec.local_knots:
         parts.append(_image(plot.plane(fit), "The covariance in every direction"))
-    if fit._specification.local_knots:
+    if fit.problem.spec.local_knots:
         figure, (ax,) = panels(1, (10.4, 4.8))
         plot.ellipses(fit, ax=ax)
         parts.append(_image(figure, "How the covariance changes with place"))
@@ -127,7 +127,7 @@ def _prediction(fit: Fit) -> list[str]:
 
 
 def _calibration(fit: Fit) -> list[str]:
-    ranks = leave_one_out_ranks(fit._predictor)
+    ranks = fit.ranks()
     shares = [f"{coverage(ranks, level):.1%}" for level in (0.5, 0.8, 0.95)]
     text = (
         "When each value is predicted from all the others, the 50%, 80% and 95% intervals hold "

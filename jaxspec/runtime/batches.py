@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from jaxspec.numerics.device import device_memory, plan
-from jaxspec.numerics.types import Indices
+from jaxspec.arrays.types import Indices
+from jaxspec.runtime.device import device_memory, plan
 from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads, num_workers
 

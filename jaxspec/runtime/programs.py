@@ -9,12 +9,13 @@ import io
 import os
 import pickle
 import platform
+import re
 import sys
 import threading
 import zlib
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from functools import cache, lru_cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -26,19 +27,32 @@ from jax.experimental import serialize_executable
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxspec.numerics import lapack
-from jaxspec.numerics.device import plan_name, sharing
+from jaxspec import _IMPORTED_AT
 from jaxspec.runtime import store
+from jaxspec.runtime.device import plan_name, sharing
 
 # Each program holds memory maps, of which a process has a limited number.
 _PROGRAMS_HELD = 64
 # Code from elsewhere could change unnoticed, so a program that uses any is not stored.
-_LIBRARIES = ("jaxspec", "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox", "builtins")
+_LIBRARIES = (
+    "jaxspec",
+    "builtins",
+    "jax",
+    "jaxlib",
+    "jaxbessel",
+    "numpy",
+    "scipy",
+    "numpyro",
+    "equinox",
+)
 # These halve the time to compile for a CPU. XLA versions that lack them compile without.
 _QUICKLY: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+
+
+_IDLE = re.compile("log_|logging|cache|explain|traceback|dump")
 
 
 class _Program(NamedTuple):
@@ -63,9 +77,10 @@ forget_programs = _slot.cache_clear
 
 
 def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Like `equinox.filter_jit`, for calls from outside any trace. Results are NumPy arrays."""
+    """Like `equinox.filter_jit`, in float64 and outside any trace. Results are NumPy arrays."""
 
     @wraps(function)
+    @jax.enable_x64(True)
     def call(*args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
@@ -86,9 +101,15 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return call
 
 
+def afresh(function: Any) -> Any:
+    """A user's function under a new identity, since the data that it reads may have changed."""
+    is_ours = getattr(function, "__module__", "").startswith("jaxspec.")
+    return partial(function) if callable(function) and not is_ours else function
+
+
 def _settings() -> tuple[Any, ...]:
-    flags = "jax_enable_x64", "jax_disable_most_optimizations"
-    return *map(jax.config.read, flags), jax.config.values["jax_default_device"], plan_name()
+    """JAX's, apart from those that cannot change a program."""
+    return *(str(v) for k, v in jax.config.values.items() if not _IDLE.search(k)), plan_name()
 
 
 def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -> _Program:
@@ -132,6 +153,8 @@ class _Describer(pickle.Pickler):
 
 def _key(*signature: Any) -> str | None:
     """A name for everything that decides a program, or None if some of that is unknown."""
+    if any(path.stat().st_ctime > _IMPORTED_AT for path in _sources()):
+        return None
     describer = _Describer(text := io.BytesIO())
     # Otherwise the bytes would depend on which equal parts are the same object.
     describer.fast = True
@@ -142,21 +165,23 @@ def _key(*signature: Any) -> str | None:
     return hashlib.sha256(text.getvalue()).hexdigest()
 
 
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
 @cache
 def _environment() -> tuple[Any, ...]:
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    versions = [getattr(__import__(name), "__version__", "") for name in _LIBRARIES[1:]]
-    devices = [(device.platform, device.device_kind) for device in jax.devices()]
+    source = hashlib.sha256(b"".join(map(Path.read_bytes, _sources())))
+    versions = [getattr(__import__(name), "__version__", "") for name in _LIBRARIES]
+    # On a GPU, the platform's version is CUDA's.
+    devices = [(d.platform, d.device_kind, d.client.platform_version) for d in jax.devices()]
     devices.append(jax.process_count())
     # A home folder may be shared by machines whose processors differ.
     processor = [platform.machine(), np.show_config("dicts")["SIMD Extensions"]]
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor += [line for line in lines if line.startswith(("flags", "Features"))][:1]
-    flags = os.environ.get("XLA_FLAGS"), lapack.is_usable()
-    return source.digest(), sys.version, versions, devices, processor, flags
+    return source.digest(), sys.version, versions, devices, processor, os.environ.get("XLA_FLAGS")
 
 
 @cache

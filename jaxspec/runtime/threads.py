@@ -1,6 +1,5 @@
 """Running compiled calls side by side, one to a core."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,16 +7,17 @@ from functools import cache
 from typing import Any
 
 import jax
+import joblib
 import scipy.linalg  # noqa: F401 (loads the BLAS that LAPACK calls use)
 from threadpoolctl import ThreadpoolController
 
-from jaxspec.numerics.device import carried, plan
+from jaxspec.runtime.device import carried, plan
 
 
+@cache
 def num_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use, under its affinity and any container's quota."""
+    return joblib.cpu_count()
 
 
 @cache

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxspec.arrays.checks import is_concrete
+from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import is_concrete
-from jaxspec.numerics.device import plan
-from jaxspec.numerics.ladder import rounded_up
-from jaxspec.numerics.types import Given, Locations, Matrix, PerSite, Values, Vector
+from jaxspec.runtime.device import plan
+from jaxspec.runtime.ladder import rounded_up
 from jaxspec.solvers.targets import Block, Targets
 
 _MIN_BATCH = 256

@@ -1,8 +1,7 @@
 """The exact solver: a Cholesky factorisation of the whole matrix, with an analytic gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Values
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics import lapack
-from jaxspec.numerics.device import check_memory, plan
-from jaxspec.numerics.packed import Packing
-from jaxspec.numerics.types import Given, Locations, PerSite, Values
+from jaxspec.runtime.device import check_memory
 from jaxspec.solvers.base import Factor, Solver, normal_log_density
+from jaxspec.solvers.packed import Packing
 
 # Roughly how many n × n arrays are alive while a gradient is computed.
 _MATRICES_ALIVE = 6
 # The largest factor whose inverse is worth its memory.
 _MAX_INVERTED = 8192
-_BLOCKS = 3
+_BLOCKS, _LEAST_BLOCK = 4, 100
 
 
 def check_dense(n: int, remedy: str) -> None:
@@ -50,7 +48,27 @@ class CholeskyFactor(Factor):
         return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
 
     def precision_diagonal(self) -> Array:
-        return jnp.square(self.whiten(jnp.eye(len(self.lower)))).sum(-1)
+        return jnp.concatenate(
+            [jnp.square(part.whiten(units)).sum(-1) for part, units in self._tails()]
+        )
+
+    def upper_precision(self) -> Array:
+        """A matrix with the upper triangle of Σ⁻¹."""
+        size = len(self.lower)
+        blocks = [part.solve(units) for part, units in self._tails()]
+        return jnp.vstack(
+            [jnp.pad(block, [(0, 0), (size - block.shape[1], 0)]) for block in blocks]
+        )
+
+    def _tails(self) -> Iterator[tuple["CholeskyFactor", Array]]:
+        """Trailing corners of L, each with its first few unit vectors.
+
+        The columns of L⁻¹ begin with zeros, so this halves the work of inverting.
+        """
+        size = len(self.lower)
+        ends = np.linspace(0, size, min(_BLOCKS, -(-size // _LEAST_BLOCK)) + 1).astype(int)
+        for start, stop in pairwise(ends):
+            yield CholeskyFactor(self.lower[start:, start:]), jnp.eye(stop - start, size - start)
 
     def whitener(self, count: int) -> Callable[[Array], Array]:
         # A matrix product is several times faster than a triangular solve, which repays inverting
@@ -85,17 +103,14 @@ class Dense(Solver):
         return _log_density(_packed_covariance(kernel, x, noise), residual)
 
     def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
-        field, diagonal = _packed_covariance(kernel, x, 0.0), Packing(len(x)).diagonal()
-        return lambda noise, r: _solve(field.at[diagonal].add(noise, unique_indices=True), r)
+        field = Packing(len(x)).unpack(_packed_covariance(kernel, x, 0.0))
+        return lambda noise, residual: _solve(field + jnp.diag(noise + 0 * residual), residual)
 
 
-def _solve(covariance: Array, vector: PerSite) -> PerSite:
-    matrix, fixed = Packing(len(vector)).unpack(covariance), lax.stop_gradient(covariance)
-
-    def solve(_: Any, vector: PerSite) -> PerSite:
-        return _by_platform(lapack.solve_packed, _solve_in_xla, fixed, vector[None])[0][0]
-
-    return lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
+def _solve(matrix: Matrix, vector: PerSite) -> PerSite:
+    """With derivatives that reuse the factor, and do not pass through it."""
+    factor = CholeskyFactor.of(lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(matrix.dot, vector, lambda _, v: factor.solve(v), symmetric=True)
 
 
 def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
@@ -107,8 +122,7 @@ def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
 
 @jax.custom_jvp
 def _log_density(covariance: Array, residual: Values) -> Array:
-    alpha, log_det = _by_platform(lapack.solve_packed, _solve_in_xla, covariance, residual)
-    return normal_log_density((alpha * residual).sum(-1), log_det, residual.shape[-1])
+    return CholeskyFactor.of(Packing(residual.shape[-1]).unpack(covariance)).log_density(residual)
 
 
 @_log_density.defjvp
@@ -118,41 +132,13 @@ def _log_density_jvp(
     """∂ℓ/∂Σ = (αα′ − Σ⁻¹)/2 and ∂ℓ/∂r = −α, with α = Σ⁻¹r."""
     (covariance, residual), (d_covariance, d_residual) = primals, tangents
     packing = Packing(residual.shape[-1])
-    precision, alpha, log_det = _invert(covariance, residual)
+    factor = CholeskyFactor.of(packing.unpack(covariance))
+    precision, alpha = packing.pack(factor.upper_precision()), factor.solve(residual)
     trace = jnp.sum(packing.multiplicity() * precision * d_covariance)
     return (
-        normal_log_density((alpha * residual).sum(-1), log_det, packing.n),
+        normal_log_density((alpha * residual).sum(-1), factor.log_det(), packing.n),
         (packing.quadratic_forms(d_covariance, alpha) - trace) / 2 - (alpha * d_residual).sum(-1),
     )
-
-
-def _by_platform(on_cpu: Callable[..., Any], in_xla: Callable[..., Any], *args: Array) -> Any:
-    """Accelerators never leave the device."""
-    if plan().is_wide or not lapack.is_usable():
-        return in_xla(*args)
-    return lax.platform_dependent(*args, cpu=on_cpu, default=in_xla)
-
-
-def _solve_in_xla(covariance: Array, residual: Array) -> tuple[Array, Array]:
-    factor = CholeskyFactor.of(Packing(residual.shape[-1]).unpack(covariance))
-    return factor.solve(residual), factor.log_det()
-
-
-def _invert_in_xla(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
-    packing = Packing(residual.shape[-1])
-    factor = CholeskyFactor.of(packing.unpack(covariance))
-    root = factor.whiten(jnp.eye(packing.n))
-    return packing.pack(root @ root.T), residual @ root @ root.T, factor.log_det()
-
-
-@jax.custom_jvp
-def _invert(covariance: Array, residual: Values) -> tuple[Array, Array, Array]:
-    """Σ⁻¹ (packed), Σ⁻¹r and log|Σ|."""
-    return _by_platform(lapack.invert_packed, _invert_in_xla, covariance, residual)
-
-
-# LAPACK is opaque to JAX, so second derivatives take the other route.
-_invert.defjvp(lambda primals, tangents: jax.jvp(_invert_in_xla, primals, tangents))
 
 
 def as_solver(solver: Solver | None) -> Solver:

@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from scipy import fft
 
+from jaxspec.arrays.types import Given, Locations, PerSite, Values
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.lattice import Lattice
-from jaxspec.numerics.types import Given, Locations, PerSite, Values
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.lags import ByLag, Lags
 from jaxspec.solvers.targets import Block, Targets
 from jaxspec.solvers.vecchia import NUM_NEIGHBORS, Vecchia
+from jaxspec.space.lattice import Lattice
 
 # Conjugate gradients aim at the first relative residual, and fail above the second.
 _TOLERANCE, _WORST_RESIDUAL = 1e-8, 1e-5
@@ -94,6 +94,9 @@ class Grid(Vecchia):
     @property
     def lattice(self) -> Lattice:
         return self.lags.lattice
+
+    def padded_size(self, count: int) -> int:
+        return count
 
     def at(self, x: np.ndarray) -> Solver:
         kind = Vecchia if Lattice.of(x) is None else Grid

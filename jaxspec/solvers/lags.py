@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.types import Indices, Locations, Points, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.ladder import rounded_up
-from jaxspec.numerics.lattice import Lattice
-from jaxspec.numerics.types import Indices, Locations, Points, Vector
+from jaxspec.runtime.ladder import rounded_up
+from jaxspec.space.lattice import Lattice
 
 
 class Lags(NamedTuple):

@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxspec.arrays.types import AtTargets, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics import device
-from jaxspec.numerics.ladder import rounded_up
-from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.neighbors import first_where, nearest, search_tree
-from jaxspec.numerics.sharding import map_chunks
-from jaxspec.numerics.types import AtTargets, Indices, Locations, Matrix, PerSite, Values, Vector
+from jaxspec.runtime import device
+from jaxspec.runtime.ladder import rounded_up
+from jaxspec.runtime.sharding import map_chunks
 from jaxspec.solvers.targets import Targets
+from jaxspec.space.locations import diameter
+from jaxspec.space.neighbors import first_where, nearest, search_tree
 
 # In multiples of the likelihood's neighbours: how many are the nearest, and come from each prefix.
 _NEAR, _FAR = 5, 2

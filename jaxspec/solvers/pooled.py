@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspec.arrays.types import Given, Indices, Locations, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.locations import first_at_same_site
-from jaxspec.numerics.types import Given, Indices, Locations, PerSite, Values, Vector
 from jaxspec.solvers.base import Factor, Solver, check_built_for, normal_log_density
 from jaxspec.solvers.targets import Block, Targets
+from jaxspec.space.locations import first_at_same_site
 
 
 class Pools(NamedTuple):

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxspec.arrays.checks import check_positive, is_concrete
+from jaxspec.arrays.types import Given, Locations, PerSite, Values
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import check_positive, is_concrete
-from jaxspec.numerics.device import check_memory
-from jaxspec.numerics.locations import as_locations
-from jaxspec.numerics.neighbors import search_tree
-from jaxspec.numerics.types import Given, Locations, PerSite, Values
+from jaxspec.runtime.device import check_memory
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed, map_targets
 from jaxspec.solvers.targets import Block, Targets
+from jaxspec.space.locations import as_locations
+from jaxspec.space.neighbors import search_tree
 
 _MIN_SLAB = 16
 # Roughly how many arrays of n × slab entries are alive while a gradient is computed.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxspec.arrays.checks import as_floats, check_finite, check_positive
+from jaxspec.arrays.types import Floats, Given, Locations, Points
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import as_floats, check_finite, check_positive
-from jaxspec.numerics.types import Floats, Given, Locations, Points
 
 _NODES_PER_AXIS = 4
 

@@ -13,18 +13,18 @@ import pandas as pd
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxspec.arrays.checks import as_floats, check_count
+from jaxspec.arrays.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.numerics.checks import as_floats, check_count
-from jaxspec.numerics.device import check_memory, devices_for, plan
-from jaxspec.numerics.elimination import REGRESSION, conditional_log_density, whitening_weights
-from jaxspec.numerics.locations import as_locations
-from jaxspec.numerics.neighbors import earlier_neighbors, maxmin_order, nearest_others
-from jaxspec.numerics.sharding import map_chunks
-from jaxspec.numerics.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
+from jaxspec.runtime.device import check_memory, devices_for, plan
+from jaxspec.runtime.sharding import map_chunks
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
+from jaxspec.solvers.elimination import REGRESSION, conditional_log_density, whitening_weights
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.solvers.targets import Block, Targets
+from jaxspec.space.locations import as_locations
+from jaxspec.space.neighbors import earlier_neighbors, maxmin_order, nearest_others
 
 NUM_NEIGHBORS = 20
 
@@ -217,6 +217,8 @@ class Vecchia(Solver):
         if jointly:
             return Targets(x_new, block, self.at(np.vstack([x, x_new])))
 
+        # Padding comes last, and like the first row has no neighbours.
+        order = order[: 1 + np.count_nonzero(np.asarray(self.sites)[:, 0] >= 0)]
         metric = np.asarray(self.metric)
         around = Neighborhoods.of(x @ metric, order, x_new @ metric, self.num_neighbors)
         return Targets(x_new, block, around)

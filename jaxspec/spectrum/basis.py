@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxspec.numerics.checks import check_count, is_concrete
-from jaxspec.numerics.cubic import clamp, cubic_derivatives, cubic_pieces
-from jaxspec.numerics.locations import as_locations, diameter, median_spacing
-from jaxspec.numerics.types import Given, Scalar
+from jaxspec.arrays.checks import check_count, is_concrete
+from jaxspec.arrays.types import Given, Scalar
+from jaxspec.space.locations import as_locations, diameter, median_spacing
+from jaxspec.spectrum.cubic import clamp, cubic_derivatives, cubic_pieces
 
 # The covariance table has one fixed size, which holds this range of log ω.
 MAX_SPAN = 24.0

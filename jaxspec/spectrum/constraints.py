@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from jaxspec.numerics.types import Given
+from jaxspec.arrays.types import Given
 
 
 class _IntegrableTails(constraints.ParameterFreeConstraint):

@@ -12,11 +12,11 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 from scipy import interpolate
 
-from jaxspec.numerics.checks import as_floats, is_concrete
-from jaxspec.numerics.logarithm import fast_log
-from jaxspec.numerics.types import Floats, Given
+from jaxspec.arrays.checks import as_floats, is_concrete
+from jaxspec.arrays.types import Floats, Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.constraints import integrable_tails
+from jaxspec.spectrum.logarithm import fast_log
 
 # The spline is nearly linear across a cell, so a short Gauss rule integrates it to rounding.
 _CELLS_PER_KNOT = 16

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspec.numerics.cubic import clamp
-from jaxspec.numerics.radial import radial_kernel
 from jaxspec.spectrum.basis import SplineBasis
+from jaxspec.spectrum.cubic import clamp
 from jaxspec.spectrum.distribution import log_quantile
+from jaxspec.spectrum.radial import radial_kernel
 from jaxspec.spectrum.table import RUNG_STEP, CorrelationTable, mixture_table, rungs
 
 # Draws are kept within this of the first knot, in log ω, so that no phase overflows.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspec.numerics.types import Given
+from jaxspec.arrays.types import Given
 from jaxspec.spectrum.basis import SplineBasis
 from jaxspec.spectrum.table import CorrelationTable, density_table, rungs
 

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 from scipy import ndimage, special
 
-from jaxspec.numerics.cubic import clamp, cubic_derivatives, cubic_pieces
-from jaxspec.numerics.device import plan
-from jaxspec.numerics.logarithm import fast_log
-from jaxspec.numerics.types import Floats, Scalar
+from jaxspec.arrays.types import Floats, Scalar
+from jaxspec.runtime.device import plan
 from jaxspec.spectrum.basis import SplineBasis
+from jaxspec.spectrum.cubic import clamp, cubic_derivatives, cubic_pieces
+from jaxspec.spectrum.logarithm import fast_log
 
 # A bump of this Laguerre degree has standard deviation RUNG_STEP in log ω. Narrower bumps
 # follow the spline more closely, which matters most for peaked spectra on a line.

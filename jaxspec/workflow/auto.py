@@ -4,17 +4,17 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
-from jaxspec.model.mean import Design
+from jaxspec.model.estimates import Estimates
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.prior import Prior
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
-from jaxspec.numerics.types import Given
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow.fitting import DATA_ARGUMENTS, fit_data, read
 from jaxspec.workflow.ingredients import INGREDIENTS, NEEDED_EVIDENCE, Ingredient
-from jaxspec.workflow.line_search import scan_of
-from jaxspec.workflow.preparation import fitted_metric
+from jaxspec.workflow.preparation import scan_of, with_metric
 from jaxspec.workflow.result import Fit
 from jaxspec.workflow.scout import Scout
 
@@ -38,7 +38,7 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
         each.option: None for each in INGREDIENTS if each not in free
     }
     if not tried:
-        return fit_data(asked, data, progress, weighed=tuple(weighed.items()))
+        return fit_data(asked, data, progress, Estimates(weighed=tuple(weighed.items())))
     if progress:
         print(f"Weighing {', '.join(each.words for each in tried)}.", file=sys.stderr)
     with progress_bar("Weighing", progress) as bar:
@@ -50,16 +50,19 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
             if evidence > NEEDED_EVIDENCE:
                 asked = replace(asked, **{each.option: each.value})
             bar.update()
-    metric = fitted_metric(asked, data, scout.model, scout.peak.draw)
-    return fit_data(asked, data, progress, weighed=tuple(weighed.items()), metric=metric)
+    spec = Specification.choose(asked, data, report_idle=False)
+    found = Problem(spec, data, Estimates(weighed=tuple(weighed.items())))
+    return fit_data(
+        asked, data, progress, with_metric(found, scout.model, scout.peak.draw).estimates
+    )
 
 
 def _check(options: Options, data: Data) -> None:
-    spec = Specification.choose(options, data, report_idle=False)
-    Design(data, spec.trend).check()
-    Prior.of(spec, data)
-    if spec.lines:
-        scan_of(data)
+    problem = Problem(Specification.choose(options, data, report_idle=False), data)
+    problem.design.check()
+    Prior.of(problem)
+    if problem.spec.lines:
+        scan_of(problem)
 
 
 def _applies(ingredient: Ingredient, asked: Options, data: Data) -> bool:

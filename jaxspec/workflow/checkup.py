@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxspec.arrays.types import Locations, Vector
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.compact import Wendland
 from jaxspec.kernels.spectral import SpectralKernel
-from jaxspec.numerics import device
-from jaxspec.numerics.types import Locations, Vector
 from jaxspec.process.gaussian_process import GaussianProcess
+from jaxspec.runtime import device
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense
 from jaxspec.solvers.grid import Grid

@@ -6,35 +6,35 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from jaxspec.arrays.checks import name_rows
+from jaxspec.arrays.types import Records
 from jaxspec.data import times
 from jaxspec.data.names import are_degrees
-from jaxspec.data.table import Data
 from jaxspec.model.options import ABOUT, Options
+from jaxspec.model.problem import Problem
 from jaxspec.model.scaling import resolved
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.checks import name_rows
-from jaxspec.workflow.calibration import coverage, leave_one_out_ranks
 from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
-from jaxspec.workflow.predictor import Predictor
 
 _LEVELS = 0.5, 0.9, 0.95
 # Whole numbers with a larger median behave as continuous ones do.
 _MOST_COUNT, _MANY_ZEROS = 20, 0.25
 
 
-def explanation(fitted: Predictor, converged: bool) -> str:
-    shares = coverages(leave_one_out_ranks(fitted))
-    table = evidence_table(fitted.specification)
+def explanation(problem: Problem, draws: Records, ranks: np.ndarray, converged: bool) -> str:
+    table = evidence_table(problem)
+    verdict = coverages(ranks) + " The fit has not converged: see its warnings." * (not converged)
     parts = [
-        textwrap.fill(" ".join(findings(fitted)), 96),
+        textwrap.fill(" ".join(findings(problem, draws)), 96),
         table.to_string(index=False) if len(table) else "",
-        textwrap.fill(
-            shares + " The fit has not converged: see its warnings." * (not converged), 96
-        ),
-        textwrap.fill(advice(fitted.specification, fitted.data), 96),
-        f"The same model, without the search:\n    {call(fitted.specification, fitted.data)}",
+        textwrap.fill(verdict, 96),
+        textwrap.fill(advice(problem), 96),
+        f"The same model, without the search:\n    {call(problem)}",
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def coverage(ranks: np.ndarray, level: float) -> float:
+    return float(np.mean(np.abs(2 * ranks - 1) <= level))
 
 
 def coverages(ranks: np.ndarray) -> str:
@@ -45,19 +45,20 @@ def coverages(ranks: np.ndarray) -> str:
     )
 
 
-def _is_used(ingredient: Ingredient, spec: Specification) -> bool:
+def _is_used(ingredient: Ingredient, problem: Problem) -> bool:
+    spec = problem.spec
     if ingredient.option == "lines":
-        return bool(spec.found_lines)
+        return bool(problem.estimates.found_lines)
     if ingredient.option == "likelihood":
         return spec.likelihood == ingredient.value
     return getattr(spec, ingredient.option) != getattr(Options, ingredient.option)
 
 
-def findings(fitted: Predictor) -> list[str]:
-    spec, data, weighed = fitted.specification, fitted.data, dict(fitted.specification.weighed)
+def findings(problem: Problem, draws: Records) -> list[str]:
+    spec, data, weighed = problem.spec, problem.data, dict(problem.estimates.weighed)
     found = [f"A Gaussian process for {data.observed.sum():,} values of {data.value_name}."]
     shown = [
-        each.words for each in INGREDIENTS if weighed.get(each.option) and _is_used(each, spec)
+        each.words for each in INGREDIENTS if weighed.get(each.option) and _is_used(each, problem)
     ]
     if not any(evidence is not None for evidence in weighed.values()):
         found.append("Its options were given, and none was chosen from the data.")
@@ -65,29 +66,29 @@ def findings(fitted: Predictor) -> list[str]:
         found.append(f"The data show {'; '.join(shown)}.")
     else:
         found.append("The data show no structure beyond a plain stationary Gaussian field.")
-    typical = {name: np.median(values, (0, 1)) for name, values in fitted.draws.items()}
+    typical = {name: np.median(values, (0, 1)) for name, values in draws.items()}
     if np.shape(typical.get("angle", [])) == ():
         found.append(
             f"The range is longest at {np.degrees(typical['angle']) % 180:.0f}° anticlockwise from "
             f"the first axis, and {typical['ratio']:.2g} of that across it."
         )
-    if spec.found_lines:
+    if problem.estimates.found_lines:
         kind = data.time_kind if spec.has_time else data.axis_kinds[0]
         periods = ", ".join(f"{period:.5g}" for period in typical["period"])
         found.append(f"The periods are {periods}{' days' * (kind != times.NUMBERS)}.")
-    if len(data.outliers):
-        found.append(f"It set aside {name_rows(data.outliers)} (counting from 0).")
+    if len(problem.estimates.outliers):
+        found.append(f"It set aside {name_rows(problem.estimates.outliers)} (counting from 0).")
     return found
 
 
-def evidence_table(spec: Specification) -> pd.DataFrame:
-    weighed, rows = dict(spec.weighed), []
+def evidence_table(problem: Problem) -> pd.DataFrame:
+    spec, weighed, rows = problem.spec, dict(problem.estimates.weighed), []
     for each in INGREDIENTS if weighed else ():
         evidence = weighed.get(each.option)
-        verdict = "kept" if _is_used(each, spec) else "left out"
+        verdict = "kept" if _is_used(each, problem) else "left out"
         if evidence is None:
             verdict = "as given" if each.option in weighed else "does not apply"
-        elif each.option == "lines" and spec.lines and not spec.found_lines:
+        elif each.option == "lines" and spec.lines and not problem.estimates.found_lines:
             verdict = "the spline explains it"
         rows.append((each.words, f"{each.option}={each.value!r}", _odds(evidence), verdict))
     return pd.DataFrame(rows, columns=["tried", "option", "odds for it", "verdict"])
@@ -101,9 +102,9 @@ def _odds(evidence: float | None) -> str:
     return f"{size} to 1" if evidence > 0 else f"1 to {size}"
 
 
-def advice(spec: Specification, data: Data) -> str:
+def advice(problem: Problem) -> str:
     """The likelihood to ask for, if the values look as if they need another."""
-    y = data.y[data.observed]
+    spec, y = problem.spec, problem.data.y[problem.data.observed]
     if spec.likelihood not in ("gaussian", "robust") or y.min() < 0:
         return ""
     if np.isin(y, [0, 1]).all():
@@ -120,11 +121,12 @@ def advice(spec: Specification, data: Data) -> str:
     return ""
 
 
-def call(spec: Specification, data: Data) -> str:
+def call(problem: Problem) -> str:
     """Python that gives this model."""
+    spec, data = problem.spec, problem.data
     usual = resolved(Options(lonlat=are_degrees(data.coordinate_names)), data.points)
     options = {k: v for k in ABOUT if k != "log" and (v := getattr(spec, k)) != getattr(usual, k)}
-    if not spec.found_lines:
+    if not problem.estimates.found_lines:
         options.pop("lines", None)
     given = [
         k

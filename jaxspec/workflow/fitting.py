@@ -9,23 +9,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxspec.arrays.checks import name_rows
+from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
 from jaxspec.inference.draws import spaced
 from jaxspec.inference.methods import run_sampler
+from jaxspec.model.estimates import Estimates
 from jaxspec.model.field_model import FieldModel
-from jaxspec.model.mean import Design
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.prior import Prior
+from jaxspec.model.problem import Problem
 from jaxspec.model.scaling import MAX_FOR_WEIGHTS
 from jaxspec.model.specification import Specification, checked
-from jaxspec.numerics.checks import name_rows
-from jaxspec.numerics.types import Given
+from jaxspec.posterior.posterior import Posterior
+from jaxspec.posterior.sites import Site
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import monte_carlo
-from jaxspec.workflow.outliers import warn_of_dominant_values
-from jaxspec.workflow.preparation import prepared
+from jaxspec.workflow.preparation import prepared, tell_of_dominant_values, with_local_variance
 from jaxspec.workflow.result import Fit
-from jaxspec.workflow.roughness import innovations_at, local_variance
 
 DATA_ARGUMENTS = (
     "covariates",
@@ -109,35 +110,29 @@ def read(asked: Options, x: Given, y: Given, **given: Any) -> tuple[Options, Dat
     return replace(asked, lonlat=data.lonlat), data
 
 
-def fit_data(asked: Options, data: Data, progress: bool, **found: Any) -> Fit:
-    """`found` is what else the specification is to hold."""
-    spec = replace(Specification.choose(asked, data), **found)
-    Design(data, spec.trend).check()
-    Prior.of(spec, data)
-    warn_of_dominant_values(spec, data)
+def fit_data(asked: Options, data: Data, progress: bool, estimates: Estimates | None = None) -> Fit:
+    problem = Problem(spec := Specification.choose(asked, data), data, estimates or Estimates())
+    problem.design.check()
+    Prior.of(problem)
+    tell_of_dominant_values(problem)
     if progress:
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
     with progress_bar("Finding the mode", progress) as bar:
-        spec, data = prepared(spec, data, bar)
-        model = FieldModel.of(spec, data)
-        lengths = (
-            spec.num_chains,
-            spec.max_draws,
-            len(np.unique(model.x, axis=0)) <= MAX_FOR_WEIGHTS,
+        model = FieldModel.of(problem := prepared(problem, bar))
+        can_weight = len(np.unique(model.x, axis=0)) <= MAX_FOR_WEIGHTS
+        chains = run_sampler(
+            spec.method, model, spec.seed, bar, spec.num_chains, spec.max_draws, can_weight
         )
-        chains = run_sampler(spec.method, model.padded(), spec.seed, bar, *lengths)
-    spec = replace(spec, method=chains.taken_over_by or spec.method)
-
+    problem = replace(problem, spec=replace(spec, method=chains.taken_over_by or spec.method))
     draws = {name: values for name, values in chains.draws.items() if not name.startswith("_")}
     if spec.kernel == "monte_carlo":
-        chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(model, draws)
+        chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(Site(model, "y"), draws)
     if spec.local_variance:
-        typical = spaced(draws, _TYPICAL_DRAWS)
-        data = replace(data, innovations=innovations_at(spec, data, model.padded(), typical))
-        spec = replace(spec, weighting=tuple(local_variance(spec, data).weighting))
+        problem = with_local_variance(problem, model, spaced(draws, _TYPICAL_DRAWS))
+        model = model.with_columns_of(problem)
     for geometry in model.prior.geometries:
         draws |= geometry.derive(draws)
-    result = Fit(spec, data, chains._replace(draws=draws), model=model)
+    result = Fit(problem, Posterior(model, chains._replace(draws=draws)))
     if progress and len(result.outliers):
         print(f"Set aside {name_rows(result.outliers, 20)} (counting from 0).", file=sys.stderr)
     return result

@@ -1,9 +1,8 @@
 """From the header of each older fit file format to that of the next."""
 
 from collections.abc import Callable
-from typing import Any
 
-Header = dict[str, Any]
+from jaxspec.posterior.files import Header
 
 
 def _from_1(header: Header) -> Header:
@@ -21,7 +20,6 @@ def _from_2(header: Header) -> Header:
 
 
 MIGRATIONS: list[Callable[[Header], Header]] = [_from_1, _from_2]
-FORMAT_VERSION = len(MIGRATIONS) + 1
 
 
 def migrated(header: Header, version: int) -> Header:

@@ -1,9 +1,7 @@
 """A fitted model."""
 
 import re
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,82 +9,81 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxspec.arrays.checks import as_floats, check_count, check_positive
+from jaxspec.arrays.types import Given, Indices, Mask
 from jaxspec.data.grids import grid_over
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData, another_realisation, locations
 from jaxspec.data.zones import Zones
-from jaxspec.inference.draws import map_draws, shape_of, spaced
-from jaxspec.inference.ensley.checks import QuadratureWeights
-from jaxspec.inference.export import as_arviz, summarise
-from jaxspec.inference.samplers.chains import Chains
-from jaxspec.inference.samplers.diagnostics import problems
+from jaxspec.inference.draws import map_draws, shape_of
+from jaxspec.inference.ensley.checks import QuadratureWeights, quadrature_log_ratio
 from jaxspec.io.atomic import PathLike
-from jaxspec.model.field_model import FieldModel
+from jaxspec.model.field_model import FieldModel, FieldRows
 from jaxspec.model.geometry.stretch import frame_of
-from jaxspec.model.mean import Design
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.checks import as_floats, check_count, check_positive
-from jaxspec.numerics.convergence import ConvergenceWarning
-from jaxspec.numerics.locations import as_unit_vector
-from jaxspec.numerics.types import Given, Mask
+from jaxspec.model.problem import Problem
+from jaxspec.model.scaling import MAX_FOR_DENSE
+from jaxspec.posterior import curves, files
+from jaxspec.posterior.export import as_arviz, summarise
+from jaxspec.posterior.pointwise import Pointwise
+from jaxspec.posterior.posterior import Posterior
+from jaxspec.posterior.representatives import representatives
 from jaxspec.process.prediction import Prediction
-from jaxspec.runtime.progress import progress_bar
-from jaxspec.workflow import curves, monte_carlo, storage
-from jaxspec.workflow.calibration import atoms
+from jaxspec.runtime.batches import stack, take
+from jaxspec.space.locations import as_unit_vector
+from jaxspec.workflow import storage
 from jaxspec.workflow.explanation import explanation
-from jaxspec.workflow.predictor import Predictor
 
 _LISTED = "slope", "angle", "ratio", "period", "line_share", "line_angle"
+
+
+# Large data leave little doubt about the parameters.
+_LARGE_DRAWS = 4
+# For a large dense matrix, choosing fewer would cost more than it saves.
+_DEAR_DRAWS = 64
 
 
 class Fit:
     """Draws from the posterior of a Gaussian process model, all in the user's units.
 
     `fit` and `load` return one. It computes in float64 whatever JAX is set to.
+
+    Attributes:
+        posterior: The `Posterior` that does the computing. A `Fit` translates labels for it.
+        problem: The options, the data, and what was estimated beside the parameters.
     """
 
-    def __init__(
-        self,
-        specification: Specification,
-        data: Data,
-        posterior: Chains,
-        log_likelihood: np.ndarray | None = None,
-        model: FieldModel | None = None,
-    ) -> None:
-        self._specification, self._data, self._posterior = specification, data, posterior
-        self._log_likelihood, self._own_model = log_likelihood, model
-        for problem in self._problems():
-            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+    def __init__(self, problem: Problem, posterior: Posterior) -> None:
+        self.problem, self.posterior = problem, posterior
 
     @property
     def data(self) -> Data:
         """What was fitted: `x`, `y`, `covariates` and `known_noise`, with names and levels."""
-        return self._data
+        return self.problem.data
 
     @property
     def log(self) -> bool:
         """Whether the parameters, covariance and spectrum are those of log y."""
-        return self._specification.log
+        return self.problem.spec.log
 
     @property
     def outliers(self) -> np.ndarray:
         """The rows of `data`, counting from 0, that a robust fit set aside or weighted down."""
-        return self._data.outliers
+        return self.problem.estimates.outliers
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Each parameter's draws, with shape `(chain, draw, ...)`."""
-        return dict(self._posterior.draws)
+        return self.posterior.draws
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """The worst `r_hat` and `ess`, with what else the method reports, such as `pareto_k`."""
-        return dict(self._posterior.diagnostics)
+        return self.posterior.diagnostics
 
     @property
     def converged(self) -> bool:
         """Whether the diagnostics are all in order. If not, a warning has said why."""
-        return not self._problems()
+        return self.posterior.converged
 
     def predict(
         self,
@@ -130,20 +127,21 @@ class Fit:
         For replicated fields, the result has shape `(replicates, m)`. It is in the units of
         y, under any transform or likelihood.
         """
-        check_count("num_draws", 1 if num_draws is None else num_draws)
         measures = {"known_noise": new_known_noise, "exposure": new_exposure, "trials": new_trials}
         new, is_far = self._new(
             x_new, new_covariates, new_time, measures, include_noise, extrapolate
         )
-        predictor, number = self._predictor, self._data.variable(variable)
-        draws = predictor.usual_draws if num_draws is None else spaced(self.draws, num_draws)
+        posterior, rows = self.posterior, self._rows(new, [self.data.variable(variable)])
         if given is not None:
-            other = another_realisation(self._data, *given)
-            predictor = replace(
-                predictor, model=FieldModel.of(self._specification, self._data, other)
-            )
-        with progress_bar("Predicting", progress, delay=4.0) as bar:
-            return predictor.predict(new, number, include_noise, draws, bar)._at(new.labels, is_far)
+            if self.problem.local_variance is not None:
+                raise ValueError("given= cannot carry local_variance. Fit those data instead.")
+            other = FieldModel.of(self.problem, another_realisation(self.data, *given))
+            posterior = Posterior(other, posterior._chains._replace(diagnostics={}))
+        count = self._usual_draws if num_draws is None else num_draws
+        found = posterior.predict(
+            "y", rows, include_noise=include_noise, num_draws=count, progress=progress
+        )
+        return found._at(new.labels, is_far)
 
     def simulate(
         self,
@@ -166,18 +164,18 @@ class Fit:
         together, and beyond that use `Vecchia` with 30 neighbours. For a list of variables they
         are joint among those too, with shape `(num_draws, variables, m)`.
         """
-        check_count("num_draws", num_draws)
-        if self._data.y.ndim > 1:
+        if self.data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
         measures = {"exposure": new_exposure, "trials": new_trials}
         new, is_far = self._new(
             x_new, new_covariates, new_time, measures, include_noise, extrapolate
         )
         is_list = isinstance(variable, Sequence) and not isinstance(variable, str)
-        numbers = [self._data.variable(each) for each in (variable if is_list else [variable])]  # type: ignore[union-attr, arg-type]
-        rng = np.random.default_rng(seed)
-        with progress_bar("Simulating", progress, delay=4.0) as bar:
-            found = self._predictor.simulate(new, numbers, include_noise, num_draws, rng, bar)
+        numbers = [self.data.variable(each) for each in (variable if is_list else [variable])]  # type: ignore[union-attr, arg-type]
+        options: Any = {"num_draws": num_draws, "seed": seed, "among": self._usual_draws}
+        options |= {"include_noise": include_noise, "progress": progress}
+        found = self.posterior.simulate("y", self._rows(new, numbers), **options)
+        found = found.reshape(num_draws, len(numbers), -1)
         return np.where(is_far, np.nan, found if is_list else found[:, 0])
 
     def aggregate(
@@ -206,12 +204,11 @@ class Fit:
             options: `new_time`, `variable` and `progress`, as for `predict`.
         """
         check_count("num_draws", num_draws, minimum=2)
-        zones = Zones.of(polygons, self._data, num_points)
+        zones = Zones.of(polygons, self.data, num_points)
         mean = self.predict(zones.points, new_covariates, **options).mean
         # Additive noise averages out. Any other kind shifts the mean, so it is drawn.
         is_additive = (
-            self._specification.transform == "none"
-            and not self._model().prior.observation.is_latent
+            self.problem.spec.transform == "none" and not self._model.prior.observation.is_latent
         )
         options |= {"include_noise": not is_additive, "num_draws": num_draws, "seed": seed}
         return zones.summary(mean, self.simulate(zones.points, new_covariates, **options), level)
@@ -222,11 +219,11 @@ class Fit:
         `spacing` is a number, or one for each coordinate; `bounds` has the two ends of each. By
         default it covers the data, with about 10,000 nodes in the plane. `times` make it a cube.
         """
-        return grid_over(self._data, spacing, bounds, times)
+        return grid_over(self.data, spacing, bounds, times)
 
     def explain(self) -> str:
         """In plain words: what was tried and found, how intervals cover, and the `fit` call."""
-        return explanation(self._predictor, self.converged)
+        return explanation(self.problem, self.draws, self.ranks(), self.converged)
 
     def covariance(self, h: Given, *, direction: Given = None) -> np.ndarray:
         """The field's covariance at distances `h`, without noise: shape `(chain, draw, len(h))`.
@@ -235,16 +232,11 @@ class Fit:
         fit is described at the geometric mean of its ranges, as it is by `spectrum`. A
         nonstationary fit is described at a typical place.
         """
-        h = np.atleast_1d(as_floats("h", h))
-        check_positive("The distance h", h, allow_zero=True)
-        if direction is None:
-            return self._at_draws(curves.covariance, h)
-        if self._specification.local_knots:
+        if direction is not None and self.problem.spec.local_knots:
             raise ValueError("A direction needs a stationary fit.")
-        lags = (
-            h[..., None] * as_unit_vector(direction, self._data.x.shape[1]) @ frame_of(self._data)
-        )
-        return self._at_draws(curves.covariance_at_lags, lags)
+        if direction is not None:
+            direction = as_unit_vector(direction, self.data.x.shape[1]) @ frame_of(self.data)
+        return self.posterior.covariance(h, direction=direction)
 
     def spectrum(self, omega: Given) -> np.ndarray:
         """The field's variance per unit of log ω: shape `(chain, draw, len(omega))`.
@@ -252,10 +244,7 @@ class Fit:
         ω is in radians per unit of distance, so a cycle of length L is at 2π/L. The splines and the
         Matérn, exponential and squared exponential have one; others raise `NotImplementedError`.
         """
-        omega = np.atleast_1d(as_floats("omega", omega))
-        check_positive("omega", omega)
-        dim = self._data.sites.shape[1]
-        return self._at_draws(curves.spectrum, dim, omega)
+        return self.posterior.spectrum(omega)
 
     def coherence(self, omega: Given, variable: str | int = 1) -> np.ndarray:
         """The correlation of y's field with a secondary variable's, at each frequency ω.
@@ -263,36 +252,33 @@ class Fit:
         The shape is `(chain, draw, len(omega))`. It changes with scale for a stationary spline
         without lines or time, and is otherwise constant.
         """
-        if not self._data.secondary_names:
+        if not self.data.secondary_names:
             raise ValueError("This fit has one variable. Fit with secondary=.")
         check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
-        found = self._at_draws(curves.coherence, omega)
-        return found[..., 0, self._data.variable(variable)]
+        found = self.posterior.map_kernel(curves.coherence, omega)
+        return found[..., 0, self.data.variable(variable)]
 
     def local_kernels(self, x: Given) -> tuple[np.ndarray, np.ndarray]:
         """For a nonstationary fit, the kernel matrices and the field's sd at locations `x`.
 
         Their shapes are `(chain, draw, m, d, d)` and `(chain, draw, m)`; see `Nonstationary`.
         """
-        if not self._specification.local_knots:
+        if not self.problem.spec.local_knots:
             raise ValueError("This fit is stationary. Fit with nonstationary=True.")
-        x = self._data.place(locations(self._data, x))
-        return self._at_draws(curves.local_kernels, x)
+        x = self.data.place(locations(self.data, x))
+        return self.posterior.map_kernel(curves.local_kernels, x)
 
     def quadrature_weights(self) -> QuadratureWeights:
         """For `kernel="monte_carlo"`, what fixing the frequency draws cost.
 
         The weights have shape `(chain, draw)`; see `jaxspec.quadrature_weights`.
         """
-        if (
-            self._specification.kernel != "monte_carlo"
-            or self._specification.method == "metropolis"
-        ):
+        if self.problem.spec.kernel != "monte_carlo" or self.problem.spec.method == "metropolis":
             raise ValueError(
                 "Only a fit with fixed frequency draws has quadrature weights: "
                 "kernel='monte_carlo' with any method but 'metropolis'."
             )
-        return QuadratureWeights.of(self._at_draws(monte_carlo.log_ratio))
+        return QuadratureWeights.of(map_draws(quadrature_log_ratio, self.draws, self._model))
 
     def summary(self) -> pd.DataFrame:
         """Mean, sd, central 95% interval and chain diagnostics of each parameter.
@@ -304,15 +290,27 @@ class Fit:
             if values.ndim == 2:
                 rows[name] = values
             elif name.startswith(_LISTED):
-                terms = Design(self._data, self._specification.trend).names
-                labels = terms if name.startswith("slope") else range(values.shape[-1])
+                labels = (
+                    self.problem.design.names
+                    if name.startswith("slope")
+                    else range(values.shape[-1])
+                )
                 rows |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
-        names = self._data.variable_names
+        names = self.data.variable_names
         rows = {
             re.sub(r"^(\w+)_of_(\d)", lambda m: f"{m[1]} of {names[int(m[2])]}", name): values
             for name, values in sorted(rows.items())
         }
-        return summarise(rows, "r_hat" in self.diagnostics)
+        return summarise(rows, self.diagnostics)
+
+    def leave_one_out(self) -> dict[str, Pointwise]:
+        """Under the name y: the log density of each of its values, given all the others."""
+        found = take(self.posterior.leave_one_out()["y"], np.s_[..., self.problem.positions])
+        return {"y": found._replace(is_counted=self.data.observed)}
+
+    def ranks(self) -> np.ndarray:
+        """Each value's chance of being undershot when it is left out: uniform, if all is well."""
+        return self._of_y(self.posterior.ranks())
 
     def to_arviz(self) -> Any:
         """The fit as ArviZ's own type: `InferenceData` under 0.23, and `DataTree` under 1.x.
@@ -321,11 +319,9 @@ class Fit:
         `arviz.compare` are right although the observations are dependent. Likewise each
         posterior predictive draw is of one observation given the others, as `loo_pit` needs.
         """
-        tree = self._tree(pointwise=True)
-        replicates = self._predictor.replicates()[..., self._data.observed]
-        tree["posterior_predictive"] = (
-            tree["log_likelihood"].to_dataset().copy(data={"y": replicates})
-        )
+        tree = storage.to_tree(self.problem, self.posterior._chains, self._terms())
+        replicates = {"y": self._of_y(self.posterior._replicates("y"))}
+        tree["posterior_predictive"] = tree["log_likelihood"].to_dataset().copy(data=replicates)
         return as_arviz(tree)
 
     def save(self, path: PathLike) -> None:
@@ -333,12 +329,13 @@ class Fit:
 
         On large data it leaves out the leave-one-out terms, which `to_arviz` computes on demand.
         """
-        storage.write(self._tree(pointwise=self._specification.solver == "dense"), path)
+        terms = self._terms() if self.problem.spec.solver == "dense" else None
+        files.write(storage.to_tree(self.problem, self.posterior._chains, terms), path)
 
     def __repr__(self) -> str:
         chains, draws = shape_of(self.draws)
         return (
-            f"Fit({self._specification}, observations={self._data.observed.sum()}, "
+            f"Fit({self.problem.spec}, observations={self.data.observed.sum()}, "
             f"chains={chains}, draws={draws}, converged={self.converged})"
         )
 
@@ -352,34 +349,37 @@ class Fit:
         extrapolate: bool,
     ) -> tuple[NewData, Mask]:
         measures = {k: v for k, v in measures.items() if include_noise or v is not None}
-        new = NewData.of(self._data, x_new, covariates, time, **measures)
-        return (new, False) if extrapolate else new.within_range(self._data)
-
-    def _problems(self) -> list[str]:
-        return problems(self.diagnostics, shape_of(self.draws))
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        model = self._own_model or FieldModel.of(self._specification, self._data)
-        return Predictor(self._specification, self._data, model, self._posterior.draws)
-
-    def _model(self) -> FieldModel:
-        return self._predictor.model
-
-    def _at_draws(self, function: Callable[..., Any], *args: Any) -> Any:
-        return map_draws(function, self.draws, self._model().padded(), *args)
+        if measures and not include_noise:
+            raise ValueError(
+                f"new_{min(measures)} is of a measurement, so it needs include_noise=True."
+            )
+        new = NewData.of(self.data, x_new, covariates, time, **measures)
+        return (new, False) if extrapolate else new.within_range(self.data)
 
     @property
-    def _is_atom(self) -> np.ndarray:
-        return atoms(self._predictor)
+    def _model(self) -> FieldModel:
+        return self.posterior._model  # type: ignore[return-value]
 
-    def _tree(self, pointwise: bool) -> Any:
-        if pointwise and self._log_likelihood is None:
-            self._log_likelihood = self._predictor.leave_one_out()
-        parts = self._specification, self._data, self._posterior
-        return storage.to_tree(*parts, self._log_likelihood if pointwise else None)
+    def _rows(self, new: NewData, variables: list[int]) -> FieldRows:
+        x, columns = stack([self.problem.new_columns(new, k) for k in variables], np.concatenate)
+        return FieldRows(
+            x, self._model.prior, columns, variables[0] if len(variables) == 1 else None
+        )
 
+    @cached_property
+    def _usual_draws(self) -> int | Indices:
+        if self.problem.spec.solver != "dense":
+            return _LARGE_DRAWS
+        model, count = self._model, len(self.data.points)
+        # Pilot locations lie around the sites, which says nothing of other variables.
+        if len(np.unique(model.x, axis=0)) > MAX_FOR_DENSE or self.data.secondary_names:
+            return _DEAR_DRAWS
+        rows = FieldRows(model.x, model.prior, model.columns).take(np.arange(count))
+        return representatives(self.posterior._predictor("y"), self.draws, rows)
 
-def load(path: PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote. The file holds only numbers and text; no code runs."""
-    return Fit(*storage.read(path))
+    def _of_y(self, values: np.ndarray) -> np.ndarray:
+        """From the model's rows to the values of y that are not missing."""
+        return values[..., self.problem.positions][..., self.data.observed]
+
+    def _terms(self) -> np.ndarray:
+        return self._of_y(self.posterior.leave_one_out()["y"].terms)

@@ -14,19 +14,22 @@ import numpy as np
 from numpyro.primitives import Messenger
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Floats
 from jaxspec.data.table import Data
 from jaxspec.inference.swapping import sketched
 from jaxspec.inference.whitening.peak import Peak
+from jaxspec.ingredients.local_variance import LocalVariance
+from jaxspec.model.estimates import Estimates
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.mean import Design
 from jaxspec.model.options import Options
 from jaxspec.model.prior import Prior
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Floats, PerSite
+from jaxspec.posterior.sites import Site
 from jaxspec.runtime.batches import take
-from jaxspec.workflow import line_search, roughness
 from jaxspec.workflow.ingredients import NEEDED_EVIDENCE, Ingredient
-from jaxspec.workflow.outliers import pursue_at, with_outlier_noise
+from jaxspec.workflow.preparation import estimated, outlier_noise_at, scan_of, with_local_variance
 
 # Beyond this many values, a few neighbours weigh as well as all, in less time.
 _MOST_DENSE, _NEIGHBORS = 384, 15
@@ -60,8 +63,7 @@ class _Gated(eqx.Module):
 
 @dataclass(frozen=True)
 class Scout:
-    spec: Specification
-    data: Data
+    problem: Problem
     model: FieldModel
     peak: Peak
     bar: tqdm
@@ -81,36 +83,35 @@ class Scout:
             each.option: each.value for each in tried if each.absent or each.value == "robust"
         }
         spec = Specification.choose(replace(cheap, **inside), data)
-        if spec.likelihood == "robust":
-            data = replace(data, outlier_noise=np.zeros(len(data.x)))
-        model = FieldModel.of(spec, data).padded()
+        extra = np.zeros(len(data.x)) if spec.likelihood == "robust" else None
+        model = FieldModel.of(problem := Problem(spec, data, Estimates(extra)))
         gates = {
             k: (_gate(k, True, spec, data), np.float64(v))
             for each in tried
             for k, v in each.absent.items()
         }
         model = eqx.tree_at(lambda m: m.prior, model, _Gated(model.prior, gates))
-        return cls(spec, data, model, Peak.of(sketched(model), bar), bar)
+        return cls(problem, model, Peak.of(sketched(model), bar), bar)
 
     def moved(self, model: FieldModel, near: bool = True) -> "Scout":
         peak = Peak.of(sketched(model), self.bar, self.peak if near else None)
         return replace(self, model=model, peak=peak)
 
-    def innovations(self) -> PerSite:
-        return roughness.innovations_at(
-            self.spec, self.data, self.model, take(self.peak.draw, None)
-        )
+    def local_variance(self) -> LocalVariance:
+        found = with_local_variance(self.problem, self.model, take(self.peak.draw, None))
+        return found.local_variance  # type: ignore[return-value]
 
     def roughness(self) -> float:
-        data = replace(self.data, innovations=self.innovations())
-        return roughness.local_variance(self.spec, data).evidence
+        return self.local_variance().evidence
 
     def weigh(self, ingredient: Ingredient) -> tuple[float, "Scout"]:
         """The log of the odds for it, and the scout to go on with."""
         if not ingredient.absent:
             return TESTS[ingredient.option](self)
         where = lambda model: [model.prior.gates[site][0] for site in ingredient.absent]  # noqa: E731
-        shut = [_gate(site, False, self.spec, self.data) for site in ingredient.absent]
+        shut = [
+            _gate(site, False, self.problem.spec, self.problem.data) for site in ingredient.absent
+        ]
         without = self.moved(eqx.tree_at(where, self.model, shut))
         evidence = self.peak.log_density - without.peak.log_density
         return evidence, self if evidence > NEEDED_EVIDENCE else without
@@ -127,21 +128,23 @@ def _gate(site: str, is_open: bool, spec: Specification, data: Data) -> Floats:
 
 def _wild_values(scout: Scout) -> tuple[float, Scout]:
     """Against local variance, whose heavy tails explain large errors that come together."""
-    data, count = scout.data, scout.data.observed.sum()
-    if scout.innovations().max() < _SUSPECT:
+    problem, count = scout.problem, scout.problem.data.observed.sum()
+    if scout.local_variance().innovations.max() < _SUSPECT:
         return -np.log(count), scout
-    robust, extra = scout, np.zeros(len(data.x))
+    robust = scout
     for is_near in (False, True):
-        extra = pursue_at(robust.model, robust.peak.draw, scout.spec, data, extra)
-        robust = robust.moved(with_outlier_noise(scout.model, data, extra), is_near)
+        extra = outlier_noise_at(problem, robust.model, robust.peak.draw)
+        robust = robust.moved(
+            scout.model.with_columns_of(estimated(problem, outlier_noise=extra)), is_near
+        )
     scores = [each.peak.log_density + max(each.roughness(), 0) for each in (robust, scout)]
     evidence = scores[0] - scores[1] - np.count_nonzero(extra) * np.log(count)
     return evidence, robust if evidence > NEEDED_EVIDENCE else scout
 
 
 def _lines(scout: Scout) -> tuple[float, Scout]:
-    scan = line_search.scan_of(scout.data, work=_GLANCE)
-    gains, _ = line_search.regression(scout.model, scout.peak.draw, scout.data)(scan.frequencies)
+    scan = scan_of(scout.problem, work=_GLANCE)
+    gains, _ = scan.regression(*Site(scout.model, "y").at(scout.peak.draw))(scan.frequencies)
     return gains.max() - np.log(scan.num_distinct), scout
 
 

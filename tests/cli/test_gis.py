@@ -121,7 +121,7 @@ def test_a_raster_is_a_covariate_at_the_sites_and_the_targets():
 
 
 def test_polygon_means_are_block_kriging(fit):
-    for values in fit._posterior.draws.values():
+    for values in fit.draws.values():
         values[:] = values[0, 0]
     draw = {name: values[0, 0] for name, values in fit.draws.items()}
     kernel, points = (
@@ -171,3 +171,29 @@ def test_without_the_extra_the_error_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyogrio", None)
     with pytest.raises(ValueError, match=r"\.\[geo\]"):
         js.read_table("a.gpkg")
+
+
+@pytest.mark.parametrize("dims", [("lon", "lat"), ("lat", "lon")])
+def test_a_netcdf_template_in_degrees_keeps_its_axes(dims, fit):
+    west, south, east, north = POINTS.to_crs(4326).total_bounds
+    axes = {"lon": np.linspace(west, east, 4), "lat": np.linspace(south, north, 3)}
+    template = xr.DataArray(np.ones((4, 3)), axes, name="t").transpose(*dims)
+    template.to_netcdf("like.nc", engine="h5netcdf")
+    run("predict fit.nc --like like.nc -o map.csv")
+    found = pd.read_csv("map.csv")
+    points = gpd.GeoSeries.from_xy(found["lon"], found["lat"], crs=4326)
+    assert_allclose(found["mean"], fit.predict(points).mean)
+
+
+def test_names_that_differ_only_in_case_share_a_geopackage():
+    BOX.assign(Area=1.0, Mean=2.0, geom="a").to_file("zones.geojson")
+    run("predict fit.nc --zones zones.geojson -o out.gpkg")
+    found = gpd.read_file("out.gpkg").iloc[0]
+    assert (found["input_Area"], found["input_Mean"], found["input_geom"]) == (1, 2, "a")
+
+
+def test_an_output_that_gdal_would_mangle_is_refused():
+    assert "lower case" in run(f"predict fit.nc {CELLS} -o MAP.SHP", 1)
+    layer = xr.DataArray(np.ones((2, 2), "float32"), {"y": [1.0, 0], "x": [0.0, 1]})
+    layer.rio.write_crs(GRID).rio.to_raster("dem.gpkg", driver="GPKG")
+    assert "would be replaced" in run(f"predict fit.nc {CELLS} -o dem.gpkg", 1)

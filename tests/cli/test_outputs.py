@@ -15,7 +15,6 @@ from scipy import stats
 import jaxspec as js
 from jaxspec.cli.main import main
 from jaxspec.report import findings
-from jaxspec.workflow.calibration import leave_one_out_ranks
 
 SAVED = Path(__file__).parents[1] / "fixtures/format_1.nc"
 GRID = "predict fit.nc --spacing 2 1 --bounds -2 6 1 4"
@@ -106,7 +105,7 @@ def test_the_report_is_self_contained_and_names_stay_text():
 )
 def test_the_verdict_follows_tau(scale, verdict):
     fit = js.load("fit.nc")
-    fit._posterior.draws["spectrum_tau"] = stats.halfnorm.ppf(
+    fit.posterior._chains.draws["spectrum_tau"] = stats.halfnorm.ppf(
         np.linspace(0.001, 0.999, 999), 0, scale
     )
     assert verdict in findings.departure_from_matern(fit)
@@ -114,13 +113,11 @@ def test_the_verdict_follows_tau(scale, verdict):
 
 def test_leave_one_out_ranks_are_those_of_cross_validation():
     fit = js.load("fit.nc")
-    for values in fit._posterior.draws.values():
+    for values in fit.draws.values():
         values[:] = values[0, 0]
     draw = {name: values[0, 0] for name, values in fit.draws.items()}
     x, y = fit.data.x, np.log(fit.data.y)
     spectrum = js.SplineSpectrum(js.SplineBasis.from_locations(x), draw["spectrum_coefficients"])
     kernel = js.SpectralKernel(spectrum, 2, draw["variance"])
     held = js.cross_validate(kernel, x, y, draw["noise"], mean=draw["intercept"])
-    np.testing.assert_allclose(
-        leave_one_out_ranks(fit._predictor), stats.norm.cdf(y, held.mean, held.sd), atol=1e-5
-    )
+    np.testing.assert_allclose(fit.ranks(), stats.norm.cdf(y, held.mean, held.sd), atol=1e-5)

@@ -257,3 +257,22 @@ def test_the_module_is_the_command():
         [sys.executable, "-m", "jaxspec", "--version"], capture_output=True, text=True
     )
     assert done.stdout == f"jaxspec, version {js.__version__}\n"
+
+
+def test_packing_is_judged_on_the_whole_raster_and_in_a_dataset_of_targets():
+    places, attrs = pd.DataFrame({"x": EAST, "y": NORTH}), {"scale_factor": 0.125}
+    packed = xr.DataArray((8 * GREEN).astype("int16"), AXES, name="green", attrs=attrs)
+    data = Data.of(places, Z, packed)
+    assert_allclose(NewData.of(data, packed.to_dataset()).covariates[:, 0], GREEN.ravel())
+    by_hand = packed.copy(data=[[1.0, 0.5], [0.25, 0.75]])
+    corner = pd.DataFrame({"x": [8.5], "y": [59.5]})
+    assert NewData.of(data, corner, by_hand).covariates[0, 0] == 1
+
+
+def test_a_raster_whose_place_is_unknown_is_refused():
+    places, cells = pd.DataFrame({"x": EAST, "y": NORTH}), {"y": [0, 1], "x": [0, 1]}
+    with pytest.raises(ValueError, match="has lost 'crs'"):
+        Data.of(places, Z, xr.DataArray(GREEN, AXES, attrs={"grid_mapping": "crs"}))
+    curved = xr.DataArray(GREEN, cells).assign_coords(lon=(("y", "x"), GREEN + 8))
+    with pytest.raises(ValueError, match="curvilinear"):
+        Data.of(places, Z, curved)

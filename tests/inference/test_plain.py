@@ -13,7 +13,9 @@ from jaxspec.inference.whitening.plain import Corner
 from jaxspec.inference.whitening.stages import Search
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification
+from jaxspec.posterior.sites import Site
 from jaxspec.runtime.batches import map_rows
 from jaxspec.runtime.progress import progress_bar
 
@@ -26,14 +28,14 @@ BAR = progress_bar("", False)
 
 def adapted(y):
     data, rng = Data.of(X, y), np.random.default_rng(0)
-    model = FieldModel.of(Specification.choose(Options(), data), data)
+    model = FieldModel.of(Problem(Specification.choose(Options(), data), data))
     trial = (search := Search.of(model, BAR)).best_trial(rng)
     independence._adapt(pool := Pool(model, trial, rng, BAR))
     return pool, independence._plain_rival(search, trial, pool)
 
 
 def log_likelihood(model, draw):
-    return model.process(draw).log_prob(model.y)
+    return Site(model, "y").measured(draw)[0].log_prob(model.y)
 
 
 def test_noise_alone_has_the_evidence_that_draws_from_the_prior_give():

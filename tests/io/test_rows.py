@@ -24,6 +24,9 @@ SUMMED = {
     "one column": [TABLE, row("TOTAL:", TABLE[["zinc"]].sum())],
     "stale": [TABLE, row("Grand total", 1.3 * TABLE.sum())],
     "statistics": [TABLE, *(row(k, TABLE.agg(k)) for k in ("mean", "std", "min", "max", "count"))],
+    "described": [TABLE, TABLE.describe().round(1)],
+    "errors": [TABLE, row("Mean", TABLE.mean()), row("SE", TABLE.sem())],
+    "a sum and a mean, without labels": [TABLE, row("", TABLE.sum()), row("", TABLE.mean())],
     "subtotals": [
         *(TABLE[:12], row("North total", TABLE[:12].sum())),
         *(TABLE[12:], row("South total", TABLE[12:].sum()), row("Total", TABLE.sum())),
@@ -105,3 +108,17 @@ def test_times_with_and_without_a_zone_do_not_mix(tmp_path):
     (tmp_path / "a.csv").write_text("t,v\n2024-01-01 12:00+01:00,1\n2024-01-02 12:00,2\n")
     with pytest.warns(js.DataWarning, match="to all, or to none"):
         assert js.read_table(tmp_path / "a.csv")["t"].dtype == object
+
+
+@pytest.mark.parametrize("levels", ["N Y", "N P K Control", "S E W N", "media fina", "NE SE"])
+def test_a_level_that_reads_like_a_statistic_is_kept(levels, tmp_path):
+    east, north = np.meshgrid(*2 * [10.0 * np.arange(8)])
+    table = pd.DataFrame({"x": east.ravel(), "y": north.ravel(), "z": np.resize(TABLE.zinc, 64)})
+    table.assign(level=np.resize(levels.split(), 64)).to_csv(tmp_path / "a.csv", index=False)
+    assert len(js.read_table(tmp_path / "a.csv")) == 64
+
+
+@pytest.mark.parametrize("noon", ["14:00 UTC+02:00", "07:00:00 AM -05:00", "12:00Z", "14:00 GMT+2"])
+def test_every_way_to_write_a_zone_gives_the_same_instant(noon, tmp_path):
+    (tmp_path / "a.csv").write_text(f"t,v\n2024-01-13 {noon},1\n2024-01-14 {noon},2\n")
+    assert js.read_table(tmp_path / "a.csv")["t"][0] == pd.Timestamp("2024-01-13 12:00Z")

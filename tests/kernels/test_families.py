@@ -198,3 +198,12 @@ def test_a_product_keeps_one_free_scale():
     assert redundant_variances(js.Separable([one] * 3), {"kernels.1.variance"}) == {
         "kernels.2.variance"
     }
+
+
+@pytest.mark.parametrize(
+    ("kernel", "expected"),
+    [(js.SquaredExponential(2.0, 3.0), 3 / 4), (js.Matern(2.5, 2.0), 5 / 12)],
+)
+def test_the_curvature_where_two_points_coincide(kernel, expected):
+    found = jax.hessian(lambda x: kernel.evaluate(x, np.ones(2)))(np.ones(2))
+    np.testing.assert_allclose(found, -expected * np.eye(2), atol=1e-12)

@@ -13,13 +13,14 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData
-from jaxspec.inference import predictive
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry.stretch import Stretch, angle_and_ratio
 from jaxspec.model.mean import Design
 from jaxspec.model.options import Options
 from jaxspec.model.parametric import KERNELS
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.posterior.sites import Site
 
 RNG, N = np.random.default_rng(0), 24
 SPACE, Y, DEPTH = RNG.random((N, 3)), RNG.lognormal(size=N), RNG.normal(size=N)
@@ -28,7 +29,7 @@ X, SOIL = SPACE[:, :2], np.resize(["sand", "clay", "peat"], N)
 
 def model_of(x, y=Y, covariates=None, known_noise=None, **choices):
     data = Data.of(x, y, covariates, known_noise)
-    return FieldModel.of(Specification.choose(checked(Options(**choices)), data), data)
+    return FieldModel.of(Problem(Specification.choose(checked(Options(**choices)), data), data))
 
 
 def priors_of(family):
@@ -82,9 +83,8 @@ def test_density_and_leave_one_out_with_every_option_match_scipy():
     whole, rest = (
         stats.multivariate_normal(mean[i:], matrix[i:, i:]).logpdf(np.log(Y[i:])) for i in (0, 1)
     )
-    density, terms = jax.jit(
-        lambda d: (model.process(d).log_prob(model.y), predictive.leave_one_out(model, d))
-    )(draw)
+    process, y = Site(model, "y").at(draw)
+    density, terms = jax.jit(lambda: (process.log_prob(y), process.loo_log_prob(y)))()
     assert density == pytest.approx(whole - np.log(Y).sum(), abs=1e-5)
     assert terms[0] == pytest.approx(whole - rest - np.log(Y[0]), abs=1e-5)
 

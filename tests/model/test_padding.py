@@ -1,15 +1,17 @@
 """Padding changes nothing that a user can see."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxspec as js
 from jaxspec.data.table import Data
-from jaxspec.inference.predictive import _predict_one
+from jaxspec.inference.samplers.chains import Chains
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.posterior.sites import Site
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((30, 2)), 1.0 + RNG.poisson(4, 30)
@@ -26,19 +28,22 @@ DRAW = {"variance": 2.0, "noise": 0.1, "length_scale": 0.3, "intercept": 0.2}
         (Y, {"likelihood": "poisson"}),
     ],
 )
-def test_likelihood_terms_and_predictions(y, options):
+def test_likelihood_terms_and_predictions(y, options, monkeypatch):
     data = Data.of(X, y)
     spec = Specification.choose(checked(Options(kernel="exponential", **options)), data)
-    plain = FieldModel.of(spec, data)
-    targets = plain.solver.targets(X[:5] + 0.03)
+    padded = FieldModel.of(problem := Problem(spec, data))
+    monkeypatch.setattr(type(padded.solver), "padded_size", lambda self, n: n)
+    plain = FieldModel.of(problem)
 
-    @jax.jit
     def outcome(model):
-        process = model.process(DRAW)
-        prediction, _ = _predict_one(model, targets, {"terms": np.zeros((5, 0))}, DRAW)
-        terms = process.loo_log_prob(model.y)[..., :30]
-        return process.log_prob(model.y), terms, *jax.tree.leaves(prediction)
+        posterior = js.Posterior(
+            model, Chains({k: np.array(v)[None, None] for k, v in DRAW.items()}, {}, {})
+        )
+        prediction = js.Fit(problem, posterior).predict(X[:5] + 0.03, num_draws=1)
+        terms = posterior.leave_one_out()["y"].terms[..., :30]
+        process, y = Site(model, "y").at(DRAW)
+        return process.log_prob(y), terms, prediction.mean, prediction.sd
 
-    assert len(plain.padded().x) == 64
-    for ours, theirs in zip(outcome(plain.padded()), outcome(plain), strict=True):
+    assert (len(plain.x), len(padded.x)) == (30, 64)
+    for ours, theirs in zip(outcome(padded), outcome(plain), strict=True):
         assert_allclose(ours, theirs, rtol=0, atol=1e-9)

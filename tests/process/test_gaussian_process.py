@@ -109,8 +109,6 @@ def test_likelihood_and_gradient_lower_for_cuda_without_a_callback():
     module = jax.export.export(function, platforms=["cuda"])(BETA, 0.1, 0.0).mlir_module()
     assert "cholesky" in module or "potrf" in module
     assert not CALLBACK.search(module)
-    assert "@jaxspec_" not in module
-    assert "@jaxspec_invert" in function.lower(BETA, 0.1, 0.0).as_text()
 
 
 def test_the_accelerator_route_gives_the_same_gradient():

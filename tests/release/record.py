@@ -247,7 +247,7 @@ def one_entry_a_line(sections):
 if __name__ == "__main__":
     from importlib.metadata import version
 
-    from jaxspec.workflow.storage import FORMAT_VERSION
+    from jaxspec.posterior.files import FORMAT_VERSION
 
     if sys.argv[1:] == ["interface"]:
         path = HERE / f"interface_{version('jaxspec-gp')}.json"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxspec as js
 from jaxspec.cli.main import main
-from jaxspec.numerics import device
+from jaxspec.runtime import device
 from jaxspec.runtime.threads import map_in_threads
 from jaxspec.workflow import checkup
 

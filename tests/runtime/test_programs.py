@@ -1,18 +1,19 @@
 """The cache of compiled programs can cost time, and nothing else."""
 
-import os
 import stat
 
+import jax
 import numpy as np
 import pytest
+from diskcache import Cache
+from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxspec as js
-from jaxspec.numerics import lapack
-from jaxspec.numerics.locations import distance
 from jaxspec.runtime import store, threads
 from jaxspec.runtime.batches import map_rows
 from jaxspec.runtime.programs import forget_programs
+from jaxspec.space.locations import distance
 
 ROWS = np.array([[3.0, 4.0], [5.0, 12.0]])
 
@@ -24,6 +25,11 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "jaxspec"
 
 
+def stored(folder):
+    with Cache(folder) as cache:
+        return list(cache)
+
+
 def in_a_new_life(function=distance):
     forget_programs()
     assert map_rows(function, (np.zeros(2),), ROWS).tolist() == [5, 13]
@@ -31,8 +37,7 @@ def in_a_new_life(function=distance):
 
 def test_a_program_is_kept_privately_and_not_compiled_again(folder, compilations):
     in_a_new_life()
-    (path,) = folder.iterdir()
-    assert [stat.S_IMODE(p.stat().st_mode) for p in (folder, path)] == [0o700, 0o600]
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
     assert compilations
     compilations.clear()
     in_a_new_life()
@@ -44,12 +49,12 @@ def test_a_program_is_kept_privately_and_not_compiled_again(folder, compilations
 )
 def test_a_damaged_file_is_replaced(folder, compilations, damage):
     in_a_new_life()
-    (path,) = folder.iterdir()
-    path.write_bytes(damage(path.read_bytes()))
+    (key,) = stored(folder)
+    store.write(key, damaged := damage(store.read(key)))
     compilations.clear()
     in_a_new_life()
     assert len(compilations) == 1
-    assert store.read(path.stem)
+    assert store.read(key) != damaged
 
 
 def test_a_loaded_program_returns_whole_objects(folder):
@@ -57,7 +62,7 @@ def test_a_loaded_program_returns_whole_objects(folder):
         forget_programs()
         found = map_rows(js.observations.Warp, (np.ones(()),), ROWS)
         assert found.tails.tolist() == ROWS.tolist()
-    assert len(list(folder.iterdir())) == 1
+    assert len(stored(folder)) == 1
 
 
 def test_off_unwritable_or_open_to_others(folder, monkeypatch):
@@ -76,17 +81,15 @@ def test_off_unwritable_or_open_to_others(folder, monkeypatch):
 
 def test_code_from_elsewhere_is_not_stored(folder):
     in_a_new_life(lambda origin, row: distance(origin, row))
-    assert not list(folder.glob("*"))
+    assert not stored(folder)
 
 
 def test_the_least_recently_used_go_at_the_cap(folder, monkeypatch):
-    monkeypatch.setattr(store, "MAX_BYTES", 300)
-    for age, key in enumerate("ab"):
-        store.write(key, bytes(100))
-        os.utime(folder / f"{key}.program", (age, age))
-    store.read("a")
-    store.write("c", bytes(100))
-    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c"]
+    monkeypatch.setattr(store, "MAX_BYTES", 3_000_000)
+    for key in range(30):
+        store.write(str(key), bytes(200_000))
+        store.read("0")
+    assert "0" in stored(folder) and "1" not in stored(folder) and len(stored(folder)) <= 15
 
 
 def test_a_limit_on_blas_threads_is_never_raised(monkeypatch):
@@ -99,15 +102,26 @@ def test_a_limit_on_blas_threads_is_never_raised(monkeypatch):
         assert threads.map_in_threads(count, range(2)) == [1, 1]
 
 
-def test_without_lapack_xla_gives_the_same(monkeypatch):
-    def density(n):
-        process = js.GaussianProcess(js.Exponential(2.0), np.arange(n), noise=0.1)
-        return process._field.solver.log_density(
-            process.kernel, process._field.x, np.full(n, 0.1), np.ones((1, n))
-        )
+def test_a_setting_of_jax_has_its_own_program(folder):
+    in_a_new_life()
+    with jax.default_matmul_precision("bfloat16"):
+        in_a_new_life()
+    assert len(stored(folder)) == 2
 
-    assert lapack.is_usable()
-    expected = density(5)
-    monkeypatch.setattr(lapack, "is_usable", lambda: False)
-    monkeypatch.setattr(lapack, "solve_packed", None)
-    np.testing.assert_allclose(density(5), expected, rtol=1e-12)
+
+def test_source_that_changed_after_the_import_is_not_stored(folder, monkeypatch):
+    monkeypatch.setattr("jaxspec.runtime.programs._IMPORTED_AT", 0.0)
+    in_a_new_life()
+    assert not stored(folder)
+
+
+def test_a_density_and_its_gradient_can_be_exported():
+    x, y = np.arange(5.0), np.sin(np.arange(5.0))
+
+    def density(scale):
+        return js.GaussianProcess(js.Exponential(scale), x, noise=0.1).log_prob(y)
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(density)))(2.0)
+    value, _ = exported.call(2.0)
+    covariance = np.exp(-np.abs(x - x[:, None]) / 2) + 0.1 * np.eye(5)
+    assert value == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(y), rel=1e-6)

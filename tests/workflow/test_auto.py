@@ -14,6 +14,7 @@ import jaxspec as js
 from jaxspec.cli.main import main
 from jaxspec.data.table import Data
 from jaxspec.model.options import Options
+from jaxspec.model.problem import Problem
 from jaxspec.workflow import auto, explanation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
@@ -44,7 +45,7 @@ TRUTHS = {
 def chosen(monkeypatch):
     """The options that the search turns on, without the fit that follows."""
     monkeypatch.setattr(auto, "fit_data", lambda asked, *_, **found: vars(asked))
-    plain = vars(Options(method="laplace"))
+    plain = vars(Options(method="laplace", lonlat=False))
 
     def search(*data, **options):
         found = js.auto_fit(*data, progress=False, **options)
@@ -82,8 +83,8 @@ def test_what_is_given_stays_and_what_cannot_apply_is_not_tried(chosen):
     ],
 )
 def test_values_of_another_kind_get_advice(y, likelihood):
-    assert f"'{likelihood}'" in explanation.advice(Options(), Data.of(X[:20], y))
-    assert not explanation.advice(Options(), Data.of(X[:20], y + NOISE[:20]))
+    assert f"'{likelihood}'" in explanation.advice(Problem(Options(), Data.of(X[:20], y)))
+    assert not explanation.advice(Problem(Options(), Data.of(X[:20], y + NOISE[:20])))
 
 
 def test_from_a_table_to_a_map_with_local_variance(tmp_path, monkeypatch):

@@ -1,22 +1,22 @@
 """Fits of independent normal values, for which leave-one-out has a closed form."""
 
-from unittest.mock import Mock
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import xarray as xr
 from scipy import stats
 
 import jaxspec as js
-from jaxspec.workflow.comparison import compare
+from jaxspec.posterior.comparison import compare
+from jaxspec.posterior.pointwise import Pointwise
 
 Y = np.random.default_rng(0).normal(size=30)
 
 
 def fit_of(y, sd, converged=True):
     mean = np.random.default_rng(1).normal(y.mean(), sd / np.sqrt(len(y)), (4, 1000, 1))
-    tree = {"log_likelihood": {"y": xr.DataArray(stats.norm(mean, sd).logpdf(y))}}
-    return Mock(js.Fit, data=Mock(y=y), converged=converged, to_arviz=lambda: tree)
+    found = {"y": Pointwise(stats.norm(mean, sd).logpdf(y), y, np.ones(len(y), bool), np.True_)}
+    return SimpleNamespace(converged=converged, leave_one_out=lambda: found)
 
 
 def exact(sd):

@@ -67,7 +67,7 @@ def test_predicts_nearly_as_well_as_the_true_model(fit):
 
 def test_posterior_matches_stock_nuts_without_whitening(fit):
     stock = MCMC(
-        NUTS(fit._model(), max_tree_depth=7), num_warmup=150, num_samples=400, progress_bar=False
+        NUTS(fit._model, max_tree_depth=7), num_warmup=150, num_samples=400, progress_bar=False
     )
     stock.run(jax.random.key(0))
     for name in ["variance", "noise", "spectrum_tau", "spectrum_nu", "intercept"]:
@@ -102,7 +102,7 @@ def test_covariance_and_loo_terms_are_those_of_the_draws(fit):
 
 def test_prediction_ignores_the_other_targets_and_the_order_of_columns(fit, monkeypatch):
     whole = fit.predict(*TARGETS)
-    monkeypatch.setattr("jaxspec.inference.predictive._VALUES_HELD", 1)
+    monkeypatch.setattr("jaxspec.posterior.predictive._VALUES_HELD", 1)
     swapped = pd.DataFrame({"north": SITES[N:, 1], "east": SITES[N:, 0]})
     part = fit.predict(swapped[:70], DEPTH[N : N + 70])
     np.testing.assert_allclose(part.interval(), np.array(whole.interval())[:, :70], rtol=1e-9)
@@ -157,7 +157,7 @@ def test_laplace_predicts_like_nuts(fit, tmp_path):
     assert seen.min() < quick.diagnostics["ess"]
     assert np.median(seen) < 1.5 * quick.diagnostics["ess"]
     for pareto_k, is_trusted in [(0.69, True), (0.71, False)]:
-        quick._posterior.diagnostics["pareto_k"] = pareto_k
+        quick.posterior._chains.diagnostics["pareto_k"] = pareto_k
         assert quick.converged is is_trusted
 
 

@@ -35,8 +35,9 @@ def test_yes_or_no_repeats_all_count(count, solver):
     [
         {"y": F},
         {"y": np.exp(F) + 99 * (X[:, 0] == X[0, 0]), "transform": "auto", "likelihood": "robust"},
+        {"y": RNG.poisson(np.exp(1 + F)), "likelihood": "poisson"},
     ],
-    ids=["plain", "skewed and wild"],
+    ids=["plain", "skewed and wild", "counts"],
 )
 def test_a_table_pasted_twice_gives_the_same_map(options):
     twice = options | {"y": np.tile(options["y"], 2)}
@@ -50,6 +51,7 @@ def test_copies_among_real_repeats_leave_the_map_as_it_was():
     x, y = np.vstack([X, X[:3]]), np.append(F, F[:3] + np.array([0.3, -0.4, 0.2]))
     once, again = (js.fit(np.tile(x, (k, 1)), np.tile(y, k), **QUICK).predict(NEW) for k in (1, 2))
     assert np.abs((again.mean - once.mean) / once.sd).max() < 0.25
+    assert_allclose(again.sd, once.sd, rtol=0.1)
 
 
 def test_a_covariate_far_out_of_range_gets_no_value():

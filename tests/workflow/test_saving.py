@@ -18,6 +18,7 @@ from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.sites import parameters
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,11 +37,11 @@ def fit_at_a_prior_draw(choices):
     """Sampling each would take minutes, and has no bearing on what is saved."""
     days = pd.Series(pd.date_range("2020-01-01", periods=24), name="day")
     data = Data.of(days, 3 + np.sin(np.arange(24.0)))
-    specification = Specification.choose(checked(Options(**choices)), data)
-    model = FieldModel.of(specification, data)
+    problem = Problem(Specification.choose(checked(Options(**choices)), data), data)
+    model = FieldModel.of(problem)
     draw = jax.jit(lambda: parameters(handlers.trace(handlers.seed(model, 0)).get_trace()))()
     draws = {name: np.asarray(v)[None, None] for name, v in draw.items() if name[0] != "_"}
-    return js.Fit(specification, data, Chains(draws, {}, {}), np.zeros((1, 1, 24)))
+    return js.Fit(problem, js.Posterior(model, Chains(draws, {}, {})))
 
 
 def test_every_kind_predicts_identically_in_a_new_process(tmp_path):

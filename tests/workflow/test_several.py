@@ -17,7 +17,9 @@ from jaxspec.cli.main import main
 from jaxspec.data.table import Data
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
+from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.posterior.sites import Site
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
@@ -62,7 +64,7 @@ def test_counts_beside_a_gaussian_variable_have_the_joint_density():
     counts = np.round(1e5 * np.exp(Y))
     data = Data.of(X, counts, secondary=OTHER)
     options = checked(Options(kernel="exponential", likelihood="poisson"))
-    model = FieldModel.of(Specification.choose(options, data), data)
+    model = FieldModel.of(Problem(Specification.choose(options, data), data))
     draw = {"variance": 1.0, "length_scale": 0.2, "noise": 0.02, "noise_of_1": 4.0}
     draw |= {"intercept": np.log(1e5), "intercept_of_1": 50.0, "coupling": np.array([0.9, -1.0])}
     draw |= {"nugget_correlation": 0.5, "nugget_coupling": np.arctanh([0.4])}
@@ -72,7 +74,7 @@ def test_counts_beside_a_gaussian_variable_have_the_joint_density():
     matrix = np.kron(root @ root.T, np.exp(-cdist(X, X) / 0.2)) + np.kron(nugget, np.eye(44))
     seen = ~np.isnan(values := np.append(np.log(counts / 1e5), OTHER - 50))
     expected = stats.multivariate_normal(cov=matrix[seen][:, seen]).logpdf(values[seen])
-    found = model.process(draw).log_prob(model.y)
+    found = Site(model, "y").measured(draw)[0].log_prob(model.y)
     assert found == pytest.approx(expected - np.nansum(np.log(counts)), abs=0.05)
 
 
@@ -111,14 +113,14 @@ def test_the_units_of_time_and_space_change_neither_density_nor_neighbours():
     for length, duration in [(1.0, 1.0), (1000.0, 1 / 24)]:
         data = Data.of(length * x, y, time=duration * t)
         options = checked(Options(kernel="exponential", solver="vecchia", num_neighbors=4))
-        model = FieldModel.of(Specification.choose(options, data), data)
+        model = FieldModel.of(Problem(Specification.choose(options, data), data))
         draw = dict.fromkeys(["variance", "noise", "intercept"], 0.5)
         draw |= {f"time_{term}_variance": 0.2 for term in ("lasting", "regional", "local")}
         draw |= dict.fromkeys(
             ["length_scale", "time_lasting_range", "time_local_range"], 0.3 * length
         )
         draw |= {f"time_{k}duration": 0.4 * duration for k in ("", "regional_", "local_")}
-        found.append(float(model.process(draw).log_prob(model.y)))
+        found.append(float(Site(model, "y").measured(draw)[0].log_prob(model.y)))
     assert found[0] == pytest.approx(found[1], rel=1e-9)
 
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspec.inference.sites import Model, run, sample_sites
+from jaxspec.arrays.checks import as_floats, check_count
+from jaxspec.arrays.types import Given
+from jaxspec.inference.sites import Model, is_latent, run, sample_sites
 from jaxspec.inference.swapping import parts_of, swap_parts
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
-from jaxspec.numerics.checks import as_floats, check_count
 from jaxspec.numerics.importance import effective_size, pareto_smooth
-from jaxspec.numerics.types import Given
 from jaxspec.process.gaussian_process import GaussianProcess
 
 
@@ -110,13 +110,13 @@ def quadrature_log_ratio(model: Model, draw: Mapping[str, Array]) -> Array:
     """The log density by quadrature less that by Monte Carlo, at one draw of the parameters."""
 
     def choose(site: dict[str, Any]) -> Any:
-        if site["type"] == "sample" and site["value"] is None and site["name"] not in draw:
+        if is_latent(site) and site["name"] not in draw and not site["name"].startswith("_"):
             raise ValueError(
                 f"The samples have no site {site['name']!r}. If it is observed, pass its data."
             )
         return draw.get(site["name"])
 
-    trace = run(model, choose)
+    trace = run(model, choose, is_seeded=True)
     sites = [trace[k] for k in sample_sites(trace) if parts_of(trace[k]["fn"], MonteCarloKernel)]
     if not sites:
         raise ValueError("No GaussianProcess in this model has a MonteCarloKernel.")

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Indices, Records, Vector
 from jaxspec.inference.ensley.random_walk import Proposal, metropolis_step
 from jaxspec.inference.samplers.chains import BLOCK, Chains, sample_until_converged
 from jaxspec.inference.sites import Model
 from jaxspec.inference.swapping import Redrawn
 from jaxspec.inference.whitening.stages import Search, Whitening
-from jaxspec.numerics.types import Indices, Records, Vector
 from jaxspec.runtime.batches import stack
 from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads

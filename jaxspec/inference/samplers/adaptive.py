@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Matrix, Records, Vector
 from jaxspec.inference.samplers.mixture import Mixture
 from jaxspec.inference.sites import Model, log_joints
 from jaxspec.inference.whitening.stages import Trial
 from jaxspec.inference.whitening.surrogate import place_all
 from jaxspec.numerics.importance import resample, tempered
-from jaxspec.numerics.types import Matrix, Records, Vector
 from jaxspec.runtime.batches import stack
 
 # The whitening errs in few directions of the inner values, and a mixture can learn few.
@@ -102,7 +102,7 @@ class Pool:
         (every, log_weights), last = self.weighted(), self._proposals[-1]
 
         def fitted(power: int, size: float) -> Mixture:
-            weights, _ = tempered(power * log_weights, min(size, self.size / 4))
+            weights, _ = tempered(np.multiply(power, log_weights), min(size, self.size / 4))
             # A sample in proportion to the weights is as good to fit to, and quicker.
             rows, counts = np.unique(resample(weights, _FITTED_DRAWS, self.rng), return_counts=True)
             return last.refitted(every.white[rows], counts / counts.sum(), self.rng)

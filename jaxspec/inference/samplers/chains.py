@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Records
 from jaxspec.numerics.convergence import Convergence
-from jaxspec.numerics.types import Records
 
 # Iterations in one compiled call. Progress, interrupts and adaptation happen between calls.
 BLOCK = 25

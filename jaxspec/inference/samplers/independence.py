@@ -9,6 +9,7 @@ A proposal that misses a tail shows in its weights' Pareto k.
 import numpy as np
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Indices, Records, Vector
 from jaxspec.inference.samplers.adaptive import Pool
 from jaxspec.inference.samplers.chains import Chains, sample_until_converged
 from jaxspec.inference.samplers.nuts import run_nuts
@@ -24,7 +25,6 @@ from jaxspec.numerics.importance import (
     resample,
     tempered,
 )
-from jaxspec.numerics.types import Indices, Records, Vector
 from jaxspec.runtime.batches import stack, take
 
 _ROUND, _MAX_ROUNDS = 512, 8

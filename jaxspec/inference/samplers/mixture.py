@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxspec.arrays.types import Floats, Matrix, Vector
 from jaxspec.numerics.importance import effective_size
-from jaxspec.numerics.types import Floats, Matrix, Vector
 
 # Heavy enough to cover a tail that is fitted too narrow, and light enough to waste few draws.
 _DEGREES, _DEGREES_ACROSS = 12, 25

@@ -11,13 +11,13 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Indices, Matrix, Records, Scalar, Vector
 from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_converged
 from jaxspec.inference.samplers.diagnostics import MAX_DIVERGENT_FRACTION
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search, Whitening
-from jaxspec.numerics.device import plan
-from jaxspec.numerics.types import Indices, Matrix, Records, Scalar, Vector
 from jaxspec.runtime.batches import map_rows, stack
+from jaxspec.runtime.device import plan
 
 _MAX_TREE_DEPTH = 8
 _MIN_WARMUP_BLOCKS, _MAX_WARMUP_BLOCKS = 2, 4

@@ -21,17 +21,17 @@ from jax.scipy.linalg import block_diag
 from numpyro.distributions.transforms import biject_to
 from scipy import linalg
 
+from jaxspec.arrays.types import Draw, Floats, Mask, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Block, Model, Trace, is_latent, log_density, run, run_at
 from jaxspec.inference.swapping import parts_in
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.kernels.spectral import SpectrumKernel
-from jaxspec.numerics.types import Draw, Floats, Mask, Matrix, Scalar, Vector
+from jaxspec.priors.random_walk import RandomWalkPrior
+from jaxspec.priors.roles import HYPERPARAMETER, NOISE, ROLE, Innovations
 from jaxspec.process.field import Field
 from jaxspec.runtime.programs import program
 from jaxspec.solvers.base import Solver
 from jaxspec.spectrum.distribution import rough_log_mass
-from jaxspec.spectrum.layer import HYPERPARAMETER, NOISE, ROLE, Innovations
-from jaxspec.spectrum.random_walk import RandomWalkPrior
 
 # A site that sets the noise has a slope of ±1 or ±2 in log noise; a floor's is near zero.
 _LEAST_NOISE_POWER = 0.25

@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from scipy import optimize, special
 
-from jaxspec.numerics.checks import array_module
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats, Matrix, Points, Vector
 from jaxspec.numerics.importance import tempered
-from jaxspec.numerics.types import Floats, Matrix, Points, Vector
 
 # Proposals need heavier tails than the density that they explore.
 _DEGREES_OF_FREEDOM = 6

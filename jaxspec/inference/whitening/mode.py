@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from jaxspec.arrays.types import Given, Matrix, Vector
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.coordinates import Coordinates
 from jaxspec.inference.whitening.objective import Objective
 from jaxspec.inference.whitening.surrogate import Surrogate
 from jaxspec.numerics.ascent import BFGS, LONGEST_STEP, ascend
-from jaxspec.numerics.types import Indices, Matrix, Vector
 from jaxspec.runtime.threads import map_in_threads
 
 # The log density that a round may gain at the mode: far less than it varies over the posterior.
@@ -95,7 +95,7 @@ def _with_less_noise(objective: Objective, mode: Mode, start: Mode, share: float
     )
 
 
-def _round(objective: Objective, sketch: Objective, mode: Mode, held: Indices = ()) -> Mode:
+def _round(objective: Objective, sketch: Objective, mode: Mode, held: Given = ()) -> Mode:
     coordinates, model = mode.surrogate.coordinates, objective.model
     here = objective.at(*mode[:2])
     if not np.isfinite(here.value):

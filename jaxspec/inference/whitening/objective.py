@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Matrix, Scalar, Vector
 from jaxspec.inference.sites import Model, log_density, run_at, sample_sites
 from jaxspec.inference.whitening.surrogate import Surrogate, made_definite
-from jaxspec.numerics.types import Matrix, Scalar, Vector
 from jaxspec.runtime.batches import map_rows, take
 
 # Forward differences of an analytic gradient are good to about this much.
@@ -72,8 +72,8 @@ class Objective:
 
     def curvature(self, surrogate: Surrogate, position: Vector, features: Vector) -> Matrix:
         """Minus the likelihood's Hessian in the features, at a position that has `features`."""
-        steps = _DIFFERENCE_STEP * surrogate.coordinates.units(features)
+        steps = surrogate.coordinates.units(features) * _DIFFERENCE_STEP
         nudges = np.vstack([0 * steps, np.diag(steps)])
         slopes = self(surrogate, np.tile(position, (len(nudges), 1)), nudges).feature_gradient
-        hessian = (slopes[1:] - slopes[0]) / steps[:, None]
+        hessian = (slopes[1:] - slopes[0]) / np.reshape(steps, (-1, 1))
         return made_definite(-(hessian + hessian.T) / 2, surrogate.coordinates)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Draw
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.stages import Search
 from jaxspec.inference.whitening.surrogate import place_all
-from jaxspec.numerics.types import Draw
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.threads import at_most, num_cores
 

@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 from scipy import optimize
 
+from jaxspec.arrays.checks import array_module
+from jaxspec.arrays.types import Floats, Mask, Matrix, Points, Scalar, Vector
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.coordinates import Coordinates
 from jaxspec.inference.whitening.marginal import SkewedNormal
 from jaxspec.inference.whitening.stages import Whitening
 from jaxspec.inference.whitening.surrogate import Surrogate, place_all
-from jaxspec.numerics.checks import array_module
-from jaxspec.numerics.types import Floats, Mask, Matrix, Points, Scalar, Vector
 
 # In log ratio, either side of the draws' median.
 _FARTHEST_CORNER = 10.0

@@ -11,10 +11,10 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
+from jaxspec.arrays.checks import require_float64
+from jaxspec.arrays.types import Given
 from jaxspec.inference.sites import Model, is_latent, log_density, run_at
 from jaxspec.inference.whitening.stages import Search, Whitening
-from jaxspec.numerics.checks import require_float64
-from jaxspec.numerics.types import Given
 
 
 class _WhitenedPrior(Distribution):

@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 from tqdm import tqdm
 
+from jaxspec.arrays.types import Draw, Floats, Mask, Matrix, Points, Records, Scalar, Vector
 from jaxspec.inference.sites import Model, log_joint, log_joints
 from jaxspec.inference.swapping import by_quadrature, sketched
 from jaxspec.inference.whitening.averaging import averaged
@@ -18,7 +19,6 @@ from jaxspec.inference.whitening.marginal import SkewedNormal, approximate
 from jaxspec.inference.whitening.mode import Mode, climb, find_mode, outer_curvature
 from jaxspec.inference.whitening.objective import Evaluation, Objective
 from jaxspec.inference.whitening.surrogate import Surrogate, place_all
-from jaxspec.numerics.types import Draw, Floats, Mask, Matrix, Points, Records, Scalar, Vector
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.threads import meanwhile
 
@@ -160,7 +160,7 @@ class Search(NamedTuple):
             whitening = Whitening.of(self.objective.model, surrogate, self.mode.outer, rng)
             trial = Trial.of(self.objective, whitening, rng, pairs)
             is_sane = trial.exact.value > self.mode.log_density - _WILD_DROP * whitening.size
-            if is_sane.sum() >= 0.75 * len(trial.log_weights):
+            if np.sum(is_sane) >= 0.75 * len(trial.log_weights):
                 break
         return trial, damping
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from jaxspec.arrays.types import Draw, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Model, parameters, run_at
 from jaxspec.inference.whitening.coordinates import Conditional, Coordinates
-from jaxspec.numerics.types import Draw, Matrix, Scalar, Vector
 from jaxspec.runtime.batches import map_rows
 
 # Placing is cheap, so that many draws go in one call.

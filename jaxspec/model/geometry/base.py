@@ -4,10 +4,9 @@ import abc
 
 import equinox as eqx
 
-from jaxspec.data.table import Data
+from jaxspec.arrays.types import Records
 from jaxspec.kernels.base import Kernel
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.types import Records
+from jaxspec.model.problem import Problem
 
 
 class Geometry(eqx.Module):
@@ -15,7 +14,7 @@ class Geometry(eqx.Module):
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, specification: Specification, data: Data) -> "Geometry":
+    def of(cls, problem: Problem) -> "Geometry":
         """Scale the prior to the locations, or say why they cannot have this geometry."""
 
     @abc.abstractmethod

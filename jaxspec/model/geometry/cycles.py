@@ -3,15 +3,15 @@
 import equinox as eqx
 import numpy as np
 
+from jaxspec.arrays.types import Locations, Records
 from jaxspec.data.table import Data
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.space_time import SpaceTime
 from jaxspec.model.geometry.base import Geometry
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.locations import diameter
-from jaxspec.numerics.types import Locations, Records
-from jaxspec.process.lines import sample_lines
+from jaxspec.model.problem import Problem
+from jaxspec.priors.lines import sample_lines
+from jaxspec.space.locations import diameter
 
 
 def axes_of(data: Data) -> Locations:
@@ -26,9 +26,10 @@ class Cycles(Geometry):
     in_time: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, specification: Specification, data: Data) -> Geometry:
-        rows, extent = np.array(specification.found_lines), np.float64(diameter(axes_of(data)))
-        return cls(Lines(rows[:, :-1], rows[:, -1], extent), specification.has_time)
+    def of(cls, problem: Problem) -> Geometry:
+        spec, data = problem.spec, problem.data
+        rows, extent = np.array(problem.estimates.found_lines), np.float64(diameter(axes_of(data)))
+        return cls(Lines(rows[:, :-1], rows[:, -1], extent), spec.has_time)
 
     def sample(self, kernel: Kernel) -> Kernel:
         return kernel + (SpaceTime(1.0, self._lines()) if self.in_time else self._lines())

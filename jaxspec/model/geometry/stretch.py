@@ -1,9 +1,4 @@
-"""Geometric anisotropy, in parameters that are smooth at isotropy and do not wrap around.
-
-The ranges along the principal axes are the kernel's own times the eigenvalues of exp(S). S is
-symmetric with trace zero, so the kernel's own range is their geometric mean. The site
-`anisotropy` holds S in an orthonormal basis, and its normal prior favours no direction.
-"""
+"""Geometric anisotropy, and its angles and ratios. See `sample_anisotropy`."""
 
 from itertools import product
 
@@ -12,22 +7,22 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
+from jaxspec.arrays.types import Draw, Matrix, Records
 from jaxspec.data.table import Data
-from jaxspec.kernels.anisotropic import Stretched
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.model.geometry.base import Geometry
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.sphere import EARTH_RADIUS, east_and_north
-from jaxspec.numerics.symmetric import exponential, traceless_basis
-from jaxspec.numerics.types import Draw, Matrix, Records
-from jaxspec.process.directional import (
+from jaxspec.model.problem import Problem
+from jaxspec.numerics.symmetric import traceless_basis
+from jaxspec.priors.anisotropy import (
     PRIOR_SCALES,
     as_matrices,
+    sample_anisotropy,
     sample_directional,
     sample_stretch,
 )
+from jaxspec.space.sphere import EARTH_RADIUS, east_and_north
 
 BANDS = "coarse", "middle", "fine"
 _NEAREST_TO_EDGE = 0.5
@@ -40,11 +35,12 @@ class Stretch(Geometry):
     by_scale: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, specification: Specification, data: Data) -> Geometry:
-        x, by_scale = data.x, specification.anisotropic == "spectral"
-        if by_scale and (specification.kernel != "spline" or specification.nonstationary):
+    def of(cls, problem: Problem) -> Geometry:
+        spec, data = problem.spec, problem.data
+        x, by_scale = data.x, spec.anisotropic == "spectral"
+        if by_scale and (spec.kernel != "spline" or spec.nonstationary):
             raise ValueError("anisotropic='spectral' needs kernel='spline', and a stationary fit.")
-        if data.lonlat and specification.nonstationary:
+        if data.lonlat and spec.nonstationary:
             raise ValueError(
                 "On a sphere, nonstationary finds directions itself. Leave anisotropic out."
             )
@@ -61,11 +57,11 @@ class Stretch(Geometry):
         if self.by_scale:
             assert isinstance(kernel, SpectralKernel)
             return sample_directional("anisotropy", kernel, frame=self.frame)
+        if not isinstance(kernel, Nonstationary):
+            return sample_anisotropy("anisotropy", kernel, frame=self.frame)
+        # Its local matrices vary about this one.
         log_stretch = as_matrices(sample_stretch("anisotropy", len(self.frame)), self.frame)
-        if isinstance(kernel, Nonstationary):
-            # Its local matrices vary about this one.
-            return eqx.tree_at(lambda local: local.matrices.stretch, kernel, log_stretch)
-        return Stretched(kernel, exponential(-log_stretch))
+        return eqx.tree_at(lambda local: local.matrices.stretch, kernel, log_stretch)
 
     def derive(self, draws: Records) -> Records:
         found = angle_and_ratio(draws["anisotropy"], len(self.frame))

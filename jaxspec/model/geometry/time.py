@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from jaxspec.data.table import Data
+from jaxspec.arrays.types import Locations, Scalar
 from jaxspec.kernels.base import Kernel
 from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.measurement import choose_observation
-from jaxspec.model.specification import Specification
-from jaxspec.numerics.locations import diameter, median_spacing
-from jaxspec.numerics.types import Locations, Scalar
-from jaxspec.process.space_time import sample_space_time
+from jaxspec.model.problem import Problem
+from jaxspec.priors.space_time import sample_space_time
+from jaxspec.space.locations import diameter, median_spacing
 
 
 def resolved_by(x: Locations) -> tuple[Scalar, Scalar]:
@@ -22,9 +21,10 @@ class Time(Geometry):
     durations: tuple[Scalar, Scalar]
 
     @classmethod
-    def of(cls, specification: Specification, data: Data) -> Geometry:
+    def of(cls, problem: Problem) -> Geometry:
+        spec, data = problem.spec, problem.data
         assert data.time is not None
-        rough = choose_observation(specification, data)[1]
+        rough = choose_observation(spec, data)[1]
         return cls(rough.var(), resolved_by(data.sites), resolved_by(data.time[:, None]))
 
     def sample(self, kernel: Kernel) -> Kernel:

@@ -1,0 +1,1 @@
+"""The types of arrays, and the checks that arguments go through."""

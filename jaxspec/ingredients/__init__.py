@@ -1,0 +1,1 @@
+"""What is found from a first fit, and then added to the model."""

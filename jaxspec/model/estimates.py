@@ -1,0 +1,27 @@
+"""What a first fit found, and the model then holds fixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspec.arrays.types import PerSite
+
+
+class Estimates(NamedTuple):
+    """Arrays have an entry for each row of the data. The names are those of the fit file."""
+
+    # The extra noise variance, which is zero except at wild values.
+    outlier_noise: PerSite | None = None
+    # For each line, the wave vector and the variance that its prior is centred on.
+    found_lines: tuple[tuple[float, ...], ...] = ()
+    # The matrix by which locations are multiplied to find Vecchia's neighbours.
+    metric: tuple[tuple[float, ...], ...] | None = None
+    # For local variance: the size of each value's standardised error, and their `Weighting`.
+    innovations: PerSite | None = None
+    weighting: tuple[float, ...] = ()
+    # For `auto_fit`, each ingredient's option, and its evidence or None if it was given.
+    weighed: tuple[tuple[str, float | None], ...] = ()
+
+    @property
+    def outliers(self) -> np.ndarray:
+        return np.flatnonzero([] if self.outlier_noise is None else self.outlier_noise)

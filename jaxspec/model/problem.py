@@ -1,0 +1,95 @@
+"""Everything that defines the model of a fit."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jaxspec.arrays.types import Indices, Locations, Matrix
+from jaxspec.data.table import Data
+from jaxspec.data.targets import NewData
+from jaxspec.ingredients.local_variance import LocalVariance, Weighting
+from jaxspec.model.estimates import Estimates
+from jaxspec.model.mean import Design
+from jaxspec.model.measurement import LIKELIHOODS, check_columns
+from jaxspec.model.repeats import Repeats
+from jaxspec.model.scaling import starting_metric
+from jaxspec.model.specification import Specification
+from jaxspec.observations.base import Columns
+from jaxspec.runtime.batches import take
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The model has a row for each of the data's `entries`, and `columns` of what is known."""
+
+    spec: Specification
+    data: Data
+    estimates: Estimates = field(default_factory=Estimates)
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.data, self.spec.trend)
+
+    @cached_property
+    def repeats(self) -> Repeats:
+        if not self.spec.splits_nugget:
+            return Repeats(False, False, np.arange(len(self.data.entries.rows)))
+        return Repeats.of(self.data, LIKELIHOODS[self.spec.likelihood].is_discrete)
+
+    @property
+    def positions(self) -> Indices:
+        """Where each row's y is, among the model's rows."""
+        return self.repeats.sources[self.data.positions]
+
+    @property
+    def is_informative(self) -> np.ndarray:
+        """For each of the model's rows."""
+        return np.equal(self.repeats.sources, np.arange(len(self.repeats.sources)))
+
+    @property
+    def metric(self) -> Matrix:
+        """What points are multiplied by to find their neighbours."""
+        found = self.estimates.metric
+        return starting_metric(self.data) if found is None else np.array(found)
+
+    @cached_property
+    def own(self) -> tuple[Indices, Indices]:
+        """The model's rows that inform on y, and a row of the data for each."""
+        rows = np.flatnonzero(np.atleast_2d(self.data.observed).any(0))
+        entries, firsts = np.unique(self.positions[rows], return_index=True)
+        return entries, rows[firsts]
+
+    @cached_property
+    def local_variance(self) -> LocalVariance | None:
+        if self.estimates.innovations is None:
+            return None
+        entries, rows = self.own
+        weighting = Weighting(*self.estimates.weighting) if self.estimates.weighting else None
+        points = self.data.points[entries] @ self.metric
+        return LocalVariance(points, self.estimates.innovations[rows], weighting)
+
+    def columns(self, data: Data) -> Columns:
+        """For the entries of the problem's data, or of another realisation."""
+        rows, variables, _ = data.entries
+        columns = {"terms": self.design(data.x, data.covariates), **data.columns}
+        if data is self.data and self.estimates.outlier_noise is not None:
+            columns["outlier_noise"] = self.estimates.outlier_noise
+        columns = take(columns, rows) | ({"variable": variables} if data.secondary_names else {})
+        if self.local_variance is not None:
+            columns["widening"] = np.zeros((len(rows), 2))
+            columns["widening"][self.own[0]] = self.local_variance.factors_at_sites()
+        return columns
+
+    def new_columns(self, new: NewData, variable: int) -> tuple[Locations, Columns]:
+        """The points of some targets, and what else the model needs to know of them."""
+        check_columns(self.spec, list(new.measures), "new_")
+        points = self.data.point(new.x, new.time, variable)
+        columns = {"terms": self.design(new.x, new.covariates)} | new.measures
+        if self.data.secondary_names:
+            columns["variable"] = np.full(len(new.x), variable)
+        if self.local_variance is not None:
+            columns["widening"] = self.local_variance.factors(points @ self.metric) * (
+                variable == 0
+            )
+        return points, columns

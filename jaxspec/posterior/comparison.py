@@ -1,0 +1,99 @@
+"""Ranking fits by how well they predict each observation from the others."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxspec.numerics.convergence import ConvergenceWarning
+from jaxspec.numerics.importance import MAX_PARETO_K, pareto_smooth
+from jaxspec.posterior.pointwise import Pointwise
+
+
+@runtime_checkable
+class Scored(Protocol):
+    """A `Posterior` or a `Fit`."""
+
+    @property
+    def converged(self) -> bool: ...
+
+    def leave_one_out(self) -> dict[str, Pointwise]: ...
+
+
+def compare(fits: Mapping[str, Scored]) -> pd.DataFrame:
+    """Rank named fits or posteriors of the same values by leave-one-out score, best first.
+
+    The score, `elpd`, is Σᵢ log p(yᵢ | the other values), by Pareto-smoothed importance sampling,
+    and higher is better. `difference` is the score less the best one. Each has a standard error,
+    √n times the sd of its n terms. `bad_k` counts the observations whose Pareto k is above 0.7.
+    Any such observation, or a fit that has not `converged`, gives a `ConvergenceWarning`.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(fit, Scored) for fit in fits.values()):
+        raise TypeError(
+            "fits must map names to fits or posteriors, such as {'spline': a, 'matern': b}."
+        )
+    if len(fits) < 2:
+        raise ValueError(f"A comparison needs at least two fits, but got {len(fits)}.")
+    found = {name: _joined(name, fit.leave_one_out()) for name, fit in fits.items()}
+    (first, reference), *others = found.items()
+    for name, each in others:
+        if not np.array_equal(each.values, reference.values):
+            raise ValueError(
+                f"{first} and {name} were fitted to different values, so their scores cannot be "
+                "compared. Fit the same rows, and use the transform option to transform them."
+            )
+        if not np.array_equal(each.has_density, reference.has_density):
+            raise ValueError(
+                f"{first} and {name} give probabilities to different values, such as counts, zeros "
+                "or censored ones, where the other gives densities. They cannot be compared."
+            )
+    scored = {name: _scores(name, found[name].terms, fit.converged) for name, fit in fits.items()}
+    ranked = sorted(scored, key=lambda name: -scored[name][0].sum())
+    best, rows = scored[ranked[0]][0], {}
+    for name in ranked:
+        terms, bad = scored[name]
+        rows[name] = {
+            "elpd": terms.sum(),
+            "se": np.sqrt(len(terms) * terms.var()),
+            "difference": (terms - best).sum(),
+            "difference_se": np.sqrt(len(terms) * (terms - best).var()),
+            "bad_k": bad,
+            "converged": fits[name].converged,
+        }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
+
+
+def _joined(name: str, sites: dict[str, Pointwise]) -> Pointwise:
+    """The values that count, of all the sites, along one axis."""
+    if not sites:
+        raise ValueError(f"{name} has no observed values to be scored on.")
+    each = [
+        (
+            site.counted(site.terms).reshape(np.prod(site.terms.shape[:2]), -1),
+            site.counted(site.values, 0).ravel(),
+            site.counted(site.has_density, 0).ravel(),
+        )
+        for site in sites.values()
+    ]
+    terms, values, has_density = (np.concatenate(v, axis=-1) for v in zip(*each, strict=True))
+    return Pointwise(terms, values, has_density, np.True_)
+
+
+def _scores(name: str, terms: np.ndarray, converged: bool) -> tuple[np.ndarray, int]:
+    """Each observation's score, and how many of them are unreliable."""
+    given_draw = terms.T
+    weights, shapes = zip(*(pareto_smooth(-terms) for terms in given_draw), strict=True)
+    bad = int(np.sum(np.array(shapes) > MAX_PARETO_K))
+    if bad:
+        message = (
+            f"{name}: Pareto k is above {MAX_PARETO_K} for {bad} of {len(shapes)} observations, "
+            "so its score may be too high. Look for outliers or rare levels, or hold data out."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    if not converged:
+        message = f"{name}: the fit has not converged, so its rank is not to be trusted."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return special.logsumexp(given_draw, b=np.array(weights), axis=1), bad

@@ -1,0 +1,322 @@
+"""The posterior of a NumPyro model: predicting from it, checking it and keeping it."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpyro.infer import MCMC
+
+from jaxspec.arrays.checks import as_floats, check_count, check_positive
+from jaxspec.arrays.types import Floats, Given, Indices, Locations, Records
+from jaxspec.data.labels import like
+from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
+from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.samplers.diagnostics import problems
+from jaxspec.inference.sites import Call, bound
+from jaxspec.io.atomic import PathLike
+from jaxspec.numerics.convergence import ConvergenceWarning
+from jaxspec.posterior import curves, files, pointwise
+from jaxspec.posterior.export import as_arviz, labelled, summarise
+from jaxspec.posterior.identity import identity_of
+from jaxspec.posterior.outline import Outline
+from jaxspec.posterior.pointwise import Pointwise
+from jaxspec.posterior.predictive import Predictor
+from jaxspec.posterior.rows import GivenRows, Rows
+from jaxspec.posterior.sites import Site
+from jaxspec.posterior.wrapping import as_chains
+from jaxspec.process.prediction import Prediction
+from jaxspec.runtime.batches import take
+from jaxspec.runtime.programs import afresh
+from jaxspec.runtime.progress import progress_bar
+from jaxspec.space.locations import as_locations, as_unit_vector, check_same_space
+
+# Larger sites, such as a spectrum's coefficients or a field, would swamp a summary.
+_MOST_SUMMARISED = 12
+# Each draw of the parameters costs a factorisation.
+_MOST_SIMULATED = 64
+# For ranks: the most draws, and the most values of all those draws together.
+_MOST_RANKED, _VALUES_HELD = 100, 300_000
+
+
+class Posterior:
+    """Draws from the posterior of `model(*args, **kwargs)`, as `sample` returns them.
+
+    To wrap draws of your own, give a NumPyro `MCMC` that has run, or a dict with every latent site
+    and leading axes `(chain, draw)` or `(draw,)`, such as a guide's `sample_posterior` gives.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        draws: MCMC | Mapping[str, Any] | Chains,
+        /,
+        *args: Any,
+        **kwargs: Any,
+    ) -> None:
+        self._model = bound(model, *args, **kwargs)
+        self._chains = draws if isinstance(draws, Chains) else as_chains(self._model, draws)
+        if isinstance(self._model, Call):
+            self._check_unchanged()
+        # Each observed site's leave-one-out terms, once they are known.
+        self._terms: Records = {}
+        for problem in self.problems:
+            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+
+    @property
+    def draws(self) -> Records:
+        """Each latent and deterministic site's draws, with shape `(chain, draw, ...)`."""
+        return dict(self._chains.draws)
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The worst `r_hat` and `ess`, with what else the method reports, such as `pareto_k`."""
+        return dict(self._chains.diagnostics)
+
+    @property
+    def problems(self) -> list[str]:
+        """What the diagnostics find wrong, each with its remedy."""
+        return problems(self.diagnostics, shape_of(self.draws))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the diagnostics are in order. They cannot tell whether a guide is accurate."""
+        return not self.problems
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, sd, central 95% interval and chain diagnostics, for sites of up to 12 numbers."""
+        rows = {
+            name + (str(list(index)) if index else ""): values[:, :, *index]
+            for name, values in sorted(self.draws.items())
+            if values[0, 0].size <= _MOST_SUMMARISED and not name.startswith("_")
+            for index in np.ndindex(values.shape[2:])
+        }
+        return summarise(rows, self.diagnostics)
+
+    def predict(
+        self,
+        site: str,
+        x_new: Given,
+        *,
+        include_noise: bool = True,
+        new_mean: Any = None,
+        new_noise: Any = None,
+        new_observation: Any = None,
+        num_draws: int | Indices = 128,
+        progress: bool = True,
+    ) -> Prediction:
+        """The posterior predictive distribution at `x_new`, with any batch axes first.
+
+        Args:
+            site: The name of a `GaussianProcess`, `ObservedProcess` or `sample_latent` site. Where
+                the likelihood is your own function, the result describes the latent field.
+            x_new: Locations, of shape `(m, d)` or `(m,)`.
+            include_noise: Describe a new observation; if false, the field, rate or probability.
+            new_mean: Needed if the mean varies between locations: its values at `x_new`, or a
+                function from one draw, a dict of sites, to those.
+            new_noise: The same, for the noise.
+            new_observation: The same, for one of `jaxspec.observations`.
+            num_draws: How many evenly spaced draws to average over, or the positions of some.
+            progress: Show a bar if it takes more than a few seconds.
+        """
+        predictor = self._predictor(site)
+        rows = self._rows(site, x_new, include_noise, new_mean, new_noise, new_observation)
+        with progress_bar("Predicting", progress, delay=4.0) as bar:
+            found = predictor.predict(self._some(num_draws, rows), rows, include_noise, bar)
+        return found._at(x_new)
+
+    def simulate(
+        self,
+        site: str,
+        x_new: Given,
+        *,
+        include_noise: bool = True,
+        new_mean: Any = None,
+        new_noise: Any = None,
+        new_observation: Any = None,
+        num_draws: int = 1,
+        seed: int = 0,
+        progress: bool = True,
+        among: int | Indices = _MOST_SIMULATED,
+    ) -> np.ndarray:
+        """Joint draws at `x_new`, of shape `(num_draws, ..., m)`.
+
+        They are shared `among` this many draws of the parameters. The rest is as in `predict`.
+        """
+        check_count("num_draws", num_draws)
+        predictor = self._predictor(site)
+        rows = self._rows(site, x_new, include_noise, new_mean, new_noise, new_observation)
+        draws = self._some(among, rows)
+        order = np.random.default_rng([seed, 1]).permutation(len(jax.tree.leaves(draws)[0]))
+        with progress_bar("Simulating", progress, delay=4.0) as bar:
+            draws = take(draws, order[:num_draws])
+            return predictor.simulate(draws, rows, include_noise, num_draws, seed, bar)
+
+    def locations(self, site: str | None = None) -> Locations:
+        """Those of a process, `(n, d)`. Here and below, `site` is needed if there are several."""
+        if (x := self._outline.processes[site := self._process_name(site)].x) is None:
+            x = Site(self._model, site).at(take(self._some(1), 0))[0].process._field.x
+        return np.unique(np.reshape(x, (-1, x.shape[-1])), axis=0)
+
+    def map_kernel(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        site: str | None = None,
+        num_draws: int | None = None,
+    ) -> Any:
+        """`function(kernel, *args)` at every draw, `(chain, draw, ...)`, or at `num_draws`."""
+        draws = self._parameters if num_draws is None else take(self._some(num_draws), None)
+        process = Site(self._model, self._process_name(site))
+        return map_draws(curves.of_kernel, draws, process, afresh(function), args)
+
+    def covariance(
+        self, h: Given, site: str | None = None, *, direction: Given = None
+    ) -> np.ndarray:
+        """The field's covariance at distances `h`, without noise: shape `(chain, draw, len(h))`.
+
+        `direction` is a vector or, in the plane, an angle in radians. Without it, an anisotropic
+        kernel is described by the one that it stretches, and a nonstationary one by its base.
+        """
+        check_positive("The distance h", h := np.atleast_1d(as_floats("h", h)), allow_zero=True)
+        if direction is None:
+            return self.map_kernel(curves.covariance, h, site=site)
+        axis = as_unit_vector(direction, np.size(direction) if np.ndim(direction) else 2)
+        dim = self._outline.processes[self._process_name(site)].dim
+        return self.map_kernel(curves.covariance_at_lags, h[..., None] * axis, dim, site=site)
+
+    def spectrum(self, omega: Given, site: str | None = None) -> np.ndarray:
+        """The field's variance per unit of log ω: shape `(chain, draw, len(omega))`.
+
+        ω is in radians per unit of distance, so a cycle of length L is at 2π/L. The splines and the
+        Matérn, exponential and squared exponential have one; others raise `NotImplementedError`.
+        """
+        check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
+        dim = self._outline.processes[self._process_name(site)].dim
+        return self.map_kernel(curves.spectrum, omega, dim, site=site)
+
+    def leave_one_out(self) -> dict[str, Pointwise]:
+        """For each observed site, the log density of each value given all the others."""
+        found = {
+            k: pointwise.pointwise(v, self._parameters, self._terms.get(k))
+            for k, v in self._observed.items()
+        }
+        self._terms = {name: each.terms for name, each in found.items()}
+        return found
+
+    def ranks(self, site: str | None = None) -> Floats:
+        """Each value's chance of being undershot when it is left out: uniform, if all is well."""
+        size = np.prod(self._outline.shapes[site := self._process_name(site)])
+        draws = self._some(int(np.clip(_VALUES_HELD // size, 2, _MOST_RANKED)))
+        return pointwise.ranks(Site(self._model, site), draws)
+
+    def to_arviz(self) -> Any:
+        """ArviZ's own type, with a term and a predictive draw for each observed value.
+
+        For a process, and for data that measure a latent field place by place, both are given
+        the other values, with the field integrated out. So `arviz.loo` and `loo_pit` are right.
+        Plates name the dimensions, and the slash in a scoped name becomes a full stop.
+        """
+        groups, drawn = self._groups(), {}
+        for name, each in self.leave_one_out().items():
+            with suppress(NotImplementedError):
+                drawn[name] = each.counted(self._replicates(name))
+        if drawn:
+            groups["posterior_predictive"] = labelled(drawn, dims=self._dims(drawn, 2))
+        return as_arviz(xr.DataTree.from_dict(groups))
+
+    def save(self, path: PathLike) -> None:
+        """Write the draws, and no code, to one netCDF file. `load` needs the model and its data."""
+        identity = identity_of(self._model, self._parameters)
+        header = {"diagnostics": self.diagnostics, "log_densities": identity}
+        files.write(files.with_header(self._groups(), header), path)
+
+    def __repr__(self) -> str:
+        chains, draws = shape_of(self.draws)
+        return f"Posterior(chains={chains}, draws={draws}, converged={self.converged})"
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline.of(self._model, take(flatten(self.draws), 0))
+
+    def _check_unchanged(self) -> None:
+        """Compiled code holds the data that the model read, and new code would read them anew."""
+        now = Outline.of(self._model, take(flatten(self.draws), 0))
+        if vars(self).setdefault("_outline", now).fingerprint != now.fingerprint:
+            raise ValueError(
+                "The model, or data that it reads, has changed since these draws were made. "
+                "Restore them, or sample again."
+            )
+
+    @property
+    def _parameters(self) -> Records:
+        """The draws from which the model computes all its other sites."""
+        if isinstance(self._model, Call):
+            self._check_unchanged()
+            return {k: v for k, v in self.draws.items() if k not in self._outline.deterministic}
+        return self.draws
+
+    def _some(self, num_draws: int | Indices, rows: Rows | None = None) -> Records:
+        """On one axis. The user's functions of a draw may want its deterministic sites."""
+        draws = self._parameters | (self.draws if isinstance(rows, GivenRows) else {})
+        if np.ndim(num_draws):
+            return take(flatten(draws), num_draws)
+        check_count("num_draws", num_draws)
+        return spaced(draws, num_draws)
+
+    @cached_property
+    def _observed(self) -> dict[str, Site]:
+        outline, draws = self._outline, self._parameters
+        return {k: pointwise.site_for(self._model, outline, k, draws) for k in outline.observed}
+
+    def _replicates(self, site: str) -> Floats:
+        return pointwise.replicates(self._observed[site], self._parameters)
+
+    def _process_name(self, site: str | None) -> str:
+        names = list(self._outline.processes)
+        if site in names or (site is None and len(names) == 1):
+            return site or names[0]
+        raise ValueError(
+            f"{site!r} is not a GaussianProcess, ObservedProcess or sample_latent site of this "
+            f"model. Those are {names}."
+        )
+
+    def _predictor(self, site: str) -> Predictor:
+        layout = self._outline.processes[site := self._process_name(site)]
+        if layout.is_in_scan:
+            raise ValueError(f"{site!r} is inside a scan, so each step needs its own prediction.")
+        count = np.prod(np.broadcast_shapes(self._outline.shapes[site][:-1], layout.batch_shape))
+        return Predictor(Site(self._model, site), layout.solver, int(count))
+
+    def _rows(self, site: str, x_new: Given, include_noise: bool, *new: Any) -> Rows:
+        if isinstance(x_new, Rows):
+            return x_new
+        layout = self._outline.processes[site]
+        x = as_locations(like(layout.table, x_new), "x_new")
+        check_same_space(np.zeros(layout.dim), x, "x_new")
+        mean, noise, observation = (afresh(v) for v in new)
+        mean, noise = (np.asarray(v, float) if np.ndim(v) else v for v in (mean, noise))
+        return GivenRows(x, np.arange(len(x)), len(x), mean, noise, observation, include_noise)
+
+    def _dims(self, arrays: Records, lead: int) -> dict[str, Any]:
+        """The plates of the leading axes, for arrays that have kept those."""
+        plates, shapes = self._outline.plates, self._outline.shapes
+        kept = {k: v.shape[lead:] for k, v in arrays.items() if k in plates}
+        return {k: plates[k][: len(v)] for k, v in kept.items() if v == shapes[k][: len(v)]}
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        found = self.leave_one_out()
+        arrays = {
+            "posterior": self.draws,
+            "sample_stats": self._chains.statistics,
+            "log_likelihood": {name: each.counted(each.terms) for name, each in found.items()},
+        }
+        groups = {k: labelled(v, dims=self._dims(v, 2)) for k, v in arrays.items() if v}
+        if values := {name: each.counted(each.values, 0) for name, each in found.items()}:
+            groups["observed_data"] = labelled(values, (), self._dims(values, 0))
+        return groups

@@ -1,0 +1,138 @@
+"""Prediction and simulation at new rows, averaged over draws of the parameters."""
+
+from functools import cache
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from jaxspec.arrays.types import Draw, Floats, Indices, Matrix, PerSite, Records
+from jaxspec.posterior.rows import Parts, Rows
+from jaxspec.posterior.sites import Site
+from jaxspec.process.field import SILENCE, Field
+from jaxspec.process.observed import Conditioned
+from jaxspec.process.prediction import Prediction, merge_components
+from jaxspec.runtime.batches import BATCH, map_rows, take
+from jaxspec.runtime.device import check_memory
+from jaxspec.runtime.ladder import rounded_up
+from jaxspec.solvers.base import Solver
+from jaxspec.solvers.dense import Dense
+from jaxspec.solvers.targets import Targets
+from jaxspec.solvers.vecchia import Vecchia
+
+# Means and variances of single draws held at once, and mixture components kept for good.
+_VALUES_HELD, _COMPONENTS = 2**20, 16
+_LEAST_BLOCK = 256
+# Data and targets together: beyond this many, the prior is drawn by Vecchia's approximation.
+_MAX_EXACT, _NUM_NEIGHBORS = 4000, 30
+
+
+def _given(site: Site, rows: Rows, draw: Draw) -> tuple[Conditioned, Parts]:
+    process, y = site.measured(draw)
+    return process.given(y), rows.parts(process, draw)
+
+
+_compiled_given = eqx.filter_jit(_given)
+
+
+def _predict_one(site: Site, targets: Targets, rows: Rows, draw: Draw) -> tuple[Prediction, Floats]:
+    (field, residual), new = _given(site, rows, draw)
+    mean, variance = field.predict(residual, targets)
+    zero = jnp.zeros(mean.shape)
+    observation = jax.tree.map(lambda v: jnp.array(v, ndmin=mean.ndim), new.observation)
+    return Prediction(mean + new.mean, variance + zero, observation), new.noise + zero
+
+
+class Predictor(NamedTuple):
+    """A site with its solver, and how many fields it holds. Draws lie along one axis."""
+
+    site: Site
+    solver: Solver
+    num_fields: int
+
+    def each(
+        self, draws: Records, rows: Rows, bar: tqdm | None = None
+    ) -> tuple[Prediction, Floats]:
+        """The field with a component for each draw, and the noise."""
+        padded = rows.take(
+            np.resize(np.arange(count := len(rows.x)), rounded_up(count, _LEAST_BLOCK))
+        )
+        shared = self.site, self.solver.targets(padded.x), padded
+        batch = BATCH if len(padded.x) == _LEAST_BLOCK else 1
+        each, noise = take(map_rows(_predict_one, shared, draws, bar, batch), np.s_[..., :count])
+        if not np.isfinite(each.component_means + each.component_variances).all():
+            raise ValueError("The covariance matrix is not positive definite at a posterior draw.")
+        return each, noise
+
+    def predict(self, draws: Records, rows: Rows, include_noise: bool, bar: tqdm) -> Prediction:
+        count, size = len(jax.tree.leaves(draws)[0]), len(rows.x)
+        kept = 4 * min(count, _COMPONENTS) * size * self.num_fields
+        check_memory(f"A prediction at {size:,} targets", kept, "Predict them in parts.")
+        num_blocks = -(-size // max(_LEAST_BLOCK, _VALUES_HELD // (count * self.num_fields)))
+        bar.total = count * num_blocks
+
+        def predict_block(index: Indices) -> Prediction:
+            each, noise = self.each(draws, rows.take(index), bar)
+            observation = each.observation if include_noise else each.observation.noiseless()
+            observation = jax.tree.map(lambda v: v[:1] if (v == v[0]).all() else v, observation)
+            variances = each.component_variances + include_noise * noise
+            return merge_components(
+                Prediction(each.component_means, variances, observation), _COMPONENTS
+            )
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            is_shared = parts[0].shape[-1] == 1
+            return parts[0] if is_shared else np.concatenate(parts, axis=-1)
+
+        return jax.tree.map(
+            joined, *map(predict_block, np.array_split(np.arange(size), num_blocks))
+        )
+
+    def simulate(
+        self, draws: Records, rows: Rows, include_noise: bool, size: int, seed: int, bar: tqdm
+    ) -> Floats:
+        """Joint draws `(size, ..., m)`, which take the draws of the parameters in turn."""
+        bar.total = count = len(jax.tree.leaves(draws)[0])
+        x, rng = rows.x, np.random.default_rng(seed)
+        targets, each = self.solver.targets(x), -(-size // count)
+
+        @cache
+        def joint_solver(known: bytes) -> Solver:
+            both = np.vstack([np.frombuffer(known).reshape(-1, x.shape[1]), x])
+            floats = 6 * size * self.num_fields * len(both)
+            check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
+            if len(both) <= _MAX_EXACT:
+                return Dense()
+            return Vecchia(both, _NUM_NEIGHBORS, metric=self.solver.metric).pooled()
+
+        def one_field(field: Field, residual: PerSite, noise: Floats) -> Matrix:
+            """The kriged mean, and then the errors of draws."""
+            field, residual = field.distinct(residual)
+            joint = field.extended(x, noise, joint_solver(np.asarray(field.x).tobytes()))
+            at_data, at_targets = np.hsplit(joint.draw(rng, each), [len(residual)])
+            at_data = np.where(field.noise < SILENCE / len(residual) ** 2, at_data, 0.0)
+            kriged = field.predict(np.vstack([residual, at_data]), targets)[0]
+            return np.vstack([kriged[0], at_targets - kriged[1:]])
+
+        def at(index: int) -> Floats:
+            (field, residual), new = _compiled_given(self.site, rows, take(draws, index))
+            noise = np.broadcast_to(
+                include_noise * new.noise, shape := (*residual.shape[:-1], len(x))
+            )
+            fields = [
+                one_field(field.single(k), residual[k], noise[k]) for k in np.ndindex(shape[:-1])
+            ]
+            mean, errors = np.split(np.stack(fields, 1).reshape(-1, *shape), [1])
+            observation = new.observation if include_noise else new.observation.noiseless()
+            keys = jax.random.split(jax.random.key(rng.integers(2**31)))
+            bar.update()
+            return observation.measure(
+                keys[0], new.mean + mean + observation.scatter(keys[1], errors)
+            )
+
+        with jax.enable_x64(True):
+            found = np.stack([at(index) for index in range(count)], axis=1)
+        return found.reshape(-1, *found.shape[2:])[:size]

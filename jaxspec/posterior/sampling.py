@@ -1,0 +1,50 @@
+"""The two ways to a `Posterior` of a user's model: sampling it, and reading it from a file."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxspec.arrays.checks import check_choice, check_count
+from jaxspec.inference.methods import SAMPLERS, run_sampler
+from jaxspec.inference.sites import bound
+from jaxspec.io.atomic import PathLike
+from jaxspec.posterior.files import Saved
+from jaxspec.posterior.identity import check_identity, check_shapes
+from jaxspec.posterior.posterior import Posterior
+from jaxspec.runtime.progress import progress_bar
+
+
+def sample(
+    model: Callable[..., Any],
+    *args: Any,
+    seed: int = 0,
+    progress: bool = True,
+    method: str = "independence",
+    num_chains: int = 4,
+    max_draws: int = 4000,
+    **kwargs: Any,
+) -> Posterior:
+    """Whiten the posterior of `model(*args, **kwargs)`, and sample it until it has converged.
+
+    This is what `fit` does to its own model, and the named options are those of `fit`. The model
+    needs a mode, so write hierarchical scales non-centred. It suits up to a few hundred parameters;
+    integrate a large field out with `GaussianProcess` or `ObservedProcess`.
+    """
+    check_choice("method", method, SAMPLERS)
+    check_count("num_chains", num_chains, minimum=2)
+    check_count("max_draws", max_draws, minimum=10)
+    check_count("seed", seed, minimum=0)
+    model = bound(model, *args, **kwargs)
+    with progress_bar("Finding the mode", progress) as bar:
+        return Posterior(model, run_sampler(method, model, seed, bar, num_chains, max_draws))
+
+
+def restored(saved: Saved, path: PathLike, model: Callable[..., Any]) -> Posterior:
+    chains = saved.chains()
+    try:
+        check_shapes(model, chains.draws)
+        posterior = Posterior(model, chains)
+        check_identity(model, posterior._parameters, saved.header["log_densities"])
+    except ValueError as error:
+        raise ValueError(f"{path} was saved from another model, or other data: {error}.") from None
+    posterior._terms = saved.arrays("log_likelihood")
+    return posterior

@@ -1,0 +1,1 @@
+"""Priors to declare inside a NumPyro model."""

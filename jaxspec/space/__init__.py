@@ -1,0 +1,1 @@
+"""Locations: distances, neighbours, grids and the sphere."""
