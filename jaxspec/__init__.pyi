@@ -32,10 +32,10 @@ from .kernels.anisotropic import Anisotropic as Anisotropic
 from .kernels.anisotropic import Separable as Separable
 from .kernels.base import IsotropicKernel as IsotropicKernel
 from .kernels.base import Kernel as Kernel
+from .kernels.base import Nugget as Nugget
 from .kernels.compact import Askey as Askey
 from .kernels.compact import Circular as Circular
 from .kernels.compact import GeneralizedWendland as GeneralizedWendland
-from .kernels.compact import Nugget as Nugget
 from .kernels.compact import Spherical as Spherical
 from .kernels.compact import Wendland as Wendland
 from .kernels.coordinates import Chordal as Chordal
@@ -56,6 +56,8 @@ from .kernels.parametric import RationalQuadratic as RationalQuadratic
 from .kernels.parametric import SquaredExponential as SquaredExponential
 from .kernels.space_time import SpaceTime as SpaceTime
 from .kernels.spectral import SpectralKernel as SpectralKernel
+from .kernels.terms import Linear as Linear
+from .kernels.terms import Terms as Terms
 from .numerics.convergence import ConvergenceWarning as ConvergenceWarning
 from .posterior.comparison import compare as compare
 from .posterior.posterior import Posterior as Posterior

@@ -90,9 +90,20 @@ class Kernel(eqx.Module):
                 f"there, such as SpectralKernel with dim={x.shape[-1]}."
             )
 
+    def on(self, *columns: str | int) -> "Kernel":
+        """This kernel on the named columns of a table, or on those positions of a matrix."""
+        from jaxspec.kernels.coordinates import OnColumns
+
+        return OnColumns(self, columns)
+
     def __call__(self, x1: Any, x2: Any = None) -> Array:
         """The matrix between locations of shape `(n, d)` or `(n,)`; `x2` defaults to `x1`."""
+        from jaxspec.kernels.tables import as_matrix, names_columns, placed
+
         require_float64("A kernel matrix")
+        if names_columns(self):
+            self, x1 = placed(self), as_matrix(self, x1)
+            x2 = None if x2 is None else as_matrix(self, x2, x1)
         x1 = as_locations_table(x1)
         x1, x2 = as_locations(x1, "x1"), None if x2 is None else like(x1, x2, "x2")
         x2 = x1 if x2 is None else as_locations(x2, "x2")
@@ -192,6 +203,25 @@ class Constant(IsotropicKernel):
     def correlation(self, h: Floats) -> Array:
         return jnp.ones_like(h)
 
+    def on(self, *columns: str | int) -> Kernel:
+        return self
+
+
+class Nugget(IsotropicKernel):
+    """C(h) = variance at h = 0, and zero elsewhere.
+
+    Unlike noise, it is shared by all values at one site. In a `Coregional`, it is a nugget matrix.
+    On a column of labels, it is a group effect.
+
+    >>> Nugget(2.0).covariance([0.0, 0.1]).tolist()
+    [2.0, 0.0]
+    """
+
+    variance: Scalar = 1.0
+
+    def correlation(self, h: Floats) -> Array:
+        return jnp.where(h == 0, 1.0, 0.0)
+
 
 class _Combination(Kernel):
     left: Kernel
@@ -199,6 +229,9 @@ class _Combination(Kernel):
 
     @abc.abstractmethod
     def _combine(self, left: Array, right: Array) -> Array: ...
+
+    def on(self, *columns: str | int) -> Kernel:
+        return type(self)(self.left.on(*columns), self.right.on(*columns))
 
     @property
     def max_dim(self) -> float:

@@ -180,18 +180,3 @@ def _wendland_table(kappa: Any, mu: Any) -> Array:
     values = jax.nn.logsumexp(log_weights + kappa * np.log(2 * r + (1 - r) * np.exp(log_t)), -1)
     windows = (values - values[1])[np.arange(_TABLE_PIECES)[:, None] + np.arange(4)]
     return windows @ np.linalg.inv(np.vander([-1, 0, 1, 2], increasing=True)).T
-
-
-class Nugget(IsotropicKernel):
-    """C(h) = variance at h = 0, and zero elsewhere.
-
-    Unlike noise, it is shared by all values at one site. In a `Coregional`, it is a nugget matrix.
-
-    >>> Nugget(2.0).covariance([0.0, 0.1]).tolist()
-    [2.0, 0.0]
-    """
-
-    variance: Scalar = 1.0
-
-    def correlation(self, h: Floats) -> Array:
-        return jnp.where(h == 0, 1.0, 0.0)

@@ -1,6 +1,7 @@
 """Kernels on longitude and latitude, and on some of the coordinates."""
 
 import abc
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -75,7 +76,7 @@ class Chordal(_Mapped):
 
 
 class OnColumns(_Mapped):
-    """`kernel` on the chosen `columns` of the locations. Products of these are separable.
+    """`kernel` on the chosen `columns`, as `kernel.on` gives it. Products of these are separable.
 
     >>> from jaxspec import Exponential
     >>> in_space, in_time = OnColumns(Exponential(5.0), [0, 1]), OnColumns(Exponential(2.0), [2])
@@ -84,18 +85,36 @@ class OnColumns(_Mapped):
     """
 
     columns: tuple[int, ...] = eqx.field(static=True)
+    # A process gives named columns their positions.
+    names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, kernel: Kernel, columns: int | Sequence[int]) -> None:
-        chosen = np.atleast_1d(columns)
-        if chosen.ndim > 1 or chosen.dtype.kind not in "iu" or chosen.min() < 0:
-            raise ValueError(f"columns must be positions, counting from 0, but got {columns!r}.")
-        self.kernel, self.columns = kernel, tuple(chosen.tolist())
+    def __init__(self, kernel: Kernel, columns: int | str | Sequence[int | str]) -> None:
+        given = [
+            each
+            for part in np.atleast_1d(np.array(columns, object))
+            for each in np.ravel(part).tolist()
+        ]
+        is_named = all(isinstance(each, str) for each in given)
+        if not given or not (is_named or all(type(each) is int and each >= 0 for each in given)):
+            raise ValueError(f"columns must be names, or positions from 0, but got {columns!r}.")
+        if getattr(kernel, "names", ()):
+            raise ValueError(f"This kernel is already on the columns {list(kernel.names)}.")  # type: ignore[attr-defined]
+        self.kernel = kernel
+        self.columns, self.names = ((), tuple(given)) if is_named else (tuple(given), ())
+
+    def at(self, columns: Sequence[int]) -> "OnColumns":
+        """With its columns at these positions."""
+        moved = copy.copy(self)
+        object.__setattr__(moved, "columns", tuple(columns))
+        return moved
 
     @property
     def is_stationary(self) -> bool:
         return self.kernel.is_stationary
 
     def check_locations(self, x: Points) -> None:
+        if not self.columns:
+            raise ValueError("A kernel on named columns needs GaussianProcess, and a table.")
         if max(self.columns) >= x.shape[-1]:
             raise ValueError(
                 f"This kernel uses column {max(self.columns)}, counting from 0, but the locations "
@@ -108,3 +127,12 @@ class OnColumns(_Mapped):
 
     def _map(self, x: Given) -> Any:
         return x[..., np.array(self.columns)]
+
+
+class Near(OnColumns):
+    """A kernel that a solver's neighbours are to carry whole, whatever its parts."""
+
+    @classmethod
+    def of(cls, kernel: Kernel, dim: int) -> "Near":
+        """On the first `dim` columns."""
+        return cls(kernel, range(dim))  # type: ignore[call-arg, arg-type]

@@ -10,6 +10,7 @@ import numpyro
 from jaxspec.arrays.types import Draw, Indices, Locations, Mask, Values
 from jaxspec.data.table import Data
 from jaxspec.inference.sites import replay
+from jaxspec.kernels.coordinates import Near
 from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
 from jaxspec.model.scaling import build_solver
@@ -64,6 +65,8 @@ class FieldModel(eqx.Module):
 
     def __call__(self) -> None:
         kernel, (mean, noise, observation) = self.prior(self.columns)
+        if not self.solver.is_exact:
+            kernel = Near.of(kernel, self.x.shape[1])
         process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.observed)
         numpyro.sample(
             "y", ObservedProcess(process, _widened(observation, self.columns)), obs=self.y

@@ -9,8 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from jaxspec.arrays.types import Floats, Scalar, Vector
-from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.compact import Nugget
+from jaxspec.kernels.base import Kernel, Nugget
 from jaxspec.model.families import Family, choose_family
 from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.geometry.cycles import Cycles

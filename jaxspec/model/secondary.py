@@ -13,8 +13,7 @@ from numpyro.primitives import Messenger
 
 from jaxspec.arrays.types import Floats, Scalar, Vector
 from jaxspec.data.table import Data
-from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.compact import Nugget
+from jaxspec.kernels.base import Kernel, Nugget
 from jaxspec.kernels.coregional import Coregional
 from jaxspec.model.mean import Design, LinearMean
 from jaxspec.model.measurement import choose_observation

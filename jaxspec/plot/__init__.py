@@ -6,6 +6,7 @@ from jaxspec.plot.maps import prediction
 from jaxspec.plot.plane import plane
 from jaxspec.plot.several import coherence, cross_variograms
 from jaxspec.plot.style import save
+from jaxspec.plot.terms import terms
 from jaxspec.plot.variogram import variogram
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "prediction",
     "save",
     "spectrum",
+    "terms",
     "variogram",
 ]

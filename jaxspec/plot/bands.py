@@ -24,24 +24,27 @@ def spectrum(
     *,
     level: float = 0.95,
     site: str | None = None,
+    term: str | None = None,
     **style: Any,
 ) -> Axes:
     """`fit.spectrum` over the frequencies that the data resolve. `style` goes to `Axes.plot`.
 
     For a posterior with several processes, name the `site`. Under a plate, each member gets a band.
     """
-    omega, power = _resolved_spectrum(fit, site)
+    omega, power = _resolved_spectrum(fit, site, term)
     return _draw_spectrum(ax or panels(1)[1][0], omega, power, level, **style)
 
 
-def _locations(fit: Fit | Posterior, site: str | None) -> np.ndarray:
-    return fit.data.sites if isinstance(fit, Fit) else fit.locations(site)
+def _locations(fit: Fit | Posterior, site: str | None, term: str | None) -> np.ndarray:
+    return fit.data.sites if isinstance(fit, Fit) else fit.locations(site, term)
 
 
-def _resolved_spectrum(fit: Fit | Posterior, site: str | None) -> tuple[np.ndarray, np.ndarray]:
-    resolved = SplineBasis.from_locations(_locations(fit, site))
+def _resolved_spectrum(
+    fit: Fit | Posterior, site: str | None, term: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    resolved = SplineBasis.from_locations(_locations(fit, site, term))
     omega = np.exp(np.linspace(resolved.lower, resolved.upper, 200))
-    return omega, (fit.posterior if isinstance(fit, Fit) else fit).spectrum(omega, site)
+    return omega, (fit.posterior if isinstance(fit, Fit) else fit).spectrum(omega, site, term=term)
 
 
 def _draw_bands(ax: Axes, x: np.ndarray, draws: np.ndarray, level: float, **style: Any) -> None:
@@ -72,6 +75,7 @@ def covariance(
     direction: Given = None,
     level: float = 0.95,
     site: str | None = None,
+    term: str | None = None,
     **style: Any,
 ) -> Axes:
     """`fit.covariance`, by default up to half the data's diameter. `style` goes to `Axes.plot`.
@@ -79,23 +83,25 @@ def covariance(
     Unless given a `direction`, an anisotropic fit is drawn along its longest and shortest axes.
     """
     ax = ax or panels(1)[1][0]
-    h = np.linspace(0, max_distance or diameter(_locations(fit, site)) / 2, 300)
+    h = np.linspace(0, max_distance or diameter(_locations(fit, site, term)) / 2, 300)
     ax.axhline(0, color="0.7", linewidth=0.8)
     directions = {"": direction}
-    spec = fit.problem.spec if isinstance(fit, Fit) else None
     if (
         isinstance(fit, Fit)
         and direction is None
-        and spec
-        and spec.anisotropic
-        and not spec.nonstationary
+        and "anisotropy" in fit.draws
+        and not fit.problem.spec.nonstationary
     ):
         axes = mean_axes(fit.draws["anisotropy"], fit.data.x.shape[1])
         directions = {"longest axis": axes[:, 0], "shortest axis": axes[:, -1]}
     for (name, along), dashes in zip(directions.items(), ["-", "--"], strict=False):
         label = ", ".join(filter(None, [style.get("label"), name]))
         marks = {"label": label, "linestyle": dashes} if name else {}
-        values = fit.covariance(h, **{"site": site} if site else {}, direction=along)
+        values = (
+            fit.covariance(h, direction=along)
+            if isinstance(fit, Fit)
+            else fit.covariance(h, site, direction=along, term=term)
+        )
         _draw_bands(ax, h, values, level, **style | marks)
     unit, subject = (
         (" (km)" * fit.data.lonlat, f" of {_subject(fit)}") if isinstance(fit, Fit) else ("", "")
@@ -111,14 +117,14 @@ def _subject(fit: Fit) -> str:
     return name if is_plain else f"the field behind {name}"
 
 
-def overview(fit: Fit | Posterior, *, site: str | None = None) -> Figure:
+def overview(fit: Fit | Posterior, *, site: str | None = None, term: str | None = None) -> Figure:
     """The spectrum, if the kernel has one, and the covariance, side by side."""
     try:
-        omega, power = _resolved_spectrum(fit, site)
+        omega, power = _resolved_spectrum(fit, site, term)
     except NotImplementedError:
         figure, (right,) = panels(1)
     else:
         figure, (left, right) = panels(2)
         _draw_spectrum(left, omega, power)
-    covariance(fit, right, site=site)
+    covariance(fit, right, site=site, term=term)
     return figure

@@ -7,21 +7,33 @@ import jax.numpy as jnp
 
 from jaxspec.arrays.types import Draw, Floats, Locations, Points
 from jaxspec.inference.swapping import parts_of
-from jaxspec.kernels.base import Constant, Kernel, Product, Sum
+from jaxspec.kernels.base import Constant, Kernel, Nugget, Product, Sum
 from jaxspec.kernels.batch import map_stack
-from jaxspec.kernels.compact import Nugget
 from jaxspec.kernels.coordinates import Chordal, OnColumns
 from jaxspec.kernels.coregional import Coregional
 from jaxspec.kernels.directional import Directional
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.kernels.space_time import SpaceTime
+from jaxspec.kernels.terms import Linear, Terms, chosen
 from jaxspec.posterior.sites import Site
+from jaxspec.solvers.splitting import fading_columns
 
 
-def of_kernel(site: Site, function: Callable[..., Any], args: tuple, draw: Draw) -> Any:
+def of_kernel(
+    site: Site, term: str | None, function: Callable[..., Any], args: tuple, draw: Draw
+) -> Any:
     field = site.measured(draw)[0].process._field
-    return map_stack(lambda kernel: function(kernel, *args), field.batch_rank, field.kernel)
+    kernel = term_of(field.kernel, term, field.x.shape[-1])
+    return map_stack(lambda one: function(one, *args), field.batch_rank, kernel)
+
+
+def term_of(kernel: Kernel, term: str | None, dim: int) -> Kernel:
+    """The one that is named, or else the first that fades along the most columns."""
+    if term is None and not isinstance(kernel, Terms):
+        return kernel
+    names = chosen(kernel, term or kernel.names)  # type: ignore[attr-defined]
+    return max((kernel[k] for k in names), key=lambda each: len(fading_columns(each, dim)))  # type: ignore[index]
 
 
 def local_kernels(kernel: Kernel, x: Locations) -> tuple[Floats, Floats]:
@@ -57,6 +69,8 @@ def _by_distance(kernel: Kernel, h: Floats) -> Floats:
         return kernel._combine(_by_distance(kernel.left, h), _by_distance(kernel.right, h))
     if isinstance(kernel, SpaceTime):
         return _by_distance(kernel.space, h) * kernel.time.evaluate(jnp.zeros(1), jnp.zeros(1))
+    if isinstance(kernel, Linear):
+        return kernel.variance + 0 * h
     if isinstance(kernel, Lines):
         # Stripes have a direction, so only the lines of a series count.
         return kernel.evaluate(h[..., None], jnp.zeros(1)) if kernel.max_dim == 1 else 0 * h
@@ -71,6 +85,8 @@ def density(kernel: Kernel, k: Points) -> Floats:
 
 def covariance_at_lags(kernel: Kernel, lags: Points, dim: int) -> Floats:
     """For locations of `dim` columns. Lags that leave out a time or a variable are at one."""
+    if isinstance(kernel, OnColumns):
+        return covariance_at_lags(kernel.kernel, lags, len(kernel.columns))
     lags = jnp.pad(lags, [(0, 0)] * (lags.ndim - 1) + [(0, dim - lags.shape[-1])])
     return next(iter(parts_of(kernel, Coregional)), kernel).evaluate(lags, jnp.zeros(dim))
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Draw, Points
 from jaxspec.inference.sites import Model, Trace, is_latent, sample_sites
+from jaxspec.kernels.base import Kernel
 from jaxspec.posterior.sites import processes_in, trace_at
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.solvers.base import Solver
@@ -27,6 +28,10 @@ class Layout(NamedTuple):
     table: Any
     batch_shape: tuple[int, ...]
     is_in_scan: bool
+    # The kernel's structure, without its parameters.
+    kernel: Kernel
+    # Which of the mean, the noise and the observation differ between rows.
+    varying: list[str]
 
     @classmethod
     def of(cls, seen: ObservedProcess) -> "Layout":
@@ -34,7 +39,20 @@ class Layout(NamedTuple):
         is_in_scan = field.x.ndim > 2 + field.batch_rank
         x = field.x if is_concrete(field.x) else None
         solver = Dense() if is_in_scan else field.solver
-        return cls(solver, x, field.x.shape[-1], table, seen.batch_shape, is_in_scan)
+        parts = {
+            "mean": seen.process._colouring.mean,
+            "noise": field.noise,
+            "observation": seen.observation,
+        }
+        varying = [k for k, v in parts.items() if any(map(_varies, jax.tree.leaves(v)))]
+        kernel = jax.tree.map(lambda _: None, field.kernel)
+        return cls(
+            solver, x, field.x.shape[-1], table, seen.batch_shape, is_in_scan, kernel, varying
+        )
+
+
+def _varies(values: Any) -> bool:
+    return np.shape(values)[-1:] > (1,)
 
 
 class Outline(NamedTuple):

@@ -1,7 +1,7 @@
 """The posterior of a NumPyro model: predicting from it, checking it and keeping it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -14,12 +14,13 @@ from numpyro.infer import MCMC
 
 from jaxspec.arrays.checks import as_floats, check_count, check_positive
 from jaxspec.arrays.types import Floats, Given, Indices, Locations, Records
-from jaxspec.data.labels import like
 from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.inference.sites import Call, bound
 from jaxspec.io.atomic import PathLike
+from jaxspec.kernels.tables import Use, as_frame, column_names, kind_of
+from jaxspec.kernels.terms import chosen, summands
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, files, pointwise
 from jaxspec.posterior.export import as_arviz, labelled, summarise
@@ -27,14 +28,18 @@ from jaxspec.posterior.identity import identity_of
 from jaxspec.posterior.outline import Outline
 from jaxspec.posterior.pointwise import Pointwise
 from jaxspec.posterior.predictive import Predictor
-from jaxspec.posterior.rows import GivenRows, Rows
+from jaxspec.posterior.rerun import Rerun
+from jaxspec.posterior.resolution import resolution
+from jaxspec.posterior.rows import GivenRows, Rows, rows_for
 from jaxspec.posterior.sites import Site
 from jaxspec.posterior.wrapping import as_chains
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.programs import afresh
 from jaxspec.runtime.progress import progress_bar
-from jaxspec.space.locations import as_locations, as_unit_vector, check_same_space
+from jaxspec.solvers.features import columns_of
+from jaxspec.solvers.splitting import field_columns
+from jaxspec.space.locations import as_unit_vector
 
 # Larger sites, such as a spectrum's coefficients or a field, would swamp a summary.
 _MOST_SUMMARISED = 12
@@ -63,6 +68,7 @@ class Posterior:
         self._chains = draws if isinstance(draws, Chains) else as_chains(self._model, draws)
         if isinstance(self._model, Call):
             self._check_unchanged()
+            self._chains.diagnostics.update(resolution(self._model, self._outline, self._some(8)))
         # Each observed site's leave-one-out terms, once they are known.
         self._terms: Records = {}
         for problem in self.problems:
@@ -100,9 +106,10 @@ class Posterior:
 
     def predict(
         self,
-        site: str,
+        site: str | None,
         x_new: Given,
         *,
+        term: str | Sequence[str] | None = None,
         include_noise: bool = True,
         new_mean: Any = None,
         new_noise: Any = None,
@@ -115,26 +122,29 @@ class Posterior:
         Args:
             site: The name of a `GaussianProcess`, `ObservedProcess` or `sample_latent` site. Where
                 the likelihood is your own function, the result describes the latent field.
-            x_new: Locations, of shape `(m, d)` or `(m,)`.
+            x_new: Locations, of shape `(m, d)` or `(m,)`, or a table like the model's.
+            term: The name of one of `Terms`, or a list to add up. The result is on the scale of
+                the Gaussian field, with no mean and no noise, and needs only that term's columns.
             include_noise: Describe a new observation; if false, the field, rate or probability.
-            new_mean: Needed if the mean varies between locations: its values at `x_new`, or a
-                function from one draw, a dict of sites, to those.
+            new_mean: The mean at `x_new`, or a function from one draw, a dict of sites, to that. By
+                default the model is run with `x_new` as its first argument.
             new_noise: The same, for the noise.
             new_observation: The same, for one of `jaxspec.observations`.
             num_draws: How many evenly spaced draws to average over, or the positions of some.
             progress: Show a bar if it takes more than a few seconds.
         """
-        predictor = self._predictor(site)
-        rows = self._rows(site, x_new, include_noise, new_mean, new_noise, new_observation)
+        predictor = self._predictor(site, term)
+        rows = self._rows(predictor, x_new, include_noise, new_mean, new_noise, new_observation)
         with progress_bar("Predicting", progress, delay=4.0) as bar:
             found = predictor.predict(self._some(num_draws, rows), rows, include_noise, bar)
-        return found._at(x_new)
+        return found._at(as_frame(x_new) if isinstance(x_new, dict) else x_new)
 
     def simulate(
         self,
-        site: str,
+        site: str | None,
         x_new: Given,
         *,
+        term: str | Sequence[str] | None = None,
         include_noise: bool = True,
         new_mean: Any = None,
         new_noise: Any = None,
@@ -149,48 +159,78 @@ class Posterior:
         They are shared `among` this many draws of the parameters. The rest is as in `predict`.
         """
         check_count("num_draws", num_draws)
-        predictor = self._predictor(site)
-        rows = self._rows(site, x_new, include_noise, new_mean, new_noise, new_observation)
+        predictor = self._predictor(site, term)
+        rows = self._rows(predictor, x_new, include_noise, new_mean, new_noise, new_observation)
         draws = self._some(among, rows)
         order = np.random.default_rng([seed, 1]).permutation(len(jax.tree.leaves(draws)[0]))
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             draws = take(draws, order[:num_draws])
             return predictor.simulate(draws, rows, include_noise, num_draws, seed, bar)
 
-    def locations(self, site: str | None = None) -> Locations:
-        """Those of a process, `(n, d)`. Here and below, `site` is needed if there are several."""
-        if (x := self._outline.processes[site := self._process_name(site)].x) is None:
-            x = Site(self._model, site).at(take(self._some(1), 0))[0].process._field.x
-        return np.unique(np.reshape(x, (-1, x.shape[-1])), axis=0)
+    def table(self, site: str | None = None) -> pd.DataFrame:
+        """The columns that a process reads. Here and below, name the `site` if there are two."""
+        layout = self._outline.processes[site := self._process_name(site)]
+        names = column_names(layout.kernel)
+        if isinstance(layout.table, pd.DataFrame):
+            return layout.table[names or list(layout.table)]
+        x = self._x(site)
+        return pd.DataFrame(np.reshape(x, (-1, x.shape[-1])), columns=names or None)
+
+    def terms(self, site: str | None = None) -> dict[str, list[Use]]:
+        """For each of `Terms`, the columns of `table` that it reads, and by what kind of kernel."""
+        kernel, table = self._outline.processes[self._process_name(site)].kernel, self.table(site)
+        chosen(kernel, getattr(kernel, "names", ""))
+        found: dict[str, list[Use]] = {}
+        for name, factors in summands(kernel):
+            own = [(k, kind_of(each)) for each in factors for k in columns_of(each, table.shape[1])]
+            found.setdefault(name, []).extend(Use(table.columns[k], name, kind) for k, kind in own)
+        return found
+
+    def locations(self, site: str | None = None, term: str | None = None) -> Locations:
+        """The distinct locations of a process, or of its `term`, `(n, d)`."""
+        layout = self._outline.processes[site := self._process_name(site)]
+        columns = field_columns(curves.term_of(layout.kernel, term, layout.dim), layout.dim)
+        return np.unique(np.reshape(self._x(site), (-1, layout.dim))[:, columns], axis=0)
+
+    def _x(self, site: str) -> Locations:
+        if (x := self._outline.processes[site].x) is None:
+            return Site(self._model, site).at(take(self._some(1), 0))[0].process._field.x
+        return x
 
     def map_kernel(
         self,
         function: Callable[..., Any],
         *args: Any,
         site: str | None = None,
+        term: str | None = None,
         num_draws: int | None = None,
     ) -> Any:
         """`function(kernel, *args)` at every draw, `(chain, draw, ...)`, or at `num_draws`."""
         draws = self._parameters if num_draws is None else take(self._some(num_draws), None)
         process = Site(self._model, self._process_name(site))
-        return map_draws(curves.of_kernel, draws, process, afresh(function), args)
+        return map_draws(curves.of_kernel, draws, process, term, afresh(function), args)
 
     def covariance(
-        self, h: Given, site: str | None = None, *, direction: Given = None
+        self, h: Given, site: str | None = None, *, direction: Given = None, term: str | None = None
     ) -> np.ndarray:
         """The field's covariance at distances `h`, without noise: shape `(chain, draw, len(h))`.
 
         `direction` is a vector or, in the plane, an angle in radians. Without it, an anisotropic
-        kernel is described by the one that it stretches, and a nonstationary one by its base.
+        kernel is described by the one that it stretches, and a nonstationary one by its base. Of
+        `Terms`, it describes `term`: by default the first that has the most dimensions.
         """
         check_positive("The distance h", h := np.atleast_1d(as_floats("h", h)), allow_zero=True)
         if direction is None:
-            return self.map_kernel(curves.covariance, h, site=site)
+            return self.map_kernel(curves.covariance, h, site=site, term=term)
         axis = as_unit_vector(direction, np.size(direction) if np.ndim(direction) else 2)
         dim = self._outline.processes[self._process_name(site)].dim
-        return self.map_kernel(curves.covariance_at_lags, h[..., None] * axis, dim, site=site)
+        return self.map_kernel(
+            curves.covariance_at_lags, h[..., None] * axis, dim, site=site, term=term
+        )
 
-    def spectrum(self, omega: Given, site: str | None = None) -> np.ndarray:
+    def spectrum(
+        self, omega: Given, site: str | None = None, *, term: str | None = None
+    ) -> np.ndarray:
         """The field's variance per unit of log ω: shape `(chain, draw, len(omega))`.
 
         ω is in radians per unit of distance, so a cycle of length L is at 2π/L. The splines and the
@@ -198,7 +238,7 @@ class Posterior:
         """
         check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
         dim = self._outline.processes[self._process_name(site)].dim
-        return self.map_kernel(curves.spectrum, omega, dim, site=site)
+        return self.map_kernel(curves.spectrum, omega, dim, site=site, term=term)
 
     def leave_one_out(self) -> dict[str, Pointwise]:
         """For each observed site, the log density of each value given all the others."""
@@ -286,22 +326,23 @@ class Posterior:
             f"model. Those are {names}."
         )
 
-    def _predictor(self, site: str) -> Predictor:
+    def _predictor(self, site: str | None, term: str | Sequence[str] | None = None) -> Predictor:
         layout = self._outline.processes[site := self._process_name(site)]
         if layout.is_in_scan:
             raise ValueError(f"{site!r} is inside a scan, so each step needs its own prediction.")
         count = np.prod(np.broadcast_shapes(self._outline.shapes[site][:-1], layout.batch_shape))
-        return Predictor(Site(self._model, site), layout.solver, int(count))
+        terms = None if term is None else chosen(layout.kernel, term)
+        return Predictor(Site(self._model, site), layout.solver, int(count), terms)
 
-    def _rows(self, site: str, x_new: Given, include_noise: bool, *new: Any) -> Rows:
+    def _rows(self, predictor: Predictor, x_new: Given, include_noise: bool, *new: Any) -> Rows:
         if isinstance(x_new, Rows):
             return x_new
-        layout = self._outline.processes[site]
-        x = as_locations(like(layout.table, x_new), "x_new")
-        check_same_space(np.zeros(layout.dim), x, "x_new")
-        mean, noise, observation = (afresh(v) for v in new)
-        mean, noise = (np.asarray(v, float) if np.ndim(v) else v for v in (mean, noise))
-        return GivenRows(x, np.arange(len(x)), len(x), mean, noise, observation, include_noise)
+        site, outline = predictor.site.name, self._outline
+        rerun = (
+            Rerun(self._model, site, [*self._parameters]) if isinstance(self._model, Call) else None
+        )
+        draw, layout = take(self._some(1), 0), outline.processes[site]._replace(x=self._x(site))
+        return rows_for(layout, rerun, draw, x_new, predictor.terms, include_noise, *new)
 
     def _dims(self, arrays: Records, lead: int) -> dict[str, Any]:
         """The plates of the leading axes, for arrays that have kept those."""

@@ -1,7 +1,7 @@
 """Prediction and simulation at new rows, averaged over draws of the parameters."""
 
-from functools import cache
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Draw, Floats, Indices, Matrix, PerSite, Records
+from jaxspec.kernels.terms import Terms
 from jaxspec.posterior.rows import Parts, Rows
 from jaxspec.posterior.sites import Site
 from jaxspec.process.field import SILENCE, Field
@@ -20,12 +21,14 @@ from jaxspec.runtime.device import check_memory
 from jaxspec.runtime.ladder import rounded_up
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense
+from jaxspec.solvers.low_rank import LowRank
+from jaxspec.solvers.splitting import field_columns, split
 from jaxspec.solvers.targets import Targets
 from jaxspec.solvers.vecchia import Vecchia
 
 # Means and variances of single draws held at once, and mixture components kept for good.
 _VALUES_HELD, _COMPONENTS = 2**20, 16
-_LEAST_BLOCK = 256
+_LEAST_BLOCK, _MOST_BLOCK = 256, 2**16
 # Data and targets together: beyond this many, the prior is drawn by Vecchia's approximation.
 _MAX_EXACT, _NUM_NEIGHBORS = 4000, 30
 
@@ -52,6 +55,8 @@ class Predictor(NamedTuple):
     site: Site
     solver: Solver
     num_fields: int
+    # The terms to predict, if not the whole.
+    terms: tuple[str, ...] | None = None
 
     def each(
         self, draws: Records, rows: Rows, bar: tqdm | None = None
@@ -60,7 +65,7 @@ class Predictor(NamedTuple):
         padded = rows.take(
             np.resize(np.arange(count := len(rows.x)), rounded_up(count, _LEAST_BLOCK))
         )
-        shared = self.site, self.solver.targets(padded.x), padded
+        shared = self.site, replace(self.solver.targets(padded.x), terms=self.terms), padded
         batch = BATCH if len(padded.x) == _LEAST_BLOCK else 1
         each, noise = take(map_rows(_predict_one, shared, draws, bar, batch), np.s_[..., :count])
         if not np.isfinite(each.component_means + each.component_variances).all():
@@ -71,7 +76,9 @@ class Predictor(NamedTuple):
         count, size = len(jax.tree.leaves(draws)[0]), len(rows.x)
         kept = 4 * min(count, _COMPONENTS) * size * self.num_fields
         check_memory(f"A prediction at {size:,} targets", kept, "Predict them in parts.")
-        num_blocks = -(-size // max(_LEAST_BLOCK, _VALUES_HELD // (count * self.num_fields)))
+        num_blocks = -(
+            -size // np.clip(_VALUES_HELD // (count * self.num_fields), _LEAST_BLOCK, _MOST_BLOCK)
+        )
         bar.total = count * num_blocks
 
         def predict_block(index: Indices) -> Prediction:
@@ -97,22 +104,33 @@ class Predictor(NamedTuple):
         """Joint draws `(size, ..., m)`, which take the draws of the parameters in turn."""
         bar.total = count = len(jax.tree.leaves(draws)[0])
         x, rng = rows.x, np.random.default_rng(seed)
-        targets, each = self.solver.targets(x), -(-size // count)
+        targets, each = replace(self.solver.targets(x), terms=self.terms), -(-size // count)
+        solvers: dict[bytes, Solver] = {}
 
-        @cache
-        def joint_solver(known: bytes) -> Solver:
-            both = np.vstack([np.frombuffer(known).reshape(-1, x.shape[1]), x])
+        def joint_solver(field: Field) -> Solver:
+            both = np.vstack([field.x, x])
             floats = 6 * size * self.num_fields * len(both)
             check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
             if len(both) <= _MAX_EXACT:
                 return Dense()
-            return Vecchia(both, _NUM_NEIGHBORS, metric=self.solver.metric).pooled()
+            if isinstance(self.solver, LowRank):
+                return self.solver.at(both)
+            near = both[:, field_columns(field.kernel, both.shape[1])]
+            metric = self.solver.metric if near.shape == both.shape else None
+            return split(Vecchia(near, _NUM_NEIGHBORS, metric=metric).pooled(), field.kernel, both)
 
         def one_field(field: Field, residual: PerSite, noise: Floats) -> Matrix:
             """The kriged mean, and then the errors of draws."""
             field, residual = field.distinct(residual)
-            joint = field.extended(x, noise, joint_solver(np.asarray(field.x).tobytes()))
-            at_data, at_targets = np.hsplit(joint.draw(rng, each), [len(residual)])
+            if (known := np.asarray(field.x).tobytes()) not in solvers:
+                solvers[known] = joint_solver(field)
+            joint = field.extended(x, noise, solvers[known])
+            is_terms = isinstance(field.kernel, Terms)
+            drawn: Any = joint.draw_terms(rng, each) if is_terms else {None: joint.draw(rng, each)}
+            at_data = np.sum([*drawn.values()], 0)[:, : len(residual)]
+            at_targets = np.sum([drawn[name] for name in self.terms or drawn], 0)[
+                :, len(residual) :
+            ]
             at_data = np.where(field.noise < SILENCE / len(residual) ** 2, at_data, 0.0)
             kriged = field.predict(np.vstack([residual, at_data]), targets)[0]
             return np.vstack([kriged[0], at_targets - kriged[1:]])

@@ -2,8 +2,10 @@
 
 import abc
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,10 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.arrays.types import Draw, Floats, Given, Indices, Locations
+from jaxspec.kernels.tables import as_frame, is_table, names_columns
 from jaxspec.observations.base import Observation
 from jaxspec.observations.latent import Likelihood
+from jaxspec.posterior.outline import Layout
+from jaxspec.posterior.rerun import Rerun
 from jaxspec.posterior.sites import Mapped
+from jaxspec.process.arguments import as_targets
 from jaxspec.process.observed import ObservedProcess
+from jaxspec.runtime.programs import afresh
 
 
 class Parts(NamedTuple):
@@ -70,3 +77,54 @@ class GivenRows(Rows):
                 "For the field, rate or probability, give include_noise=False."
             )
         return own
+
+
+def rows_for(
+    layout: Layout,
+    rerun: Rerun | None,
+    draw: Draw,
+    x_new: Given,
+    terms: tuple[str, ...] | None,
+    include_noise: bool,
+    *new: Any,
+) -> GivenRows:
+    """With the `new` mean, noise and observation, or else those that the model gives these rows."""
+    parts = dict(zip(Parts._fields, (0.0, 0.0, Observation()) if terms else new, strict=True))
+    parts = {k: np.asarray(v, float) if np.ndim(v) else afresh(v) for k, v in parts.items()}
+    wanted = [k for k in layout.varying if parts[k] is None and (include_noise or k == "mean")]
+    x, is_like = _located(layout, rerun, x_new, terms)
+    if rerun and is_like and (wanted := wanted + ["x"] * (x is None)):
+        try:
+            at_rows = rerun.for_rows(x_new, draw, wanted)
+        except (ValueError, TypeError, LookupError) as error:
+            needs = " and ".join(f"new_{k}" for k in wanted if k != "x") or "the kernel's columns"
+            raise ValueError(
+                f"The model cannot be run on these rows, so prediction needs {needs}. The reason: "
+                f"{error}."
+            ) from error
+        parts |= {k: lambda draw, k=k: getattr(at_rows(draw), k) for k in wanted if k != "x"}
+        if x is None:
+            with jax.enable_x64(True):
+                x = np.asarray(at_rows(draw).x).T
+    return GivenRows(x, np.arange(len(x)), len(x), *parts.values(), include_noise and not terms)  # type: ignore[arg-type, call-arg]
+
+
+def _located(
+    layout: Layout, rerun: Rerun | None, x_new: Given, terms: tuple[str, ...] | None
+) -> tuple[Locations | None, bool]:
+    """The targets, or None if the model must derive them; and whether it could take `x_new`."""
+    fitted: Given = rerun.fitted if rerun else None
+    x: Any = layout.x
+    direct = partial(as_targets, layout.kernel, layout.table, x)
+    if not (is_table(fitted) and is_table(x_new)):
+        is_like = np.shape(fitted) in (x.shape, x.shape[:1]) and not is_table(fitted)
+        return direct(x_new, terms), is_like and np.array_equal(np.ravel(fitted), np.ravel(x))
+    if not names_columns(layout.kernel):
+        is_whole = layout.table is None and as_frame(x_new).shape[1] > layout.dim
+        return None if is_whole else direct(x_new, terms), True
+    with suppress(ValueError):
+        own = direct(fitted, terms)
+        if np.array_equal(own, direct(layout.table, terms) if layout.table is not None else own):
+            fitted = None
+    is_derived = fitted is not None and (not terms or set(as_frame(fitted)) & set(as_frame(x_new)))
+    return None if is_derived else direct(x_new, terms), True

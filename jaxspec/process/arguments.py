@@ -5,9 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec.arrays.checks import as_floats, check_finite, check_positive, is_concrete, name_rows
-from jaxspec.arrays.types import Given
-from jaxspec.space.locations import first_at_same_site
+from jaxspec.arrays.checks import (
+    array_module,
+    as_floats,
+    check_finite,
+    check_positive,
+    is_concrete,
+    name_rows,
+)
+from jaxspec.arrays.types import Given, Locations
+from jaxspec.data.labels import like
+from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.tables import as_frame, as_matrix, column_names, names_columns
+from jaxspec.kernels.terms import Terms
+from jaxspec.space.locations import as_locations, check_same_space, first_at_same_site
 
 
 def as_values(y: Given, n: int) -> np.ndarray:
@@ -61,6 +72,31 @@ def as_new_noise(new_noise: Given, noise: Given, count: int, include_noise: bool
     elif new_noise is None:
         new_noise = shared_value("noise", noise)
     return as_noise("new_noise", new_noise, count, np.ndim(noise) > 1)
+
+
+def as_targets(
+    kernel: Kernel, table: Any, x: Locations, x_new: Given, terms: tuple[str, ...] | None
+) -> Locations:
+    """`x_new` as a matrix like `x`, which came from `table`. `terms` need only their columns."""
+    if not names_columns(kernel):
+        x_new = as_locations(
+            like(table, as_frame(x_new) if isinstance(x_new, dict) else x_new), "x_new"
+        )
+        check_same_space(x, x_new, "x_new")
+        return x_new
+    own = kernel if terms is None else Terms(**{name: kernel[name] for name in terms})  # type: ignore[index]
+    names, wanted = column_names(kernel), column_names(own)
+    fitted = dict(zip(names, x.reshape(-1, len(names)).T, strict=True))
+    xp = array_module(x)
+    like_x = xp.stack([fitted[name] for name in wanted], -1) if wanted else None
+    found = (
+        as_locations(as_matrix(own, x_new, like_x), "x_new")
+        if wanted
+        else np.zeros((len(as_frame(x_new)), 0))
+    )
+    given = dict(zip(wanted, found.T, strict=True))
+    columns = [given.get(name, fitted[name][0] + np.zeros(len(found))) for name in names]
+    return array_module(columns).stack(columns, -1)
 
 
 def shared_value(name: str, values: Given) -> Any:

@@ -21,6 +21,7 @@ from jaxspec.arrays.types import (
     Vector,
 )
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.terms import only
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.missing import Completer
 from jaxspec.solvers.base import Factor, Solver
@@ -119,6 +120,15 @@ class Field(eqx.Module):
         """Draws of shape `(count, n)`. Call it outside `jit`."""
         self.check()
         return require_definite(np.asarray(self.solver.draw(*self.floored(), rng, count)))
+
+    def draw_terms(self, rng: np.random.Generator, count: int) -> dict[str | None, Matrix]:
+        """Draws that add up to `draw`'s: of each term by its name, and of the noise under None."""
+        least = NOISE_FLOOR * self.prior_variance(self.x).max()
+        found: dict[str | None, Matrix] = {
+            name: Field(only(self.kernel, [name]), self.x, least, self.solver).draw(rng, count)
+            for name in self.kernel.names  # type: ignore[attr-defined]
+        }
+        return found | {None: np.sqrt(self.noise) * rng.standard_normal((count, len(self.x)))}
 
     def draw_given(
         self, first: Vector, krige: Callable[[Matrix], Matrix], rng: np.random.Generator, count: int

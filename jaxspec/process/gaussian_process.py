@@ -1,7 +1,9 @@
 """The Gaussian process at a set of locations, as a NumPyro distribution."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -24,15 +26,18 @@ from jaxspec.arrays.checks import (
 )
 from jaxspec.arrays.types import Given, Mask
 from jaxspec.data.frames import as_locations_table
-from jaxspec.data.labels import aligned, like
+from jaxspec.data.labels import aligned
 from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.batch import batch_shape, map_stack
 from jaxspec.kernels.parameters import with_array_scales
+from jaxspec.kernels.tables import as_frame, as_matrix, names_columns, placed
+from jaxspec.kernels.terms import chosen
 from jaxspec.observations.base import Observation
 from jaxspec.process.arguments import (
     as_mean,
     as_new_noise,
     as_noise,
+    as_targets,
     check_repeats,
     require_definite,
     shared_value,
@@ -45,7 +50,21 @@ from jaxspec.process.plates import active_plate_sizes, check_plates
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense, as_solver, check_dense
-from jaxspec.space.locations import as_locations, check_same_space
+from jaxspec.solvers.splitting import split
+from jaxspec.solvers.targets import Targets
+from jaxspec.space.locations import as_locations
+
+_IS_UNSOLVED = ContextVar("is_unsolved", default=False)
+
+
+@contextmanager
+def unsolved() -> Iterator[None]:
+    """Processes are built only to be read, so their solvers need not suit their rows."""
+    token = _IS_UNSOLVED.set(True)
+    try:
+        yield
+    finally:
+        _IS_UNSOLVED.reset(token)
 
 
 class GaussianProcess(dist.TransformedDistribution):
@@ -53,7 +72,8 @@ class GaussianProcess(dist.TransformedDistribution):
 
     Args:
         kernel: The covariance of the field, or a batch of them.
-        x: Locations, of shape `(n, d)` or `(n,)`; or `(..., n, d)` for a batch of fields.
+        x: Locations, of shape `(n, d)` or `(n,)`; or `(..., n, d)` for a batch of fields. If the
+            kernel names columns, a table: pandas, polars or a dict of arrays.
         mean: A scalar, or shape `(..., n)`. Leading axes are a batch of independent fields.
             Those that differ only in their means share one factorisation.
         noise: The variance of independent errors: a scalar, or shape `(..., n)` or `(..., 1)`.
@@ -93,9 +113,13 @@ class GaussianProcess(dist.TransformedDistribution):
                 f"{type(kernel).__name__} is an intrinsic model: only its increments have a "
                 "covariance. Use it in krige, or fit it by REML."
             )
-        x = as_locations_table(x)
+        is_named = names_columns(kernel)
+        x = as_frame(x) if is_named or isinstance(x, dict) else as_locations_table(x)
         mean, noise = aligned(x, mean=mean, noise=noise).values()
         self._table = x if isinstance(x, pd.DataFrame | pd.Series) else None
+        if is_named:
+            kernel, x = placed(kernel), as_matrix(kernel, x)
+        solver = None if _IS_UNSOLVED.get() else solver
         field, is_masked = _build_field(kernel, x, noise, as_solver(solver), observed)
         mean = as_mean("mean", mean, field.x.shape[-2])
         self._colour(Colouring(field, mean, is_masked), validate_args)
@@ -218,14 +242,17 @@ class GaussianProcess(dist.TransformedDistribution):
         include_noise: bool = True,
         new_mean: Given = None,
         new_noise: Given = None,
+        term: str | Sequence[str] | None = None,
     ) -> Prediction:
         """The distribution at each of the locations `x_new`, given `y`, in bounded memory.
 
         It describes a new observation, or the field if `include_noise` is false. If the mean or
         the noise varies between locations, give `new_mean` or `new_noise` for the new ones.
+        With `term`, it describes that one of `Terms`, or the sum of a list, with no mean or noise.
         """
-        targets = self._field.solver.targets(self._checked_targets(x_new))
-        new_mean, new_noise = self._at_targets(len(targets.x), include_noise, new_mean, new_noise)
+        targets, new_mean, new_noise = self._targets(
+            x_new, term, include_noise, new_mean, new_noise
+        )
         mean, variance = require_definite(self._field.predict(self._residual(y), targets))
         return Prediction.of(mean + new_mean, variance + new_noise)
 
@@ -237,14 +264,14 @@ class GaussianProcess(dist.TransformedDistribution):
         include_noise: bool = True,
         new_mean: Given = None,
         new_noise: Given = None,
+        term: str | Sequence[str] | None = None,
     ) -> dist.Distribution:
         """The joint distribution at `x_new` given `y`, for draws. Arguments are as in `predict`."""
-        x_new = self._checked_targets(x_new)
-        new_mean, new_noise = self._at_targets(len(x_new), include_noise, new_mean, new_noise)
         check_dense(
             len(x_new), "For draws at so many, use jaxspec.simulate with a large-data solver."
         )
-        targets = self._field.solver.targets(x_new, jointly=True)
+        given = x_new, term, include_noise, new_mean, new_noise
+        targets, new_mean, new_noise = self._targets(*given, jointly=True)
         mean, root = require_definite(self._field.condition(self._residual(y), targets, new_noise))
         return dist.MultivariateNormal(mean + new_mean, scale_tril=root)
 
@@ -270,10 +297,15 @@ class GaussianProcess(dist.TransformedDistribution):
             check_repeats(np.asarray(self._field.x), np.asarray(self.noise), y)
         return y
 
-    def _checked_targets(self, x_new: Given) -> Any:
-        x_new = as_locations(like(self._table, x_new), "x_new")
-        check_same_space(self._field.x, x_new, "x_new")
-        return x_new
+    def _targets(
+        self, x_new: Given, term: Any, *given: Any, jointly: bool = False
+    ) -> tuple[Targets, Any, Any]:
+        """And their mean and noise, from the arguments of `_at_targets`."""
+        terms = None if term is None else chosen(self.kernel, term)
+        x_new = as_targets(self.kernel, self._table, self._field.x, x_new, terms)
+        targets = replace(self._field.solver.targets(x_new, jointly=jointly), terms=terms)
+        mean, noise = (0.0, 0.0) if terms else self._at_targets(len(x_new), *given)
+        return targets, mean, noise
 
     def _at_targets(
         self, count: int, include_noise: bool, new_mean: Given, new_noise: Given
@@ -294,7 +326,8 @@ def _build_field(
     x = as_floats("x", x) if groups else as_locations(x)
     sites = as_locations(x.reshape(-1, x.shape[-1]))[: (n := x.shape[-2])]
     kernel.check_locations(sites)
-    solver.check(kernel, sites)
+    if not _IS_UNSOLVED.get():
+        (solver := split(solver, kernel, sites)).check(kernel, sites)
     noise, kernel = as_noise("noise", noise, n, batched=True), with_array_scales(kernel)
     completer = observed if isinstance(observed, Completer) else None
     mask = True if observed is None else _as_mask(completer.observed if completer else observed, n)

@@ -3,15 +3,19 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
-from jaxspec.arrays.checks import check_finite, is_concrete
+from jaxspec.arrays.checks import as_floats, check_finite, is_concrete
 from jaxspec.arrays.types import Floats, Given, Mask, Values
+from jaxspec.data.frames import as_table
+from jaxspec.data.labels import aligned
 from jaxspec.observations.base import Match, Observation
 from jaxspec.observations.latent import Likelihood
 from jaxspec.process.arguments import require_definite
@@ -65,7 +69,8 @@ class ObservedProcess(dist.Distribution):
         if not isinstance(observation, Observation):
             observation = Likelihood(observation)
         process = process if present is True else process._masked(present)
-        self.process, self.observation = process, observation
+        self.process = process
+        self.observation = jax.tree.map(partial(_as_column, process._table), observation)
         super().__init__(process.batch_shape, process.event_shape)
 
     def sample(self, key: Floats, sample_shape: tuple[int, ...] = ()) -> Values:
@@ -93,11 +98,17 @@ class ObservedProcess(dist.Distribution):
         terms = self.observation.log_predictive(y := self._checked(y), *self.cavity(y))
         return jnp.where(self.process._field.observed, terms, 0.0)
 
-    def predict(self, y: Given, x_new: Given, *, new_mean: Given = None) -> Prediction:
-        """The distribution of f, without its noise, at the locations `x_new`."""
+    def predict(
+        self,
+        y: Given,
+        x_new: Given,
+        *,
+        new_mean: Given = None,
+        term: str | Sequence[str] | None = None,
+    ) -> Prediction:
+        """The distribution of f, without its noise, or of its `term`, at the locations `x_new`."""
         field, residual = self.given(self._checked(y))
-        targets = field.solver.targets(self.process._checked_targets(x_new))
-        new_mean, _ = self.process._at_targets(len(targets.x), False, new_mean, None)
+        targets, new_mean, _ = self.process._targets(x_new, term, False, new_mean, None)
         mean, variance = require_definite(field.predict(residual, targets))
         return Prediction.of(mean + new_mean, variance)
 
@@ -152,3 +163,12 @@ def as_observed(process: GaussianProcess | ObservedProcess) -> ObservedProcess:
     return (
         process if isinstance(process, ObservedProcess) else ObservedProcess(process, Observation())
     )
+
+
+def _as_column(table: Given, values: Given) -> Given:
+    """An observation's parameter that is a column of a table, as an array."""
+    if not isinstance(column := as_table(values), pd.Series):
+        return values
+    column = aligned(table, observation=column)["observation"]
+    check_finite(f"The column {column.name!r}", as_floats(str(column.name), column))
+    return column.to_numpy(bool if column.dtype.kind == "b" else float)

@@ -2,10 +2,11 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,8 +14,10 @@ from jax import Array, lax
 from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.terms import only
 from jaxspec.runtime.device import plan
 from jaxspec.runtime.ladder import rounded_up
+from jaxspec.solvers.features import Features
 from jaxspec.solvers.targets import Block, Targets
 
 _MIN_BATCH = 256
@@ -49,6 +52,12 @@ class Factor(eqx.Module):
         """log N(r; 0, Σ)."""
         squares = jnp.square(self.whiten(residual)).sum(-1)
         return normal_log_density(squares, self.log_det(), residual.shape[-1])
+
+    def gram(self, features: Sequence[Features]) -> Matrix:
+        """U′Σ⁻¹U."""
+        whiten = jax.checkpoint(lambda column: self.whiten(column))
+        white = lax.map(whiten, jnp.hstack([v.dense() for v in features]).T)
+        return white @ white.T
 
     def whitener(self, count: int) -> Callable[[Array], Array]:
         """The quickest `whiten` for this many vectors."""
@@ -136,6 +145,7 @@ class Solver(eqx.Module):
     ) -> tuple[Array, Array]:
         """The field's conditional mean `(..., m)` and covariance `(m, m)`."""
         factor, x_new = self.factorize(kernel, x, noise), targets.x
+        kernel = only(kernel, targets.terms)
         cross = factor.whiten(kernel.evaluate(x_new[:, None], x))
         prior = kernel.evaluate(x_new[:, None], x_new)
         return factor.whiten(residual) @ cross.T, prior - cross @ cross.T

@@ -16,7 +16,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.lags import ByLag, Lags
 from jaxspec.solvers.targets import Block, Targets
-from jaxspec.solvers.vecchia import NUM_NEIGHBORS, Vecchia
+from jaxspec.solvers.vecchia import NUM_KNOTS, NUM_NEIGHBORS, Vecchia
 from jaxspec.space.lattice import Lattice
 
 # Conjugate gradients aim at the first relative residual, and fail above the second.
@@ -82,8 +82,9 @@ class Grid(Vecchia):
         *,
         devices: Sequence[Any] = (),
         metric: Given = None,
+        num_knots: int = NUM_KNOTS,
     ) -> None:
-        super().__init__(x, num_neighbors, devices=devices, metric=metric)
+        super().__init__(x, num_neighbors, devices=devices, metric=metric, num_knots=num_knots)
         if (lattice := Lattice.of(self.x)) is None:
             raise ValueError(
                 "The locations are not on a regular grid along the coordinate axes, or fill too "
@@ -118,8 +119,8 @@ class Grid(Vecchia):
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         (local, torus, exact), n = targets.plan, len(x)
-        if not kernel.is_stationary:
-            return super().predict(kernel, x, noise, residual, local)
+        if not kernel.is_stationary or targets.terms is not None:
+            return super().predict(kernel, x, noise, residual, replace(local, terms=targets.terms))
         # Files round their coordinates, and the look-up is of the nodes themselves.
         x, by_lag = self.lags.snapped(x), ByLag.of(kernel, self.lags)
         local = replace(local, x=jnp.where(exact[:, None], self.lags.snapped(local.x), local.x))

@@ -88,7 +88,7 @@ class PooledFactor(Factor):
         weights = self.weights
         contrasts = weights.reflected(jnp.sqrt(weights.precisions) * weights.deviations(residual))
         means = self.of_means.whiten(weights.means(residual))
-        return contrasts.at[..., weights.pools.firsts].set(means)
+        return contrasts.at[..., weights.pools.firsts].set(means, unique_indices=True)
 
     def solve(self, residual: Values) -> Array:
         return self.weights.solve(self.of_means.solve, residual)

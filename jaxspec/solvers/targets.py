@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxspec.arrays.checks import as_floats, check_finite, check_positive
 from jaxspec.arrays.types import Floats, Given, Locations, Points
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.terms import only
 
 _NODES_PER_AXIS = 4
 
@@ -45,10 +46,12 @@ class Targets(eqx.Module):
     x: Locations
     block: Block | None = None
     plan: Any = None
+    # The names of the terms to predict, if not the whole field.
+    terms: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def covariances(self, kernel: Kernel, at: Array, x: Points) -> tuple[Array, Array]:
         """For targets `(..., d)`: their covariances with x `(..., n, d)`, and their variances."""
-        at, block = at[..., None, :], self.block
+        at, block, kernel = at[..., None, :], self.block, only(kernel, self.terms)
         if block is None:
             return kernel.evaluate(at, x), kernel.evaluate(at, at)[..., 0]
 

@@ -15,18 +15,20 @@ from jax.scipy.linalg import cho_solve
 
 from jaxspec.arrays.checks import as_floats, check_count
 from jaxspec.arrays.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
+from jaxspec.data.frames import as_locations_table
 from jaxspec.kernels.base import Kernel
 from jaxspec.runtime.device import check_memory, devices_for, plan
 from jaxspec.runtime.sharding import map_chunks
 from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
 from jaxspec.solvers.elimination import REGRESSION, conditional_log_density, whitening_weights
+from jaxspec.solvers.features import Features
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.solvers.targets import Block, Targets
 from jaxspec.space.locations import as_locations
 from jaxspec.space.neighbors import earlier_neighbors, maxmin_order, nearest_others
 
-NUM_NEIGHBORS = 20
+NUM_NEIGHBORS, NUM_KNOTS = 20, 32
 
 _ALIGNMENT = 64
 # Roughly how many numbers a gradient holds for each neighbour, and for each pair in a chunk.
@@ -67,12 +69,35 @@ class VecchiaFactor(Factor):
     def precision_diagonal(self) -> Array:
         return self._gather(self.weights**2)
 
+    def gram(self, features: Sequence[Features]) -> Matrix:
+        """In chunks of rows, which the gradient computes again, so that L⁻¹U is never held."""
+        size, (n, width) = sum(each.size for each in features), self.sites.shape
+        count = -(-n * width * size // (16 * plan().chunk))
+        rows = (jnp.pad(v, [(0, -n % count), (0, 0)]) for v in (self.sites, self.weights))
+
+        def add(total: Matrix, chunk: list[Array]) -> tuple[Matrix, None]:
+            return total + _squared(jnp.hstack([each.combined(*chunk) for each in features])), None
+
+        chunks = [v.reshape(count, -1, width) for v in rows]
+        return lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros((size, size)), chunks)[0]
+
     def _multiply(self, vector: Array) -> Array:
         return (self.weights * vector[self.sites]).sum(1)
 
     def _gather(self, entries: Array) -> Array:
         """The sum of each column of a matrix with the pattern of L⁻¹."""
         return jnp.zeros(len(self.sites)).at[self.sites].add(entries)
+
+
+@jax.custom_jvp
+def _squared(matrix: Matrix) -> Matrix:
+    return matrix.T @ matrix
+
+
+@_squared.defjvp
+def _squared_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    """By symmetry, one product serves for two."""
+    return _squared(*primals), (half := primals[0].T @ tangents[0]) + half.T
 
 
 def _each(function: Callable[[Array], Array], vectors: Array) -> Array:
@@ -93,6 +118,8 @@ class Vecchia(Solver):
             `fit` and `sample` use all of them by themselves, on large data.
         metric: A `(d, d)` matrix. Order and neighbours are found among `x @ metric`, so give one
             that makes an anisotropic field isotropic.
+        num_knots: For each dimension of a smooth term that links distant rows. Such terms, and
+            groups and slopes, are integrated out beside the neighbours, as a low-rank part.
 
     >>> from jaxspec import Exponential, GaussianProcess
     >>> x = np.arange(1000.0)
@@ -114,6 +141,7 @@ class Vecchia(Solver):
     # If sites repeat, all of the above are of the distinct ones.
     pools: Pools | None
     num_neighbors: int = eqx.field(static=True)
+    num_knots: int = eqx.field(static=True)
     devices: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(
@@ -123,10 +151,12 @@ class Vecchia(Solver):
         *,
         devices: Sequence[Any] = (),
         metric: Given = None,
+        num_knots: int = NUM_KNOTS,
     ) -> None:
         check_fixed("x", x)
         check_count("num_neighbors", num_neighbors)
-        self.x = as_locations(x).copy()
+        check_count("num_knots", num_knots)
+        self.x, self.num_knots = as_locations(as_locations_table(x)).copy(), int(num_knots)
         self.num_neighbors, self.devices = int(num_neighbors), tuple(devices)
         size = min(num_neighbors, len(self.x)) + 1
         floats = _ARRAYS_ALIVE * size * (len(self.x) + _ALIGNMENT * size)
@@ -234,6 +264,8 @@ class Vecchia(Solver):
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets
     ) -> tuple[Array, Array]:
         """From the precision Q of data and targets together: covariance (Q_tt)⁻¹."""
+        if targets.terms is not None:
+            raise ValueError("For joint draws of a term on large data, use Posterior.simulate.")
         n, m, jitter = len(x), len(targets.x), _JITTER * kernel.evaluate(targets.x, targets.x)
         both = jnp.vstack([x, targets.x]), jnp.concatenate([noise, jitter])
         factor = targets.plan.factorize(kernel, *both)

@@ -14,6 +14,8 @@ MAX_INDEFINITE_FRACTION = 0.01
 MAX_DAMPING = 1.0
 # Noise of this size in the log-likelihood rivals its variation over the posterior.
 MAX_STANDARD_ERROR = 1.0
+# Of the variance of a term, by the basis that stands for it.
+MAX_LEFT_OUT = 0.1
 
 
 def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[str]:
@@ -55,6 +57,11 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
             f"The log-likelihood has a Monte Carlo standard error of {error:.2g}, above "
             f"{MAX_STANDARD_ERROR:g}, which distorts the posterior. Raise num_draws, use "
             "stratified draws, or use kernel='spline'."
+        )
+    if (share := diagnostics.get("left_by_knots", 0)) > MAX_LEFT_OUT:
+        found.append(
+            f"The knots of a term beside the field leave out {share:.0%} of its variance, which "
+            "was taken for noise. Raise the solver's num_knots, or use a smoother kernel."
         )
     rejected = diagnostics.get("indefinite", 0)
     if rejected > MAX_INDEFINITE_FRACTION * diagnostics.get("iterations", 0):

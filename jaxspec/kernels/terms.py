@@ -1,0 +1,120 @@
+"""Sums whose parts have names, and the linear kernel that makes slopes of them."""
+
+import math
+from collections.abc import Collection, Sequence
+from functools import reduce
+from operator import add, attrgetter
+from typing import Annotated, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspec.arrays.types import Points
+from jaxspec.kernels.base import Kernel, Product, Sum, as_kernel, check_factors
+from jaxspec.kernels.domains import VARIANCE
+
+
+class Linear(Kernel):
+    """C(x, x′) = variance × x·x′: a slope on each column, each with a normal prior.
+
+    Times a field, it is a coefficient that varies over space; times a `Nugget` on labels, a slope
+    for each group. Centre the columns first.
+
+    >>> Linear(2.0)([1.0, 3.0]).tolist()
+    [[2.0, 6.0], [6.0, 18.0]]
+    """
+
+    variance: Annotated[Any, VARIANCE] = 1.0
+
+    def evaluate(self, x1: Points, x2: Points) -> Array:
+        return self.variance * jnp.sum(x1 * x2, -1)
+
+
+class Terms(Kernel):
+    """The sum of independent, named terms. `predict(…, term=name)` gives each one back.
+
+    >>> from jaxspec import Exponential, Nugget
+    >>> kernel = Terms(field=Exponential(1.0).on("x"), vessel=Nugget(0.5).on("vessel"))
+    >>> kernel({"x": [0.0, 50.0, 100.0], "vessel": ["Ann", "Bo", "Ann"]})[0].round(3).tolist()
+    [1.5, 0.0, 0.5]
+    """
+
+    # Not a dict, whose keys JAX would sort.
+    kernels: tuple[Kernel, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, /, **kernels: Any) -> None:
+        if not kernels:
+            raise ValueError("Terms needs at least one kernel, as in Terms(field=kernel).")
+        self.kernels, self.names = tuple(map(as_kernel, kernels.values())), tuple(kernels)
+        check_factors(*self.kernels)
+
+    def __getitem__(self, name: str) -> Kernel:
+        return self.kernels[self.names.index(chosen(self, name)[0])]
+
+    def on(self, *columns: str | int) -> Kernel:
+        return Terms(**{name: self[name].on(*columns) for name in self.names})
+
+    def __add__(self, other: Any) -> Kernel:
+        if isinstance(other, Terms) and not set(self.names) & set(other.names):
+            return Terms(**{name: each[name] for each in (self, other) for name in each.names})
+        return super().__add__(other)
+
+    @property
+    def max_dim(self) -> float:
+        return min(map(attrgetter("max_dim"), self.kernels))
+
+    @property
+    def reach(self) -> Any:
+        return reduce(add, self.kernels).reach if len(self.kernels) else math.inf
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(map(attrgetter("is_stationary"), self.kernels))
+
+    def check_locations(self, x: Points) -> None:
+        for name, kernel in zip(self.names, self.kernels, strict=True):
+            try:
+                kernel.check_locations(x)
+            except ValueError as error:
+                raise ValueError(f"The term {name!r}: {error}") from None
+
+    def evaluate(self, x1: Points, x2: Points) -> Array:
+        return reduce(add, (kernel.evaluate(x1, x2) for kernel in self.kernels))
+
+    def embed(self, x: Points) -> Any:
+        return tuple(kernel.embed(x) for kernel in self.kernels)
+
+    def between(self, first: Any, second: Any) -> Array:
+        pairs = zip(self.kernels, first, second, strict=True)
+        return reduce(add, (kernel.between(*pair) for kernel, *pair in pairs))
+
+
+def chosen(kernel: Kernel, term: str | Sequence[str]) -> tuple[str, ...]:
+    """The names that `term` gives, if the kernel has them."""
+    names = (term,) if isinstance(term, str) else tuple(dict.fromkeys(term))
+    if not isinstance(kernel, Terms):
+        raise ValueError("term= needs a process whose kernel is Terms(name=kernel, ...).")
+    if not names or set(names) - set(kernel.names):
+        raise ValueError(f"There is no term {term!r}. The terms are {list(kernel.names)}.")
+    return names
+
+
+def only(kernel: Kernel, names: Collection[str] | None) -> Kernel:
+    """With every other term zero, and its structure as it was. None keeps them all."""
+    if names is None or not isinstance(kernel, Terms):
+        return kernel
+    return Terms(**{k: kernel[k] * float(k in names) for k in kernel.names})
+
+
+def summands(kernel: Kernel, name: str = "") -> list[tuple[str, list[Kernel]]]:
+    """The kernel multiplied out: for each product, the name of its term and its factors."""
+    if isinstance(kernel, Terms):
+        return [each for own in kernel.names for each in summands(kernel[own], name or own)]
+    if isinstance(kernel, Sum):
+        return summands(kernel.left, name) + summands(kernel.right, name)
+    if isinstance(kernel, Product):
+        left, right = summands(kernel.left, name), summands(kernel.right, name)
+        return [(a or b, first + second) for a, first in left for b, second in right]
+    return [(name, [kernel])]

@@ -1,0 +1,94 @@
+"""Each named term of a process, with its uncertainty."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxspec.kernels.base import Nugget
+from jaxspec.kernels.tables import Use
+from jaxspec.kernels.terms import Linear
+from jaxspec.plot.style import literal, panels
+from jaxspec.posterior.posterior import Posterior
+
+_MOST_POINTS, _SIDE, _MOST_NAMED = 1500, 40, 30
+
+
+def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) -> Figure:
+    """A panel for each term: a curve or the groups with their bands, or a map.
+
+    On a map, hatching marks where the band includes zero. A term that multiplies `Linear` is drawn
+    as its coefficient. Any further columns are held at a typical row.
+    """
+    table, uses = posterior.table(site), posterior.terms(site)
+    figure, axes = panels(len(uses))
+    for ax, (name, own) in zip(axes, uses.items(), strict=True):
+        rows, shown = _rows(table, own)
+        found = posterior.predict(site, rows, term=name, num_draws=32, progress=False)
+        curves = np.reshape([found.mean, *found.interval(level)], (3, -1, len(rows)))
+        is_groups = any(use.kind is Nugget and use.column in shown for use in own)
+        if len(shown) == 2 and not is_groups:
+            _draw_map(ax, rows[shown], *curves[:, 0])
+        else:
+            for mean, low, high in curves.swapaxes(0, 1):
+                (_draw_groups if is_groups or not shown else draw_curve)(
+                    ax, rows[shown], mean, low, high
+                )
+        slopes = [use.column for use in own if use.kind is Linear and use.column not in shown]
+        ax.set_title(literal(f"{name}, per unit of {slopes[0]}" if slopes else name))
+    return figure
+
+
+def _rows(table: pd.DataFrame, uses: list[Use]) -> tuple[pd.DataFrame, list[str]]:
+    """Where to predict a term, and the columns that vary there."""
+    columns = {
+        kind: [*dict.fromkeys(u.column for u in uses if u.kind is kind)]
+        for kind in (Nugget, Linear)
+    }
+    smooth = [*dict.fromkeys(use.column for use in uses if use.kind not in columns)]
+    if not (shown := smooth[:2] or columns[Nugget] or columns[Linear][:1]):
+        return table.iloc[:1], []
+    if len(shown) == 2 and smooth:
+        axes = [_spread(table[name], _SIDE) for name in shown]
+        rows = pd.MultiIndex.from_product(axes, names=shown).to_frame(index=False)
+    elif shown == columns[Nugget]:
+        rows = table[shown].drop_duplicates().sort_values(shown)
+    else:
+        count = int(np.clip(table[shown[0]].nunique(), 200, _MOST_POINTS))
+        rows = _spread(table[shown[0]], count).to_frame(False, shown[0])
+    held: dict[str, Any] = dict(table.iloc[len(table) // 2]) | dict.fromkeys(columns[Linear], 1.0)
+    return rows.assign(**{k: v for k, v in held.items() if k not in shown})[list(table)], shown
+
+
+def _spread(column: pd.Series, count: int) -> pd.Index:
+    return pd.Index(column.min() + (column.max() - column.min()) * np.linspace(0, 1, count))
+
+
+def draw_curve(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
+    (line,) = ax.plot(x.iloc[:, 0], mean)
+    ax.fill_between(x.iloc[:, 0], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set_xlabel(literal(str(x.columns[0])))
+
+
+def _draw_groups(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.errorbar(np.arange(len(x)), mean, [mean - low, high - mean], fmt="o", markersize=4)
+    labels = [literal(", ".join(map(str, row))) for row in x.itertuples(index=False)]
+    if len(x) <= _MOST_NAMED:
+        ax.set_xticks(np.arange(len(labels)), labels, rotation=60, ha="right")
+    ax.set_xlabel(literal(", ".join(map(str, x.columns))))
+
+
+def _draw_map(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
+    east, north, mean, is_unsure = (
+        np.reshape(v, (_SIDE, _SIDE)) for v in (*x.to_numpy().T, mean, (low < 0) & (high > 0))
+    )
+    most = np.abs(mean).max()
+    mesh = ax.pcolormesh(east, north, mean, cmap="RdBu_r", vmin=-most, vmax=most, shading="gouraud")
+    hatching = ax.contourf(east, north, 1.0 * is_unsure, [0.5, 1.5], colors="none", hatches=[".."])
+    hatching.set_edgecolor("0.6")
+    hatching.set_linewidth(0)
+    ax.figure.colorbar(mesh, ax=ax)
+    ax.set(xlabel=literal(str(x.columns[0])), ylabel=literal(str(x.columns[1])))

@@ -1,0 +1,151 @@
+"""Terms that link distant rows, written as a few weights: covariance ≈ UU′ + a remainder."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import mul
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxspec.arrays.types import Indices, Locations, Matrix, Values, Vector
+from jaxspec.kernels.base import Constant, Kernel, Nugget
+from jaxspec.kernels.parametric import Periodic
+from jaxspec.kernels.tables import kind_of
+from jaxspec.kernels.terms import Linear
+from jaxspec.space.neighbors import maxmin_order
+
+# Of the knots' covariance, as a share of its mean variance.
+_JITTER = 1e-9
+# Knots are chosen among this many rows.
+_CANDIDATES = 4096
+
+
+class Features(eqx.Module):
+    """Some columns of U. A row has its `values` in its own group's columns, and else zeros."""
+
+    values: Matrix
+    groups: Indices
+    num_groups: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.num_groups * self.values.shape[1]
+
+    def combined(self, rows: Indices, weights: Matrix) -> Matrix:
+        """For each i, Σⱼ weights[i, j] × U[rows[i, j]]."""
+        values = self.values[rows]
+        if self.num_groups == 1:
+            return (weights[..., None] * values).sum(1)
+        zeros = jnp.zeros((len(rows), self.num_groups, values.shape[-1]))
+        where = jnp.arange(len(rows))[:, None], jnp.asarray(self.groups)[rows]
+        return zeros.at[where].add(weights[..., None] * values).reshape(len(rows), -1)
+
+    def dense(self) -> Matrix:
+        return self.combined(jnp.arange(len(self.values))[:, None], jnp.ones((len(self.values), 1)))
+
+
+def times(features: Sequence[Features], weights: Values) -> Array:
+    """Ub, for b along the last axis."""
+    parts = jnp.split(weights, np.cumsum([each.size for each in features])[:-1], axis=-1)
+    return sum(  # type: ignore[return-value]
+        (
+            part.reshape(*part.shape[:-1], each.num_groups, -1)[..., each.groups, :] * each.values
+        ).sum(-1)
+        if each.num_groups > 1
+        else part @ each.values.T
+        for each, part in zip(features, parts, strict=True)
+    )
+
+
+def transposed_times(features: Sequence[Features], vectors: Values) -> Array:
+    """U′v, for v along the last axis."""
+
+    def part(each: Features) -> Array:
+        if each.num_groups == 1:
+            return vectors @ each.values
+        zeros = jnp.zeros((*vectors.shape[:-1], each.num_groups, each.values.shape[1]))
+        sums = zeros.at[..., each.groups, :].add(vectors[..., None] * each.values)
+        return sums.reshape(*vectors.shape[:-1], -1)
+
+    return jnp.concatenate([*map(part, features)], axis=-1)
+
+
+def columns_of(factor: Kernel, dim: int) -> tuple[int, ...]:
+    return () if isinstance(factor, Constant) else getattr(factor, "columns", tuple(range(dim)))
+
+
+class Basis(eqx.Module):
+    """What the data fix of one product of kernels.
+
+    Its `Nugget`s sort the rows into groups, and its `Linear` and constant factors have exact
+    features. The others are interpolated from their values at `knots` (Nyström's method).
+    """
+
+    levels: Matrix
+    groups: Indices
+    knots: Locations
+    # The columns that hold the groups' labels.
+    labels: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, factors: list[Kernel], x: Locations, num_knots: int) -> "Basis":
+        nuggets = [each for each in factors if kind_of(each) is Nugget]
+        labels = tuple(k for each in nuggets for k in columns_of(each, x.shape[1]))
+        columns = sorted({k for each in _smooth(factors) for k in columns_of(each, x.shape[1])})
+        # Evenly spaced knots could all fall at one phase of a cycle.
+        rows = np.random.default_rng(0).permutation(len(x))
+        rows = rows[np.sort(np.unique(x[rows][:, columns], axis=0, return_index=True)[1])]
+        is_cyclic = Periodic in map(kind_of, factors)
+        if len(rows) > num_knots and not is_cyclic:
+            points = x[rows := rows[:_CANDIDATES]][:, columns]
+            rows = rows[maxmin_order(points / np.where(points.std(0) > 0, points.std(0), 1))]
+        count = num_knots * (len(columns) + 3 * is_cyclic if len(columns) < 4 else 4)
+        return cls(x, rows, x[rows[:count]], labels).regrouped(x)
+
+    def regrouped(self, x: Locations) -> "Basis":
+        """For other data."""
+        levels, groups = np.unique(x[:, self.labels], axis=0, return_inverse=True)
+        return replace(self, levels=levels, groups=groups.ravel())
+
+    def at(self, x_new: Locations) -> "Basis":
+        """For targets. A label that the data lack is in group −1."""
+        if not self.labels:
+            return replace(self, groups=np.zeros(len(x_new), int))
+        known, new = (pd.MultiIndex.from_arrays(v.T) for v in (self.levels, x_new[:, self.labels]))
+        return replace(self, groups=known.get_indexer(new))
+
+    def features(self, factors: list[Kernel], x: Locations) -> Features:
+        values = jnp.asarray(self.groups >= 0, float)[:, None]
+        for factor in factors:
+            if (kind := kind_of(factor)) in (Constant, Nugget, Linear):
+                own = _root(getattr(factor, "kernel", factor).variance)  # type: ignore[union-attr]
+                own *= (
+                    x[:, np.array(columns_of(factor, x.shape[1]))]
+                    if kind is Linear
+                    else np.ones((1, 1))
+                )
+                values = _every_product(values, own)
+        if smooth := _smooth(factors):
+            kernel, knots = reduce(mul, smooth), jnp.asarray(self.knots)
+            among = kernel.evaluate(knots[:, None], knots)
+            among += (_JITTER * among.trace() / len(knots) + 1e-300) * jnp.eye(len(knots))
+            whitener = solve_triangular(jnp.linalg.cholesky(among), jnp.eye(len(knots)), lower=True)
+            values = _every_product(values, kernel.evaluate(x[:, None], knots) @ whitener.T)
+        return Features(values, jnp.maximum(self.groups, 0), len(self.levels))
+
+
+def _smooth(factors: list[Kernel]) -> list[Kernel]:
+    return [each for each in factors if kind_of(each) not in (Constant, Nugget, Linear)]
+
+
+def _root(variance: Vector) -> Array:
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
+
+
+def _every_product(first: Matrix, second: Matrix) -> Matrix:
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)

@@ -1,0 +1,112 @@
+"""Deciding which terms of a kernel a solver's near neighbours can carry."""
+
+from functools import lru_cache
+
+import jax
+import numpy as np
+
+from jaxspec.arrays.types import Locations
+from jaxspec.kernels.base import Constant, Kernel, Nugget
+from jaxspec.kernels.coordinates import Near
+from jaxspec.kernels.parametric import Periodic
+from jaxspec.kernels.tables import kind_of, names_columns
+from jaxspec.kernels.terms import Linear, summands
+from jaxspec.runtime.device import check_memory
+from jaxspec.solvers.base import Solver, check_fixed
+from jaxspec.solvers.features import Basis, columns_of
+from jaxspec.solvers.low_rank import LowRank
+from jaxspec.solvers.pooled import Pooled
+from jaxspec.solvers.vecchia import Vecchia
+
+_LINKING = Constant, Linear, Periodic
+_MOST_WEIGHTS = 4000
+
+
+def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
+    """The solver for this kernel: itself, or itself beside a low-rank part."""
+    own = solver.solver if isinstance(solver, Pooled) else solver
+    if not isinstance(own, Vecchia):
+        return solver
+    products, every = summands(kernel), set(range(dim := x.shape[1]))
+    is_plain = own.x.shape[1] == dim and not names_columns(kernel)
+    if is_plain and all(_fades(factors, every, dim) for _, factors in products):
+        return solver
+    check_fixed("with terms that link distant rows, the table", (x, solver))
+    x, place = np.asarray(x), _positions(np.asarray(solver.x), np.asarray(x))  # type: ignore[attr-defined]
+    bases, extra = [], set()
+    for name, factors in products:
+        if is_near := _fades(factors, set(place), dim):
+            beyond = [each for each in factors if set(columns_of(each, dim)) - set(place)]
+            if not all(kind_of(each) is Linear for each in beyond):
+                raise ValueError(
+                    f"The term {name!r} also fades along a column that this {type(own).__name__} "
+                    "was not built for, so its neighbours would be the wrong ones. Build it from "
+                    "those columns too, with a metric."
+                )
+            extra |= {k for each in beyond for k in columns_of(each, dim)}
+        bases.append(None if is_near else Basis.of(factors, x, own.num_knots))
+
+    _check_size(products, bases, x)
+    if len(columns := (*place, *sorted(extra - set(place)))) > len(place):
+        metric = np.pad(own.metric, (0, len(columns) - len(place)))
+        solver = _rebuilt(x[:, columns].tobytes(), metric.tobytes(), own.num_neighbors, own.devices)
+    return LowRank(solver, x, tuple(bases), columns)
+
+
+def fading_columns(kernel: Kernel, dim: int) -> list[int]:
+    """Those of the summand that fades along the most."""
+    return max((sorted(_fading(factors, dim)) for _, factors in summands(kernel)), key=len)
+
+
+def field_columns(kernel: Kernel, dim: int) -> list[int]:
+    """Those that neighbours are best found by."""
+    return fading_columns(kernel, dim) or list(range(dim))
+
+
+def _fading(factors: list[Kernel], dim: int) -> set[int]:
+    kept = [each for each in factors if isinstance(each, Near) or kind_of(each) not in _LINKING]
+    is_labels = all(kind_of(each) is Nugget for each in kept)
+    return set() if is_labels else {k for each in kept for k in columns_of(each, dim)}
+
+
+def _fades(factors: list[Kernel], place: set[int], dim: int) -> bool:
+    """Whether a product falls away with distance in every one of these columns."""
+    kinds = [Near if isinstance(each, Near) else kind_of(each) for each in factors]
+    pairs = zip(factors, kinds, strict=True)
+    fading = {k for each, kind in pairs if kind not in _LINKING for k in columns_of(each, dim)}
+    return place <= fading and Periodic not in kinds
+
+
+def _positions(built_for: Locations, x: Locations) -> list[int]:
+    found: list[int] = []
+    for column in built_for.T:
+        same = [k for k, own in enumerate(x.T) if k not in found and np.array_equal(own, column)]
+        if not same:
+            raise ValueError(
+                "This solver was built for other locations. Build it from the columns of the "
+                "field, as in Vecchia(table[['x', 'y']]), with their rows in the same order."
+            )
+        found.append(same[0])
+    return found
+
+
+def _check_size(products: list, bases: list[Basis | None], x: Locations) -> None:
+    sizes = {}
+    for (name, factors), basis in zip(products, bases, strict=True):
+        if basis is not None:
+            features = jax.eval_shape(lambda: basis.features(factors, x))  # noqa: B023
+            sizes[name] = sizes.get(name, 0) + features.size
+    if (total := sum(sizes.values())) > _MOST_WEIGHTS:
+        raise ValueError(
+            f"The terms beside the field need {sizes} weights, and at most {_MOST_WEIGHTS:,} can "
+            "be integrated out. Merge rare levels, or lower num_knots."
+        )
+    check_memory(f"A low-rank part of {total:,} weights", 2 * total * len(x), "Merge rare levels.")
+
+
+@lru_cache(2)
+def _rebuilt(x: bytes, metric: bytes, num_neighbors: int, devices: tuple) -> Solver:
+    """A model is traced many times."""
+    matrix = np.frombuffer(metric).reshape(2 * [int(np.sqrt(len(metric) // 8))])
+    points = np.frombuffer(x).reshape(-1, len(matrix))
+    return Vecchia(points, num_neighbors, devices=devices, metric=matrix).pooled()
