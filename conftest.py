@@ -87,8 +87,9 @@ def threaded(monkeypatch):
 @pytest.fixture
 def hasty(monkeypatch):
     """Samplers settle for their first try, for tests of whether an example runs at all."""
-    monkeypatch.setattr("jaxspec.inference.whitening.stages._MAX_STEPS", 0)
-    monkeypatch.setattr("jaxspec.inference.samplers.laplace._MAX_ROUNDS", 1)
+    monkeypatch.setattr("jaxspec.inference.whitening.mode._TOLERANCE", 20.0)
+    monkeypatch.setattr("jaxspec.inference.samplers.weighting.LEAST_WEIGHTED", 1)
+    monkeypatch.setattr("jaxspec.inference.samplers.adaptive.MAX_PARETO_K", float("inf"))
     monkeypatch.setattr("jaxspec.inference.ensley.sampler.WARMUP", 100)
 
 

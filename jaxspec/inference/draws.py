@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
@@ -33,7 +34,7 @@ def spaced(draws: Records, count: int) -> Records:
 
 
 def map_draws(
-    function: Callable[..., PyTree], draws: Records, *shared: PyTree, keep: Callable = lambda v: v
+    function: Callable[..., PyTree], draws: Records, *shared: PyTree, keep: Any = None
 ) -> PyTree:
     """`keep(function(*shared, draw))` at every draw, with shape `(chain, draw, ...)`."""
     rows = flatten(draws)
@@ -41,5 +42,5 @@ def map_draws(
     is_new = np.r_[
         True, np.any([(v[1:] != v[:-1]).any(tuple(range(1, v.ndim))) for v in rows.values()], 0)
     ]
-    found = keep(map_rows(function, shared, take(rows, is_new)))
+    found = map_rows(function, shared, take(rows, is_new), keep=keep)
     return take(found, (is_new.cumsum() - 1).reshape(shape_of(draws)))

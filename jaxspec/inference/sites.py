@@ -15,8 +15,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from jaxspec.arrays.checks import array_module
-from jaxspec.arrays.types import Draw, Records, Scalar, Vector
-from jaxspec.runtime.batches import map_rows
+from jaxspec.arrays.types import Draw, Scalar, Vector
 
 # A model with its arguments bound. If it is a pytree, its arrays are arguments of compiled code.
 Model = Callable[[], Any]
@@ -24,8 +23,6 @@ Trace = Mapping[str, dict[str, Any]]
 
 # NumPyro's handler stack is shared by all threads.
 TRACING = threading.RLock()
-# A density without its gradient is cheap, so that many go in one call.
-_BATCH = 128
 
 
 class Call:
@@ -57,6 +54,9 @@ class Block(NamedTuple):
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
+
+    def __add__(self, other: Any) -> "Block":  # type: ignore[override]
+        return Block(self.names + other.names, self.shapes + other.shapes)
 
     def split(self, vector: Vector) -> Draw:
         arrays, start = {}, 0
@@ -128,11 +128,6 @@ def log_joint(model: Model, values: Draw) -> Scalar:
     """The log posterior density of unconstrained values, up to a constant."""
     trace = run_at(model, values)
     return log_density(trace, values, sample_sites(trace))
-
-
-def log_joints(model: Model, values: Records) -> Vector:
-    """`log_joint` at each row of `values`."""
-    return map_rows(log_joint, (model,), values, batch=_BATCH)
 
 
 def replay(model: Model, draw: Draw) -> Any:

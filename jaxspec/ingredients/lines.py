@@ -102,6 +102,10 @@ class Scan(NamedTuple):
             raise ValueError("There are too few distinct locations to show a cycle.")
         return cls(nodes * step, step, len(nodes) / fine**dim, first)
 
+    def log_odds(self, gain: float) -> float:
+        """For a line with this gain in log-likelihood, which is the best of all those searched."""
+        return float(gain - np.log(self.num_distinct) - _MARGIN)
+
     def regression(self, process: ObservedProcess, y: PerSite) -> Regress:
         """By generalised least squares, under the process's covariance."""
 
@@ -140,32 +144,38 @@ def find_line(process: GaussianProcess, y: Given) -> Line:
     return scan.strongest(scan.regression(as_observed(process), process._checked(y)))
 
 
-def strongest_period(x: Locations, values: PerSite) -> float:
-    """The periodogram's peak, between twice the spacing and the length of a series."""
+def ordinary(x: Locations, values: PerSite) -> Regress:
+    """By ordinary least squares, which is the periodogram."""
 
     def regress(frequencies: Matrix) -> tuple[Vector, Vector]:
         found = np.hstack([_regress(_waves(values, x, k)) for k in _blocks(frequencies, len(x))])
         return found[0, : len(frequencies)], found[1, : len(frequencies)]
 
-    return 2 * np.pi / Scan.of(x, least_cycles=1).strongest(regress).frequency[0]
+    return regress
+
+
+def strongest_period(x: Locations, values: PerSite) -> float:
+    """The periodogram's peak, between twice the spacing and the length of a series."""
+    return 2 * np.pi / Scan.of(x, least_cycles=1).strongest(ordinary(x, values)).frequency[0]
 
 
 def search(
     scan: Scan, refit: Callable[[list[Line]], Refit], most: int, is_tested: bool
-) -> list[Line]:
-    """Add lines one at a time: `most`, or while the evidence for each outweighs the search.
+) -> tuple[list[Line], float]:
+    """Add lines one at a time: `most`, or while the odds favour each. Give the first one's too.
 
     A spline can mimic a line by a broad peak, so each candidate is judged after a new fit.
     """
     lines: list[Line] = []
-    evidence, beside = refit(lines)
+    (evidence, beside), log_odds = refit(lines), []
     while len(lines) < most:
         more, beside = refit(found := [*lines, scan.strongest(scan.regression(*beside(lines)))])
-        if is_tested and more < evidence + np.log(scan.num_distinct) + _MARGIN:
+        log_odds.append(scan.log_odds(more - evidence))
+        if is_tested and log_odds[-1] < 0:
             break
         for k, line in enumerate(found):
             found[k] = scan.refined(
                 scan.regression(*beside(found[:k] + found[k + 1 :])), line.frequency
             )
         evidence, beside = refit(lines := found)
-    return lines
+    return lines, log_odds[0]

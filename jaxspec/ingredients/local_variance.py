@@ -30,8 +30,9 @@ _TARGETS_AT_ONCE = 2**14
 # Of the logarithms of the `Weighting`. With two degrees of freedom there would be no variance.
 _BOUNDS = np.log([[2.5, 300.0], [0.01, 10.0], [1e-3, 1.0], [1.0, 30.0]])
 _START = np.log([8, 0.8, 0.3, 8])
-# In log-likelihood, what fitting the four gains by chance.
-_OCCAM = 1.0
+# In log-likelihood, the price of fitting the four: about 1 that they gain by chance, and 2 for
+# their prior's breadth.
+_OCCAM = 3.0
 
 
 class Weighting(NamedTuple):

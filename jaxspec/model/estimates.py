@@ -19,8 +19,12 @@ class Estimates(NamedTuple):
     # For local variance: the size of each value's standardised error, and their `Weighting`.
     innovations: PerSite | None = None
     weighting: tuple[float, ...] = ()
-    # For `auto_fit`, each ingredient's option, and its evidence or None if it was given.
+    # The power of its factors, which is below 1 where it is in doubt.
+    widening: float = 1.0
+    # For `auto_fit`, each ingredient's option, and the log of its odds or None if it was given.
     weighed: tuple[tuple[str, float | None], ...] = ()
+    # And the prior sds of the normal sites that hold ingredients, each by its name.
+    scales: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     @property
     def outliers(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxspec.arrays.types import Draw, Indices, Locations, Mask, Values
 from jaxspec.data.table import Data
 from jaxspec.inference.sites import replay
 from jaxspec.kernels.coordinates import Near
+from jaxspec.model.laplace import MatchedAtMode
 from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
 from jaxspec.model.scaling import build_solver
@@ -23,6 +24,7 @@ from jaxspec.process.missing import Completer
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.runtime.batches import take
 from jaxspec.solvers.base import Solver
+from jaxspec.solvers.dense import Dense
 
 
 class FieldModel(eqx.Module):
@@ -38,13 +40,17 @@ class FieldModel(eqx.Module):
     columns: Columns
     observed: Mask | Completer
     solver: Solver
+    kind: type[ObservedProcess] = eqx.field(static=True, default=ObservedProcess)
 
     @classmethod
     def of(cls, problem: Problem, given: Data | None = None) -> "FieldModel":
         """With priors scaled to the problem's data, of those data or of the `given` ones."""
         spec, data = problem.spec, given or problem.data
         name = "vecchia" if given and spec.solver == "grid" else spec.solver
-        solver = build_solver(name, x := data.points, spec.num_neighbors, problem.metric)
+        x = data.points
+        solver = (
+            build_solver(name, x, spec.num_neighbors, problem.metric) if given else problem.solver
+        )
         index = np.arange(solver.padded_size(len(x)))
         rows, y = index % len(x), data.entries.values
         is_informative = (Problem(spec, given) if given else problem).is_informative
@@ -57,20 +63,23 @@ class FieldModel(eqx.Module):
             take(problem.columns(data), rows),
             shared if (observed == shared).all() else Completer.of(observed),
             solver.padded(x[rows]),
+            MatchedAtMode if spec.format < 3 else ObservedProcess,
         )
 
-    def with_columns_of(self, problem: Problem) -> "FieldModel":
-        rows = np.arange(len(self.x)) % len(problem.data.entries.rows)
-        return replace(self, columns=take(problem.columns(problem.data), rows))
+    @property
+    def miniature(self) -> "FieldModel":
+        """The same priors on two rows, so that code for those alone serves data of any size."""
+        y = np.reshape(self.y, (-1, len(self.x)))[0, :2]
+        return FieldModel(
+            self.prior, self.x[:2], y, take(self.columns, np.s_[:2]), np.ones(2, bool), Dense()
+        )
 
     def __call__(self) -> None:
         kernel, (mean, noise, observation) = self.prior(self.columns)
         if not self.solver.is_exact:
             kernel = Near.of(kernel, self.x.shape[1])
         process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.observed)
-        numpyro.sample(
-            "y", ObservedProcess(process, _widened(observation, self.columns)), obs=self.y
-        )
+        numpyro.sample("y", self.kind(process, _widened(observation, self.columns)), obs=self.y)
 
 
 class FieldRows(Rows):

@@ -15,6 +15,9 @@ from jaxspec.data.covariates import indicators
 from jaxspec.data.table import Data
 from jaxspec.numerics.drift import Drift
 
+# In sds of the values, for each sd of a term.
+SLOPE_SCALE = 5.0
+
 
 class Design(NamedTuple):
     """The terms after the constant that `data` define, for a trend of this degree."""
@@ -87,7 +90,9 @@ class LinearMean(eqx.Module):
         level = numpyro.sample("_level", dist.Normal(0.0, 3.0))
         slope = jnp.zeros(count := terms.shape[1])
         if count:
-            effects = numpyro.sample("_effects", dist.Normal(0.0, 5.0).expand([count]).to_event(1))
+            effects = numpyro.sample(
+                "_effects", dist.Normal(0.0, SLOPE_SCALE).expand([count]).to_event(1)
+            )
             slope = numpyro.deterministic("slope", effects * self.y_sd / self.term_sds)
         intercept = self.y_mean + jnp.sqrt(total_variance) * level - self.term_means @ slope
         return numpyro.deterministic("intercept", intercept) + terms @ slope

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from jaxspec.arrays.types import Floats, Scalar, Vector
+from jaxspec.ingredients.shrinkage import Rescaled
 from jaxspec.kernels.base import Kernel, Nugget
 from jaxspec.model.families import Family, choose_family
 from jaxspec.model.geometry.base import Geometry
@@ -47,6 +48,7 @@ class Prior(eqx.Module):
     coupling: Coupling | None
     # If sites repeat, the least that each variable's own noise can be.
     least_noises: Vector | None
+    scales: dict[str, Vector]
 
     @classmethod
     def of(cls, problem: Problem) -> "Prior":
@@ -70,10 +72,15 @@ class Prior(eqx.Module):
         if repeats.is_split:
             others = (data.alone(k).y for k in range(1, len(data.variable_names)))
             least = np.array([repeats.least_noise(values) for values in (rough, *others)])
-        return cls(family, geometries, mean, observation, unit, coupling, least)
+        scales = {name: np.array(sds) for name, sds in problem.estimates.scales}
+        return cls(family, geometries, mean, observation, unit, coupling, least, scales)
 
     def __call__(self, columns: Mapping[str, Floats]) -> tuple[Kernel, Parts]:
         """Declare the sites, for rows with these `terms` of the mean and other columns."""
+        with Rescaled(self.scales):
+            return self._sample(columns)
+
+    def _sample(self, columns: Mapping[str, Floats]) -> tuple[Kernel, Parts]:
         variance = numpyro.sample("variance", dist.LogNormal(jnp.log(self.unit), 1.5))
         noise = sample_noise("noise", self.unit)
         kernel = self.family.sample(variance)

@@ -1,7 +1,8 @@
 """Everything that defines the model of a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from jaxspec.model.estimates import Estimates
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import LIKELIHOODS, check_columns
 from jaxspec.model.repeats import Repeats
-from jaxspec.model.scaling import starting_metric
+from jaxspec.model.scaling import build_solver, starting_metric
 from jaxspec.model.specification import Specification
 from jaxspec.observations.base import Columns
 from jaxspec.runtime.batches import take
+from jaxspec.solvers.base import Solver
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,34 @@ class Problem:
     data: Data
     estimates: Estimates = field(default_factory=Estimates)
 
+    def estimated(self, **found: Any) -> "Problem":
+        """With these estimates, and what has been worked out that they leave as it was."""
+        problem = replace(self, estimates=self.estimates._replace(**found))
+        return self._passed_to(
+            problem, "design", "repeats", "own", *["solver"] * ("metric" not in found)
+        )
+
+    def with_options(self, **options: Any) -> "Problem":
+        """For options that leave the solver as it is."""
+        return self._passed_to(replace(self, spec=replace(self.spec, **options)), "solver")
+
+    def _passed_to(self, problem: "Problem", *names: str) -> "Problem":
+        vars(problem).update({k: v for k, v in vars(self).items() if k in names})
+        return problem
+
+    @cached_property
+    def solver(self) -> Solver:
+        return build_solver(
+            self.spec.solver, self.data.points, self.spec.num_neighbors, self.metric
+        )
+
     @cached_property
     def design(self) -> Design:
         return Design(self.data, self.spec.trend)
 
     @cached_property
     def repeats(self) -> Repeats:
-        if not self.spec.splits_nugget:
+        if self.spec.format < 3:
             return Repeats(False, False, np.arange(len(self.data.entries.rows)))
         return Repeats.of(self.data, LIKELIHOODS[self.spec.likelihood].is_discrete)
 
@@ -78,7 +101,9 @@ class Problem:
         columns = take(columns, rows) | ({"variable": variables} if data.secondary_names else {})
         if self.local_variance is not None:
             columns["widening"] = np.zeros((len(rows), 2))
-            columns["widening"][self.own[0]] = self.local_variance.factors_at_sites()
+            columns["widening"][self.own[0]] = (
+                self.local_variance.factors_at_sites() * self.estimates.widening
+            )
         return columns
 
     def new_columns(self, new: NewData, variable: int) -> tuple[Locations, Columns]:
@@ -90,6 +115,6 @@ class Problem:
             columns["variable"] = np.full(len(new.x), variable)
         if self.local_variance is not None:
             columns["widening"] = self.local_variance.factors(points @ self.metric) * (
-                variable == 0
+                self.estimates.widening * (variable == 0)
             )
         return points, columns

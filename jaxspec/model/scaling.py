@@ -14,13 +14,14 @@ from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.solvers.vecchia import Vecchia
 from jaxspec.space.lattice import Lattice
 from jaxspec.space.locations import median_spacing
+from jaxspec.space.neighbors import maxmin_order
 
 SOLVERS = ("dense", "vecchia", "grid")
 
 # Here the dense likelihood begins to cost more than Vecchia's.
 MAX_FOR_DENSE = 768
-# Beyond these, chains and then importance weights would take minutes.
-MAX_FOR_CHAINS, MAX_FOR_WEIGHTS = 1000, 5000
+# Beyond this, the draws that R-hat needs would take minutes.
+MAX_FOR_CHAINS = 1000
 _STEP_IN_GAPS, _VARIABLE_IN_GAPS = 2.0, 0.1
 
 
@@ -51,5 +52,7 @@ def starting_metric(data: Data) -> Matrix:
 
 def build_solver(name: str, x: Locations, num_neighbors: int, metric: Given = None) -> Solver:
     if name == "dense":
-        return Dense() if (pools := Pools.of(x)) is None else Pooled(Dense(), pools, x)
+        pools, placed = Pools.of(x), x if metric is None else x @ metric
+        dense = Dense(maxmin_order(placed if pools is None else placed[pools.firsts]))
+        return dense if pools is None else Pooled(dense, pools, x)
     return {"vecchia": Vecchia, "grid": Grid}[name](x, num_neighbors, metric=metric).pooled()

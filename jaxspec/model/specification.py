@@ -61,8 +61,9 @@ class Specification(Options):
     # For a nonstationary kernel, the rows of the data that are the knots of its surfaces.
     local_knots: tuple[int, ...] = ()
     has_time: bool = False
-    # Before format 3, repeated sites had one nugget like any others.
-    splits_nugget: bool = False
+    # The fit file format that defined the model. Before 3, repeated sites had one nugget like any
+    # others, a transform curved twice as far, and a latent field was matched at its mode.
+    format: int = 2
 
     @classmethod
     def choose(cls, options: Options, data: Data, report_idle: bool = True) -> "Specification":
@@ -79,7 +80,7 @@ class Specification(Options):
             knots=(float(basis.lower), float(basis.upper), basis.num_knots),
             local_knots=tuple(knot_rows(x).tolist()) if options.nonstationary else (),
             has_time=data.time is not None,
-            splits_nugget=True,
+            format=3,
             **asdict(options),
         )
 

@@ -42,6 +42,19 @@ def r_hat_and_ess(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return r_hat, _effective_size(bulk)
 
 
+def tail_ess(values: np.ndarray) -> np.ndarray:
+    """The lesser of those of the 5% and 95% quantiles, for values of shape `(chain, draw, k)`."""
+    if (half := values.shape[1] // 2) < 2:
+        return np.full(values.shape[-1], np.nan)
+    halves = np.concatenate([values[:, :half], values[:, -half:]])
+    with np.errstate(all="ignore"):
+        sizes = [
+            _effective_size(1.0 * (halves <= q)) for q in np.quantile(values, [0.05, 0.95], (0, 1))
+        ]
+    # A discrete value may never pass a quantile.
+    return np.nan_to_num(sizes, nan=halves[..., 0].size).min(0)
+
+
 def _effective_size(values: np.ndarray) -> np.ndarray:
     """Antithetic chains can make the sum of correlations negative, so it has a floor."""
     total = values[..., 0].size
@@ -55,10 +68,16 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 class Convergence(NamedTuple):
-    """The largest R-hat and smallest bulk effective sample size over all parameters."""
+    """The largest R-hat and smallest effective sample sizes over all parameters."""
 
     r_hat: float
     ess: float
+    # Of the 5% and 95% quantiles. Fits of formats 1 and 2 do not record it.
+    tail_ess: float = np.inf
+
+    @classmethod
+    def among(cls, diagnostics: Mapping[str, float]) -> "Convergence":
+        return cls(**{name: diagnostics[name] for name in cls._fields if name in diagnostics})
 
     @classmethod
     def of(cls, draws: Mapping[str, np.ndarray]) -> "Convergence":
@@ -67,12 +86,16 @@ class Convergence(NamedTuple):
         flat = np.concatenate(rows, axis=-1, dtype=float)
         # A deterministic site may hold a constant, which has nothing to converge.
         varies = np.ptp(np.nan_to_num(flat, posinf=0, neginf=0), (0, 1)) != 0
-        r_hat, ess = r_hat_and_ess(flat[..., varies] if varies.any() else flat)
-        return cls(float(np.nan_to_num(r_hat, nan=np.inf).max()), float(np.nan_to_num(ess).min()))
+        r_hat, ess = r_hat_and_ess(flat := flat[..., varies] if varies.any() else flat)
+        least = (float(np.nan_to_num(v).min()) for v in (ess, tail_ess(flat)))
+        return cls(float(np.nan_to_num(r_hat, nan=np.inf).max()), *least)
 
     @property
     def reached(self) -> bool:
-        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS
+        return self.r_hat <= MAX_R_HAT and min(self.ess, self.tail_ess) >= MIN_ESS
 
     def __str__(self) -> str:
-        return f"R-hat {self.r_hat:.3f}, bulk ESS {self.ess:.0f}"
+        return (
+            f"R-hat {self.r_hat:.3f}, bulk ESS {self.ess:.0f}"
+            + f", tail ESS {self.tail_ess:.0f}" * (self.tail_ess < np.inf)
+        )

@@ -25,7 +25,8 @@ def tempered(log_weights: np.ndarray, size: float) -> tuple[np.ndarray, float]:
     While a proposal is far off, matching it to these moves it by steps.
     """
     powers = 0.5 ** np.arange(60)
-    power = next((p for p in powers if effective_size(normalized(p * log_weights)) > size), 0.0)
+    enough = (p for p in powers if effective_size(normalized(p * log_weights)) > size)
+    power = next(enough, powers[-1])
     return normalized(power * log_weights), power
 
 

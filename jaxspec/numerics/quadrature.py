@@ -40,8 +40,11 @@ def log_integral(log_function: Integrand, centre: Floats, sd: Floats) -> Floats:
     """log ∫ exp(log_function), for one peak that is near `centre` and about `sd` wide."""
     nodes, weights = _across(_HERMITE, centre, sd)
     for _ in range(_RECENTRINGS):
+        # The integral does not depend on where its nodes are.
+        centre, sd = (v if is_concrete(v) else jax.lax.stop_gradient(v) for v in (centre, sd))
         terms = log_function(centre + sd * nodes) + np.log(weights) + nodes**2 / 2
-        xp, peak = array_module(terms), terms.max(0)
+        xp = array_module(terms)
+        peak = terms.max(0) if xp is np else jax.lax.stop_gradient(terms.max(0))
         total = (shares := xp.exp(terms - peak)).sum(0)
         found, shift = peak + xp.log(total * sd), (shares * nodes).sum(0) / total
         # A peak that falls on one node is narrower than the nodes are apart, but not by much more.

@@ -33,7 +33,7 @@ class Observation(eqx.Module):
 
     @property
     def is_latent(self) -> bool:
-        """Whether y leaves f uncertain, so that `match` holds only near the f that it is given."""
+        """Whether y leaves f uncertain, so that no Gaussian measurement matches it exactly."""
         return False
 
     def has_density(self, y: Floats) -> Mask:
@@ -56,13 +56,13 @@ class Observation(eqx.Module):
         """The field, rate or probability behind the measurement."""
         return Observation()
 
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
-        """A latent observation needs the `f` to match near."""
+    def match(self, y: Floats) -> Match:
+        """For an observation that is not latent."""
         return Match(y)
 
-    def start(self, y: Floats, mean: Floats) -> Floats:
-        """Where to begin the search for the most probable f."""
-        return mean
+    def rough(self, y: Floats) -> tuple[Floats, Floats]:
+        """For one that is: where y alone puts f, and with what precision."""
+        return 0 * y, 0 * y
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         """log p(y | f), up to a constant in f. Only a latent observation has one."""

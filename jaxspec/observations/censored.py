@@ -6,7 +6,7 @@ import numpy as np
 from jaxspec.arrays.checks import array_module
 from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import special_module
-from jaxspec.observations.base import Columns, Match, Observation, normal_log_density
+from jaxspec.observations.base import Columns, Observation, normal_log_density
 from jaxspec.observations.latent import Latent
 
 
@@ -28,15 +28,6 @@ class Censored(Latent):
 
     def rough(self, y: Floats) -> tuple[Floats, Floats]:
         return y, 1 / self.noise
-
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
-        """In units of the noise, so that what counts as flat does not depend on those of y."""
-        sd = self.noise**0.5
-        unit = Latent.match(Censored(1.0, self.censored), y / sd, None if f is None else f / sd)
-        log_sd = array_module(sd).log(sd)
-        return Match(
-            sd * unit.values, self.noise * unit.noise, unit.log_ratio + log_sd * self.censored
-        )
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         return self.log_predictive(y, f, 0.0)

@@ -10,10 +10,17 @@ from numpyro.distributions import Distribution
 
 from jaxspec.arrays.types import Floats, Mask
 from jaxspec.numerics.quadrature import log_integral
-from jaxspec.observations.base import Match, Observation, normal_log_density
+from jaxspec.observations.base import Observation, normal_log_density
 
-# The least curvature that a site is given, so that a flat likelihood has a finite noise.
-_FLAT = 1e-9
+# The least precision that a site is given, beside the field's, so that its noise is finite.
+FLAT = 1e-8
+
+
+def slope_and_bend(function: Callable[[Floats], Floats], at: Floats) -> tuple[Floats, Floats]:
+    """The first derivative, and minus the second, of a function that acts site by site."""
+    ones = jnp.ones_like(at)
+    slope, second = jax.jvp(lambda f: jax.jvp(function, (f,), (ones,))[1], (at,), (ones,))
+    return slope, -second
 
 
 class Latent(Observation):
@@ -22,23 +29,6 @@ class Latent(Observation):
     @property
     def is_latent(self) -> bool:
         return True
-
-    def rough(self, y: Floats) -> tuple[Floats, Floats]:
-        """Where y alone puts f, and with what precision."""
-        return 0 * y, 0 * y
-
-    def start(self, y: Floats, mean: Floats) -> Floats:
-        centre, precision = self.rough(y)
-        return jnp.where(precision > 0, centre, mean)
-
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
-        """The normal with the likelihood's height, slope and curvature at f."""
-        assert f is not None
-        score = jax.grad(lambda f: self.log_likelihood(y, f).sum())
-        slope, curvature = jax.jvp(score, (f,), (jnp.ones_like(f),))
-        noise = 1 / jnp.maximum(-curvature, _FLAT)
-        log_ratio = self.log_likelihood(y, f) - normal_log_density(slope * noise, 0.0, noise)
-        return Match(f + slope * noise, noise, log_ratio)
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         centre, precision = self.rough(y)
@@ -73,5 +63,6 @@ class Likelihood(Latent):
             uphill = jnp.where(jnp.isnan(slope := score(f)), mean - f, slope)
             return f + jnp.sign(uphill) * reach * variance**0.5, None
 
-        mode = jax.lax.scan(halve, mode, 2.0 ** np.arange(5, -20, -1))[0]
-        return log_integral(log_joint, mode, (1 / self.match(y, mode).noise + 1 / variance) ** -0.5)
+        mode = jax.lax.stop_gradient(jax.lax.scan(halve, mode, 2.0 ** np.arange(5, -20, -1))[0])
+        bend = jnp.maximum(slope_and_bend(log_joint, mode)[1], 1 / variance)
+        return log_integral(log_joint, mode, bend**-0.5)

@@ -35,7 +35,7 @@ class Robust(Observation):
         robust = Robust(self.share, self.spread, columns.get("outlier_noise", 0.0))
         return robust, super().declare(noise, columns)[1]
 
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
+    def match(self, y: Floats) -> Match:
         return Match(y, self.outlier_noise)
 
     def measure(self, key: Floats, f: Floats) -> Floats:

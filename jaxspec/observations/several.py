@@ -45,11 +45,11 @@ class Several(Observation):
                 own, [k.exceedance(np.where(a, y, b), mean, variance) for k, a, b in kinds]
             )
 
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
-        return self._each(lambda kind, y, f: kind.match(y, f), y, f)
+    def match(self, y: Floats) -> Match:
+        return self._each(lambda kind, y, _: kind.match(y), y, None)
 
-    def start(self, y: Floats, mean: Floats) -> Floats:
-        return self._each(lambda kind, y, mean: kind.start(y, mean), y, mean)
+    def rough(self, y: Floats) -> tuple[Floats, Floats]:
+        return self._each(lambda kind, y, _: kind.rough(y), y, None)
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         return self._each(lambda kind, y, f: kind.log_likelihood(y, f), y, f)

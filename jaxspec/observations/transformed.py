@@ -43,13 +43,13 @@ class Transformed(Observation):
     def noiseless(self) -> Observation:
         return replace(self, inner=self.inner.noiseless())
 
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
+    def match(self, y: Floats) -> Match:
         z, log_jacobian = self._change(y)
-        found = self.inner.match(z, f)
+        found = self.inner.match(z)
         return found._replace(log_ratio=found.log_ratio + log_jacobian)
 
-    def start(self, y: Floats, mean: Floats) -> Floats:
-        return self.inner.start(self.backward(y)[0], mean)
+    def rough(self, y: Floats) -> tuple[Floats, Floats]:
+        return self.inner.rough(self.backward(y)[0])
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         return self.inner.log_likelihood(self.backward(y)[0], f)

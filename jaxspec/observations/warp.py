@@ -12,7 +12,7 @@ from jaxspec.observations.base import Columns, Observation
 from jaxspec.observations.transformed import Transformed
 
 # A log-normal with a log sd of 0.5 has a skew of 0.6, and with one of 1, 2.2.
-_SKEW_SCALE = 1.5
+SKEW_SCALE = 1.5
 # The median and the log sd of `tails`. Near zero the slope has a spike that one value can fill.
 _TAILS = 0.2, 0.8
 # `fit` trusts the curve to this many times as far from the centre as any value is.
@@ -54,7 +54,7 @@ class Warp(Transformed):
         return cls(*np.array([0.0, _TAILS[0], centre, scale, softness, reach])), y
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
-        skew = numpyro.sample("_skew", dist.Normal(0.0, _SKEW_SCALE))
+        skew = numpyro.sample("_skew", dist.Normal(0.0, SKEW_SCALE))
         tails = numpyro.sample("_tails", dist.LogNormal(np.log(_TAILS[0]), _TAILS[1]))
         # This adds `softness` to b, and leaves a as it is.
         lift, square = self.softness / self.scale, skew**2 + tails**2

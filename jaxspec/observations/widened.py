@@ -32,8 +32,8 @@ class Widened(Observation):
     def noiseless(self) -> Observation:
         return replace(self, inner=self.inner.noiseless())
 
-    def match(self, y: Floats, f: Floats | None = None) -> Match:
-        return self.inner.match(y, f)
+    def match(self, y: Floats) -> Match:
+        return self.inner.match(y)
 
     def measure(self, key: Floats, f: Floats) -> Floats:
         return self.inner.measure(key, f)

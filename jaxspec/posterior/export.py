@@ -20,6 +20,8 @@ def summarise(rows: Records, diagnostics: Mapping[str, float]) -> pd.DataFrame:
         if "r_hat" in diagnostics:
             (r_hat,), (ess,) = r_hat_and_ess(values[..., None])
             row |= {"ess_bulk": ess, "r_hat": r_hat}
+        elif "ess" in diagnostics:
+            row["ess"] = diagnostics["ess"]
         return row
 
     return pd.DataFrame.from_dict(

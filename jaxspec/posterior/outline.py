@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, seen: ObservedProcess) -> "Layout":
         field, table = seen.process._field, seen.process._table
-        is_in_scan = field.x.ndim > 2 + field.batch_rank
+        is_in_scan = field.num_steps > 0
         x = field.x if is_concrete(field.x) else None
         solver = Dense() if is_in_scan else field.solver
         parts = {

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from scipy import stats
 
 from jaxspec.arrays.types import Floats, Indices, Matrix, Records
 from jaxspec.inference.draws import evenly, flatten
@@ -58,6 +59,16 @@ def representatives(predictor: Predictor, draws: Records, data: Rows) -> Indices
         if np.abs(misses[chosen].mean(0)).max() < 1:
             break
     return positions[chosen]
+
+
+def balanced(draws: Records, count: int) -> Indices:
+    """Those whose parameters have the moments of all. It is rougher, and needs no prediction."""
+    positions = evenly(draws, 2 * _CANDIDATES)
+    rows = take(flatten(draws), positions)
+    values = np.hstack([v.reshape(len(v), -1) for k, v in rows.items() if "innovations" not in k])
+    scores = stats.zscore(stats.rankdata(values[:, np.ptp(values, axis=0) > 0], axis=0))
+    misses = np.hstack([scores, (scores**2 - 1) / 2])
+    return positions[_balanced(misses, min(count, len(misses)), np.random.default_rng(0))]
 
 
 def _misses(means: Floats, variances: Floats) -> Matrix:

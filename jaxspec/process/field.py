@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,7 +25,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.terms import only
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.missing import Completer
-from jaxspec.solvers.base import Factor, Solver
+from jaxspec.solvers.base import Errors, Factor, Pulls, Solver
 from jaxspec.solvers.targets import Targets
 
 # Without noise, a smooth kernel's matrix is singular to rounding. Draws and predictions raise
@@ -52,6 +53,11 @@ class Field(eqx.Module):
     def batch_rank(self) -> int:
         """How many axes of the values tell fields apart that do not share a factorisation."""
         return 0
+
+    @property
+    def num_steps(self) -> int:
+        """How many leading axes NumPyro's scan has added."""
+        return self.x.ndim - 2 - self.batch_rank
 
     def each(self, function: Callable[["Field", Values], PyTree], values: Values) -> PyTree:
         """`function` of each distinct field and its values. Results keep the leading axes."""
@@ -94,9 +100,9 @@ class Field(eqx.Module):
         filled, spread, _ = self.completer.complete(self.factor(), residual)
         return jnp.concatenate([filled[..., None, :], spread], axis=-2)
 
-    def inverse(self) -> Callable[[Values, Values], Values]:
-        """From a further noise and a vector r to Σ⁻¹r."""
-        solve = self.solver.inverse(self.kernel, self.x)
+    def pulls(self) -> Pulls:
+        """With a further noise."""
+        solve = self.solver.pulls(self.kernel, self.x)
         return lambda noise, residual: solve(self._silenced_noise() + noise, residual)
 
     def check(self) -> None:
@@ -149,13 +155,28 @@ class Field(eqx.Module):
     def log_density(self, residual: Values) -> Array:
         covariance = self.kernel, self.x, self._silenced_noise()
         residual = jnp.where(self.observed, residual, 0.0)
-        silent = jnp.sum(~self._is_heard()) * np.log(2 * np.pi * SILENCE) / 2
+        silent = self._silence()
         if self.completer is None:
             rows = residual.reshape(-1, len(self.x))
             return self.solver.log_density(*covariance, rows).reshape(residual.shape[:-1]) + silent
         factor = self.solver.factorize(*covariance)
         filled, _, log_peak_density = self.completer.complete(factor, residual)
         return factor.log_density(filled) - log_peak_density + silent
+
+    def scored(self, residual: Values) -> tuple[Array, Errors]:
+        """`log_density`, with no derivative, and its errors, with the values' leading axes."""
+        covariance = self.kernel, self.x, self._silenced_noise()
+        residual, extra = jnp.where(self.observed, residual, 0.0), jnp.zeros(())
+        if self.completer is not None:
+            residual, _, extra = self.completer.complete(
+                self.solver.factorize(*covariance), residual
+            )
+        found = self.solver.errors(*covariance, residual.reshape(-1, len(self.x))).full()
+        found = jax.tree.map(lambda v: v.reshape(*residual.shape[:-1], -1), found)
+        return found.log_density() - extra + self._silence(), found
+
+    def _silence(self) -> Array:
+        return jnp.sum(~self._is_heard()) * np.log(2 * np.pi * SILENCE) / 2
 
     @eqx.filter_jit
     def leave_one_out(self, residual: Values) -> tuple[Values, Values]:

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from jaxspec.arrays.types import AtTargets, Floats, Points, Values
 from jaxspec.kernels.batch import map_stack, repeated, stacked
 from jaxspec.process.field import Field
+from jaxspec.solvers.base import Errors, Pulls
 from jaxspec.solvers.targets import Targets
 
 
@@ -58,9 +59,12 @@ class Fields(Field):
         found = map_stack(function, self.rank, fields, jnp.moveaxis(values, later, own))
         return jax.tree.map(lambda v: jnp.moveaxis(v, own, later), found)
 
-    def inverse(self) -> Callable[[Values, Values], Values]:
+    def scored(self, residual: Values) -> tuple[Floats, Errors]:
+        return self.each(Field.scored, residual)
+
+    def pulls(self) -> Pulls:
         return lambda noise, residual: map_stack(
-            lambda one, *pair: one.inverse()(*pair), self.rank, self._stack(), noise, residual
+            lambda one, *pair: one.pulls()(*pair), self.rank, self._stack(), noise, residual
         )
 
     @eqx.filter_jit

@@ -353,8 +353,7 @@ def over_steps(
     log_prob: Callable[[Any, Any], Array], process: Any, field: Field, value: Given
 ) -> Array:
     """NumPyro's scan stacks its steps' distributions, leaf by leaf, on leading axes."""
-    steps = field.x.ndim - 2 - field.batch_rank
-    if not steps:
+    if not (steps := field.num_steps):
         return log_prob(process, value)
     value = jnp.asarray(value)
     if value.ndim == 1:

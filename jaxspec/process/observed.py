@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,16 @@ from jaxspec.arrays.checks import as_floats, check_finite, is_concrete
 from jaxspec.arrays.types import Floats, Given, Mask, Values
 from jaxspec.data.frames import as_table
 from jaxspec.data.labels import aligned
-from jaxspec.observations.base import Match, Observation
-from jaxspec.observations.latent import Likelihood
+from jaxspec.observations.base import Match, Observation, normal_log_density
+from jaxspec.observations.latent import FLAT, Likelihood, slope_and_bend
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.field import NOISE_FLOOR, Field
 from jaxspec.process.fields import Fields
 from jaxspec.process.gaussian_process import GaussianProcess, over_steps
-from jaxspec.process.laplace import latent_mode
 from jaxspec.process.plates import check_plates
 from jaxspec.process.prediction import Prediction
+from jaxspec.process.propagation import Effort, Matched, propagate
+from jaxspec.solvers.base import Errors
 
 
 class Conditioned(NamedTuple):
@@ -37,9 +38,8 @@ class Conditioned(NamedTuple):
 class ObservedProcess(dist.Distribution):
     """The distribution of measurements y of a process f, with f integrated out.
 
-    That is exact for a transform. Otherwise it is Laplace's approximation,
-    p(y) ≈ p(y | f̂) p(f̂) (2π)^(n/2) |K⁻¹ + W|^(−1/2), at the mode f̂ and the likelihood's curvature W
-    there. It is close for counts above a few, and understates the variance behind binary data.
+    That is exact for a transform. Otherwise it is by expectation propagation, which is close even
+    for binary data. The log density then has a first derivative, and no second.
 
     Args:
         process: The process f, with any kernel and solver. It needs no noise.
@@ -56,6 +56,7 @@ class ObservedProcess(dist.Distribution):
 
     support = dist.constraints.real_vector
     pytree_data_fields = ("process", "observation")
+    _effort: ClassVar[Effort] = Effort()
 
     def __init__(
         self,
@@ -87,11 +88,32 @@ class ObservedProcess(dist.Distribution):
         return expanded
 
     def _log_prob(self, value: Given) -> Floats:
-        (field, residual), near = self._restate(self._checked(value))
-        check_plates(self.batch_shape, residual.shape[:-1], *self.event_shape)
-        log_ratio = jnp.where(field.observed, near.log_ratio + jnp.zeros(residual.shape), 0.0)
-        total = require_definite(field.log_density(residual) + log_ratio.sum(-1))
-        return jnp.where(jnp.isnan(total), -jnp.inf, total) + jnp.zeros(self.batch_shape)
+        (field, residual), log_ratio, _ = self._restate(self._checked(value))
+        return self._total(require_definite(field.log_density(residual) + log_ratio.sum(-1)))
+
+    def _total(self, log_density: Floats) -> Floats:
+        check_plates(self.batch_shape, log_density.shape, *self.event_shape)
+        return jnp.where(jnp.isnan(log_density), -jnp.inf, log_density) + jnp.zeros(
+            self.batch_shape
+        )
+
+    def scored(
+        self, y: Given, effort: Effort | None = None
+    ) -> tuple[Floats, Errors, Matched | None]:
+        """`log_prob`, with no derivative; the errors that it is of; and a start for the next."""
+        (field, residual), log_ratio, matched = self._restate(self._checked(y), effort)
+        log_density, found = field.scored(residual)
+        if matched is not None:
+            scores = Errors(0.0, 0.0, log_ratio).full()
+            found = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), found, scores)
+        elif type(self.observation) is not Observation:
+            # A transform's slope is a change in the sd.
+            slopes = field.solver.of_errors(log_ratio)
+            padding = [(0, 0)] * (slopes.ndim - 1) + [
+                (0, found.errors.shape[-1] - slopes.shape[-1])
+            ]
+            found = found._replace(log_sds=found.log_sds - jnp.pad(slopes, padding))
+        return self._total(log_density + log_ratio.sum(-1)), found, matched
 
     def loo_log_prob(self, y: Given) -> Values:
         """log p(yᵢ | every other y), with fᵢ integrated out: the terms that `arviz.loo` needs."""
@@ -118,9 +140,11 @@ class ObservedProcess(dist.Distribution):
 
     def cavity(self, y: Values) -> tuple[Values, Values]:
         """The mean and the variance of f at each site, given the measurements at all others."""
-        (field, residual), near = self._restate(y)
+        (field, residual), _, matched = self._restate(y)
+        if matched is not None:
+            return require_definite((matched.mean, matched.variance))
         error, variance = require_definite(field.leave_one_out(residual))
-        least = NOISE_FLOOR * self.process.variance
+        near, least = self.observation.match(y), NOISE_FLOOR * self.process.variance
         return near.values - error, jnp.maximum(variance - near.noise, least)
 
     def _checked(self, y: Given) -> Values:
@@ -130,33 +154,55 @@ class ObservedProcess(dist.Distribution):
         # A missing value takes another's place, so that no NaN reaches a gradient.
         return jnp.where(observed, y, jnp.nanmax(y))
 
-    def _restate(self, y: Values) -> tuple[Conditioned, Match]:
+    def _restate(
+        self, y: Values, effort: Effort | None = None
+    ) -> tuple[Conditioned, Values, Matched | None]:
+        """Gaussian data, and what each measurement's log density has beyond theirs."""
         field, mean, observation = self.process._field, self.process.mean, self.observation
-        observed = field.observed
-
-        def match(f: Values) -> Match:
-            pairs = zip(observation.match(y, f), Match(mean, 1.0), strict=True)
-            return Match(*(jnp.where(observed, *pair) for pair in pairs))
-
-        def log_likelihood(f: Values) -> Values:
-            return jnp.where(observed, observation.log_likelihood(y, f), 0.0)
-
+        shape, matched = jnp.broadcast_shapes(y.shape, mean.shape), None
         if observation.is_latent:
-            # Each field has a mode, and so a noise, of its own.
-            if (shape := jnp.broadcast_shapes(y.shape, mean.shape)[:-1]) and not field.batch_rank:
-                field = Fields.of(field, shape)
-            mean = jnp.broadcast_to(mean, shape + self.event_shape)
-            if mean.shape[:-1] != field.x.shape[:-2]:
+            # Each field has a noise of its own.
+            field = Fields.of(field, shape[:-1]) if shape[:-1] and not field.batch_rank else field
+            if shape[:-1] != field.x.shape[:-2]:
                 raise ValueError(
                     f"y has shape {y.shape}, but the latent fields have {self.shape()}."
                 )
-            near = match(
-                latent_mode(field, mean, observation.start(y, mean), match, log_likelihood)
+            matched = self._propagated(
+                field, y, jnp.broadcast_to(mean, shape), effort or self._effort
             )
+            values, noise, centre, variance = matched
+            theirs = normal_log_density(values, centre, variance + noise)
+            near = Match(values, noise, observation.log_predictive(y, centre, variance) - theirs)
         else:
             near = observation.match(y)
-        residual = jnp.where(field.observed, near.values - mean, 0.0)
-        return Conditioned(replace(field, noise=field.noise + near.noise), residual), near
+        residual, log_ratio = (
+            jnp.where(field.observed, v, jnp.zeros(shape))
+            for v in (near.values - mean, near.log_ratio)
+        )
+        return (
+            Conditioned(replace(field, noise=field.noise + near.noise), residual),
+            log_ratio,
+            matched,
+        )
+
+    def _propagated(self, field: Field, y: Values, mean: Values, effort: Effort) -> Matched:
+        prior = self.process.variance + 0 * mean
+        centre, precision = self.observation.rough(y)
+        precision = jnp.where(field.observed, precision, 0.0)
+        values, noise = jnp.where(precision > 0, centre, mean), 1 / (precision + FLAT / prior)
+
+        def match(now: Matched) -> Match:
+            pairs = zip(self._match(y, now), now[:2], strict=False)
+            return Match(*(jnp.where(field.observed, *pair) for pair in pairs))
+
+        return propagate(field, mean, Matched(values, noise, mean, prior), match, effort)
+
+    def _match(self, y: Values, now: Matched) -> Match:
+        """The Gaussian measurement whose log density has y's slope and bend, in the cavity."""
+        log_density = lambda mean: self.observation.log_predictive(y, mean, now.variance)  # noqa: E731
+        slope, bend = slope_and_bend(log_density, now.mean)
+        total = 1 / jnp.maximum(bend, FLAT / now.variance)
+        return Match(now.mean + slope * total, jnp.maximum(total - now.variance, 1e-14 * total))
 
 
 def as_observed(process: GaussianProcess | ObservedProcess) -> ObservedProcess:

@@ -83,7 +83,7 @@ def _choices(fit: Fit) -> list[str]:
         _element("h2", "What was tried"),
         _element("p", " ".join(explanation.findings(problem, fit.draws)[1:])),
         explanation.evidence_table(problem).to_html(border=0, index=False, escape=True),
-        _element("p", f"The same model, without the search: {explanation.call(problem)}"),
+        _element("p", f"The most probable model, without the search: {explanation.call(problem)}"),
     ]
 
 

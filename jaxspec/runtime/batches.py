@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import PyTree
-from tqdm import tqdm
 
 from jaxspec.arrays.types import Indices
 from jaxspec.runtime.device import device_memory, plan
@@ -56,10 +55,14 @@ def map_rows(
     function: Callable[..., PyTree],
     shared: tuple,
     rows: PyTree,
-    bar: tqdm | None = None,
+    bar: Any = None,
     batch: int = BATCH,
+    keep: Callable[[PyTree], PyTree] | None = None,
 ) -> PyTree:
-    """`function(*shared, row)` for each index of the first axis of `rows`, stacked in NumPy."""
+    """`function(*shared, row)` for each index of the first axis of `rows`, stacked in NumPy.
+
+    `keep` picks the part of the results that is worth its memory.
+    """
     count = len(jax.tree.leaves(rows)[0])
     if plan().is_wide:
         # Padding is computed there, so a search's single steps get a program of their own.
@@ -71,6 +74,8 @@ def map_rows(
         found = _loop(function, shared, padded, np.array(len(index)))
         if bar is not None:
             bar.update(len(index))
-        return take(found, slice(len(index)))
+        return jax.tree.map(lambda v: v[: len(index)].copy(), keep(found) if keep else found)
 
+    if calls == 1:
+        return call(np.arange(count))
     return stack(map_in_threads(call, np.array_split(np.arange(count), calls)), np.concatenate)

@@ -36,8 +36,12 @@ PLANS = {"cpu": Plan(False, 2**18, 2**15), "accelerator": Plan(True, 2**23, 2**2
 forced_plan, sharing = jax.make_user_context(None), jax.make_user_context(False)
 
 
+def _chosen_device() -> Any:
+    return jax.default_device.value
+
+
 def default_device() -> Any:
-    chosen = jax.config.values["jax_default_device"]
+    chosen = _chosen_device()
     is_device = chosen is not None and not isinstance(chosen, str)
     return chosen if is_device else jax.local_devices(backend=chosen)[0]
 
@@ -56,7 +60,7 @@ def plan() -> Plan:
 
 def devices_for(rows: int) -> tuple[Any, ...]:
     """Those to share this much work between, inside `sharing`, unless the user has chosen one."""
-    is_free = sharing.value and jax.config.values["jax_default_device"] is None
+    is_free = sharing.value and _chosen_device() is None
     return (
         tuple(jax.devices()) if is_free and rows >= _LEAST_SHARED and jax.device_count() > 1 else ()
     )
@@ -64,7 +68,7 @@ def devices_for(rows: int) -> tuple[Any, ...]:
 
 def carried(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` in float64, with this thread's device and plan, which others do not inherit."""
-    device, name = jax.config.values["jax_default_device"], forced_plan.value
+    device, name = _chosen_device(), forced_plan.value
 
     def call(*args: Any) -> Any:
         with jax.enable_x64(True), jax.default_device(device), forced_plan(name):

@@ -95,7 +95,7 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
                 key = _key(call, *signature)
                 slot.program = _load(key) or _save(key, _compile(function, args, arrays))
         with _COLLECTIVES if slot.program.is_shared else nullcontext():
-            found = iter(jax.device_get(slot.program.executable(arrays)))
+            found = iter([np.asarray(v) for v in slot.program.executable(arrays)])
         return jax.tree.map(lambda v: next(found) if v is ... else v, slot.program.skeleton)
 
     return call
@@ -109,7 +109,13 @@ def afresh(function: Any) -> Any:
 
 def _settings() -> tuple[Any, ...]:
     """JAX's, apart from those that cannot change a program."""
-    return *(str(v) for k, v in jax.config.values.items() if not _IDLE.search(k)), plan_name()
+    values = jax.config.values
+    return *(str(values[name]) for name in _active(tuple(values))), plan_name()
+
+
+@cache
+def _active(names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if not _IDLE.search(name)]
 
 
 def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -> _Program:

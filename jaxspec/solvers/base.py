@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +25,29 @@ _MIN_BATCH = 256
 _MOST_PADDED, _LEAST_STEP = 8192, 64
 
 
+class Errors(NamedTuple):
+    """Values predicted one from another in turn: each standardised error, and the log of its sd.
+
+    `scores` is any further part of each one's log density, and `counts` how many each stands for.
+    """
+
+    errors: Values
+    log_sds: Values
+    scores: Values = 0.0
+    counts: Values = 1.0
+
+    def log_density(self) -> Array:
+        terms = normal_log_density(self.errors**2, 2 * jnp.asarray(self.log_sds), 1) + self.scores
+        return jnp.sum(self.counts * terms, -1)
+
+    def full(self) -> "Errors":
+        return Errors(*jnp.broadcast_arrays(*self))
+
+
+# From a noise and a vector r to Σ⁻¹r and the diagonal of Σ⁻¹.
+Pulls = Callable[[PerSite, Values], tuple[Values, PerSite]]
+
+
 class Factor(eqx.Module):
     """A factorisation Σ = LL′. Vectors lie along the last axis, and may be batched."""
 
@@ -41,8 +64,15 @@ class Factor(eqx.Module):
         """Σ⁻¹r."""
 
     @abc.abstractmethod
+    def log_sds(self) -> Array:
+        """The log of the sd of each value, given those before it."""
+
     def log_det(self) -> Array:
         """log |Σ|."""
+        return 2 * self.log_sds().sum()
+
+    def errors(self, residual: Values) -> Errors:
+        return Errors(self.whiten(residual), self.log_sds())
 
     @abc.abstractmethod
     def precision_diagonal(self) -> Array:
@@ -52,6 +82,9 @@ class Factor(eqx.Module):
         """log N(r; 0, Σ)."""
         squares = jnp.square(self.whiten(residual)).sum(-1)
         return normal_log_density(squares, self.log_det(), residual.shape[-1])
+
+    def pulls(self, residual: Values) -> tuple[Values, PerSite]:
+        return self.solve(residual), self.precision_diagonal()
 
     def gram(self, features: Sequence[Features]) -> Matrix:
         """U′Σ⁻¹U."""
@@ -122,9 +155,17 @@ class Solver(eqx.Module):
         """log N(residual; 0, Σ) for each row of `residual`, of shape `(k, n)`."""
         return self.factorize(kernel, x, noise).log_density(residual)
 
-    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
-        """From a noise and a vector r to Σ⁻¹r, for use with one noise after another."""
-        return lambda noise, residual: self.factorize(kernel, x, noise).solve(residual)
+    def errors(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Errors:
+        """What `log_density` is the sum of. They need have no derivative."""
+        return self.factorize(kernel, x, noise).errors(residual)
+
+    def of_errors(self, values: Values) -> Values:
+        """Numbers for each row, put beside that row's `errors`."""
+        return values
+
+    def pulls(self, kernel: Kernel, x: Locations) -> Pulls:
+        """For use with one noise after another."""
+        return lambda noise, residual: self.factorize(kernel, x, noise).pulls(residual)
 
     def predict(
         self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values, targets: Targets

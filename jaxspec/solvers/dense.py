@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Values
+from jaxspec.arrays.types import Given, Indices, Locations, PerSite, Values
 from jaxspec.kernels.base import Kernel
 from jaxspec.runtime.device import check_memory
-from jaxspec.solvers.base import Factor, Solver, normal_log_density
+from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, normal_log_density
 from jaxspec.solvers.packed import Packing
 
 # Roughly how many n × n arrays are alive while a gradient is computed.
@@ -44,8 +44,8 @@ class CholeskyFactor(Factor):
     def solve(self, residual: Values) -> Array:
         return self._substitute(self.whiten(residual), "T")
 
-    def log_det(self) -> Array:
-        return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
+    def log_sds(self) -> Array:
+        return jnp.log(jnp.diagonal(self.lower))
 
     def precision_diagonal(self) -> Array:
         return jnp.concatenate(
@@ -90,8 +90,23 @@ class CholeskyFactor(Factor):
 class Dense(Solver):
     """Exact, in O(n³) time and O(n²) memory."""
 
+    # That in which `errors` predicts the rows, if not their own.
+    order: Indices | None = None
+
     def at(self, x: np.ndarray) -> Solver:
-        return self
+        return Dense()
+
+    def padded(self, x: Locations) -> Solver:
+        if self.order is None:
+            return self
+        return Dense(np.append(self.order, np.arange(len(self.order), len(x))))
+
+    def errors(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Errors:
+        if (order := self.order) is None:
+            return super().errors(kernel, x, noise, residual)
+        found = super().errors(kernel, jnp.asarray(x)[order], noise[order], residual[..., order])
+        back = jnp.argsort(order)
+        return Errors(found.errors[..., back], found.log_sds[back])
 
     def check(self, kernel: Kernel, x: Given) -> None:
         check_dense(len(x), "Use solver=Vecchia(x) or, in fit, solver='vecchia'.")
@@ -102,15 +117,9 @@ class Dense(Solver):
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
         return _log_density(_packed_covariance(kernel, x, noise), residual)
 
-    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
+    def pulls(self, kernel: Kernel, x: Locations) -> Pulls:
         field = Packing(len(x)).unpack(_packed_covariance(kernel, x, 0.0))
-        return lambda noise, residual: _solve(field + jnp.diag(noise + 0 * residual), residual)
-
-
-def _solve(matrix: Matrix, vector: PerSite) -> PerSite:
-    """With derivatives that reuse the factor, and do not pass through it."""
-    factor = CholeskyFactor.of(lax.stop_gradient(matrix))
-    return lax.custom_linear_solve(matrix.dot, vector, lambda _, v: factor.solve(v), symmetric=True)
+        return lambda noise, residual: CholeskyFactor.of(field + jnp.diag(noise)).pulls(residual)
 
 
 def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:

@@ -4,6 +4,8 @@ Batched LAPACK calls are no faster at this size, and can deadlock XLA's thread p
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from jaxspec.runtime.device import plan
 
 # The name of all that the gradient needs to keep.
 REGRESSION = "regression"
+_STAGES = 4
 
 
 class Regression(NamedTuple):
@@ -36,31 +39,50 @@ def _square_index(size: int) -> np.ndarray:
     return np.maximum(index, index.T)
 
 
-def regress(lower: Array, vectors: Array) -> Regression:
-    """From lower triangles `(s(s + 1)/2, B)`, in `tril_indices` order, and vectors `(k, s, B)`."""
+def _by_tiles(
+    function: Callable[[tuple[Array, Array]], Array], lower: Array, vectors: Array
+) -> Array:
+    """On parts of the batch that stay in the cache."""
     count, size, batch = vectors.shape
-    index = _square_index(size)
-
-    def cross(table: Array, j: Array | int) -> tuple[Array, Array]:
-        return table[j] / jnp.where(table[j, j] > 0, table[j, j], jnp.nan), table[:, j]
-
-    # Carrying the pivot's row and column lets XLA update the table in place.
-    def pivot(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, row, column = state
-        table = lax.dynamic_update_index_in_dim(table - column[:, None] * row, row, j, 0)
-        return table, *cross(table, j + 1)
-
-    def gauss_jordan(part: tuple[Array, Array]) -> Array:
-        table = jnp.concatenate([part[0][index], part[1].swapaxes(0, 1)], axis=1)
-        return lax.fori_loop(0, size - 1, pivot, (table, *cross(table, 0)))[0][:, size - 1 :]
-
     most = max(8, plan().tile / size / (size + count))
     width = batch if batch <= most else math.gcd(batch, 2 ** int(math.log2(most)))
     parts = (
         jnp.moveaxis(a.reshape(*a.shape[:-1], batch // width, width), -2, 0)
         for a in (lower, vectors)
     )
-    table = jnp.moveaxis(lax.map(gauss_jordan, tuple(parts)), 0, -2).reshape(size, 1 + count, batch)
+    found = jnp.moveaxis(lax.map(function, tuple(parts)), 0, -2)
+    return found.reshape(*found.shape[:-2], batch)
+
+
+def _pivot(
+    j: Array, state: tuple[Array, Array, Array], keeps_row: bool
+) -> tuple[Array, Array, Array]:
+    """Carrying the pivot's row and column lets XLA update the table in place."""
+    table, row, column = state
+    table -= column[:, None] * row
+    table = lax.dynamic_update_index_in_dim(table, row, j, 0) if keeps_row else table
+    return table, *_cross(table, j + 1)
+
+
+def _cross(table: Array, j: Array | int) -> tuple[Array, Array]:
+    return table[j] / jnp.where(table[j, j] > 0, table[j, j], jnp.nan), table[:, j]
+
+
+def _eliminated(table: Array, count: int, keeps_rows: bool) -> Array:
+    return lax.fori_loop(
+        0, count, partial(_pivot, keeps_row=keeps_rows), (table, *_cross(table, 0))
+    )[0]
+
+
+def regress(lower: Array, vectors: Array) -> Regression:
+    """From lower triangles `(s(s + 1)/2, B)`, in `tril_indices` order, and vectors `(k, s, B)`."""
+    index = _square_index(size := vectors.shape[1])
+
+    def gauss_jordan(part: tuple[Array, Array]) -> Array:
+        table = jnp.concatenate([part[0][index], part[1].swapaxes(0, 1)], axis=1)
+        return _eliminated(table, size - 1, True)[:, size - 1 :]
+
+    table = _by_tiles(gauss_jordan, lower, vectors)
     return Regression(
         (-table[:, 0]).at[-1].set(1.0),
         jnp.where(table[-1, 0] > 0, table[-1, 0], jnp.nan),
@@ -88,6 +110,24 @@ def _whitening_weights_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tup
     multiply = lambda vector: (lower[index[:-1, :-1]] * vector).sum(1)  # noqa: E731
     solved = lax.custom_linear_solve(multiply, g[:-1], solve, symmetric=True)
     return w, -jnp.pad(solved, [(0, 1), (0, 0)]) - w * (w * g).sum(0) / 2
+
+
+def last_errors(lower: Array, vectors: Array) -> Array:
+    """For the last variable given the others: its log sd, and each vector's standardised error."""
+    if len(vectors) > (size := vectors.shape[1]):
+        contrast, variance, _ = regress(lower, vectors[:0])
+        found = jnp.vstack([variance, (contrast * vectors).sum(1)])
+    else:
+        found = _by_tiles(partial(_schur_complement, _square_index(size)), lower, vectors)
+    return jnp.vstack([jnp.log(found[0]) / 2, found[1:] / jnp.sqrt(found[0])])
+
+
+def _schur_complement(index: np.ndarray, part: tuple[Array, Array]) -> Array:
+    """The table is cut down in a few stages, since a loop's shapes cannot change."""
+    table = jnp.concatenate([part[0][index], part[1]])
+    for stage in np.array_split(range(len(index) - 1), _STAGES):
+        table = _eliminated(table, len(stage), False)[len(stage) :, len(stage) :]
+    return table[:, 0]
 
 
 def _log_density(error: Array, variance: Array) -> Array:

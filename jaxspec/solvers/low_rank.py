@@ -21,7 +21,7 @@ from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Scalar, Valu
 from jaxspec.kernels.base import Constant, Kernel
 from jaxspec.kernels.tables import each_on_columns
 from jaxspec.kernels.terms import Terms, only, summands
-from jaxspec.solvers.base import Factor, Solver, check_built_for
+from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for
 from jaxspec.solvers.features import Basis, Features, times, transposed_times
 from jaxspec.solvers.targets import Block, Targets
 
@@ -58,8 +58,17 @@ class LowRankFactor(Factor):
     def solve(self, residual: Values) -> Array:
         return self.near.solve(residual - times(self.features, self.weights(residual)))
 
-    def log_det(self) -> Array:
-        return self.near.log_det() + 2 * jnp.log(jnp.diagonal(self.root)).sum()
+    def log_sds(self) -> Array:
+        """The weights' share is spread evenly, since this root is not triangular."""
+        near = self.near.log_sds()
+        return near + jnp.log(jnp.diagonal(self.root)).sum() / len(near)
+
+    def errors(self, residual: Values) -> Errors:
+        """Those of the values given the weights, and then the weights themselves."""
+        weights = self.weights(residual)
+        near = self.near.errors(residual - times(self.features, weights))
+        log_sds = jnp.log(jnp.diagonal(self.root)) - np.log(2 * np.pi) / 2
+        return Errors(jnp.hstack([near.errors, weights]), jnp.hstack([near.log_sds, log_sds]))
 
     def log_density(self, residual: Values) -> Array:
         pull = transposed_times(self.features, self.near.solve(residual))
@@ -116,14 +125,18 @@ class LowRank(Solver):
         near = self.near.factorize(*self._near(kernel, x), noise + remainder)
         return LowRankFactor.of(near, features) if features else near
 
-    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
+    def pulls(self, kernel: Kernel, x: Locations) -> Pulls:
         features, remainder = _features(kernel, x, self.bases)
-        inverse = self.near.inverse(*self._near(kernel, x))
+        near = self.near.pulls(*self._near(kernel, x))
 
-        def solve(noise: PerSite, residual: PerSite) -> PerSite:
-            if isinstance(factor := self.factorize(kernel, x, noise), LowRankFactor):
-                residual = residual - times(features, factor.weights(residual))
-            return inverse(noise + remainder, residual)
+        def solve(noise: PerSite, residual: PerSite) -> tuple[Values, PerSite]:
+            if not isinstance(factor := self.factorize(kernel, x, noise), LowRankFactor):
+                return near(noise + remainder, residual)
+            residual -= times(features, factor.weights(residual))
+            stacked = jnp.vstack([residual, *(each.dense().T for each in features)])
+            pulls, precision = near(noise + remainder, stacked)
+            less = jnp.square(solve_triangular(factor.root, pulls[1:], lower=True)).sum(0)
+            return pulls[0], jnp.maximum(precision - less, 1 / (kernel.evaluate(x, x) + noise))
 
         return solve
 

@@ -4,17 +4,17 @@ The field is the same at all of a site's rows, so the deviations are of the nois
 independent of the means, and cost no more than a sum.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxspec.arrays.types import Given, Indices, Locations, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.solvers.base import Factor, Solver, check_built_for, normal_log_density
+from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for, normal_log_density
 from jaxspec.solvers.targets import Block, Targets
 from jaxspec.space.locations import first_at_same_site
 
@@ -66,9 +66,18 @@ class _Weights(NamedTuple):
         contrasts = jnp.asarray(white).at[..., self.pools.firsts].set(0.0)
         return means[..., self.pools.sites] + self.reflected(contrasts) / jnp.sqrt(self.precisions)
 
-    def solve(self, solve_means: Callable[[Values], Array], residual: Values) -> Array:
-        pulls = solve_means(self.means(residual))[..., self.pools.sites]
+    def contrasts(self, residual: Values) -> Array:
+        """Standard normals, and zero at each site's first row."""
+        return self.reflected(jnp.sqrt(self.precisions) * self.deviations(residual))
+
+    def solved(self, of_means: Values, residual: Values) -> Array:
+        """Σ⁻¹r, from that of the means."""
+        pulls = of_means[..., self.pools.sites]
         return self.precisions * self.deviations(residual) + self.shares * pulls
+
+    def diagonal(self, of_means: Vector) -> Array:
+        """The diagonal of Σ⁻¹, from that of the means."""
+        return self.precisions * (1 - self.shares) + self.shares**2 * of_means[self.pools.sites]
 
     def log_sds(self) -> Array:
         """What each row adds to the log determinant of its site's mean, halved."""
@@ -86,21 +95,18 @@ class PooledFactor(Factor):
 
     def whiten(self, residual: Values) -> Array:
         weights = self.weights
-        contrasts = weights.reflected(jnp.sqrt(weights.precisions) * weights.deviations(residual))
+        contrasts = weights.contrasts(residual)
         means = self.of_means.whiten(weights.means(residual))
         return contrasts.at[..., weights.pools.firsts].set(means, unique_indices=True)
 
     def solve(self, residual: Values) -> Array:
-        return self.weights.solve(self.of_means.solve, residual)
+        return self.weights.solved(self.of_means.solve(self.weights.means(residual)), residual)
 
-    def log_det(self) -> Array:
-        return self.of_means.log_det() + 2 * self.weights.log_sds().sum()
+    def log_sds(self) -> Array:
+        return self.weights.log_sds().at[self.weights.pools.firsts].add(self.of_means.log_sds())
 
     def precision_diagonal(self) -> Array:
-        pools, precisions, shares = self.weights
-        return (
-            precisions * (1 - shares) + shares**2 * self.of_means.precision_diagonal()[pools.sites]
-        )
+        return self.weights.diagonal(self.of_means.precision_diagonal())
 
 
 class Pooled(Solver):
@@ -170,12 +176,33 @@ class Pooled(Solver):
         within = normal_log_density(squares, 2 * weights.log_sds().sum(), count)
         return solver.log_density(kernel, *distinct) + within
 
-    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
-        inverse = self.solver.inverse(kernel, jnp.asarray(x)[self.pools.firsts])
+    def errors(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Errors:
+        weights, (solver, *distinct) = (
+            self.pools.weighted(noise)[0],
+            self.distinct(x, noise, residual),
+        )
+        means, firsts = solver.errors(kernel, *distinct), self.pools.firsts
+        errors, log_sds = weights.contrasts(residual), weights.log_sds()
+        if not solver.is_sketch:
+            return Errors(
+                errors.at[:, firsts].set(means.errors), log_sds.at[firsts].add(means.log_sds)
+            )
+        within = Errors(errors, log_sds.at[firsts].add(-np.log(2 * np.pi) / 2))
+        return jax.tree.map(lambda *parts: jnp.hstack(parts), within.full(), means.full())
 
-        def solve(noise: PerSite, residual: PerSite) -> PerSite:
+    def of_errors(self, values: Values) -> Values:
+        if not self.is_sketch:
+            return values
+        means = self.solver.of_errors(values[..., self.pools.firsts])
+        return jnp.concatenate([values.at[..., self.pools.firsts].set(0.0), means], -1)
+
+    def pulls(self, kernel: Kernel, x: Locations) -> Pulls:
+        of_means = self.solver.pulls(kernel, jnp.asarray(x)[self.pools.firsts])
+
+        def solve(noise: PerSite, residual: Values) -> tuple[Values, PerSite]:
             weights, noise = self.pools.weighted(noise)
-            return weights.solve(lambda means: inverse(noise, means), residual)
+            pull, precision = of_means(noise, weights.means(residual))
+            return weights.solved(pull, residual), weights.diagonal(precision)
 
         return solve
 

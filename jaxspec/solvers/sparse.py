@@ -47,8 +47,8 @@ class BandedFactor(Factor):
         white = self._substitute(self._split(residual), self.left, "N")
         return self._join(self._substitute(white, jnp.roll(self.left, -1, 0).mT, "T"), residual)
 
-    def log_det(self) -> Array:
-        return 2 * jnp.log(jnp.diagonal(self.diagonal, axis1=1, axis2=2)).sum()
+    def log_sds(self) -> Array:
+        return jnp.log(jnp.diagonal(self.diagonal, axis1=1, axis2=2)).ravel()[self.places]
 
     def precision_diagonal(self) -> Array:
         return jnp.diagonal(self.precision_band()[:, 0], axis1=1, axis2=2).ravel()[self.places]

@@ -19,8 +19,13 @@ from jaxspec.data.frames import as_locations_table
 from jaxspec.kernels.base import Kernel
 from jaxspec.runtime.device import check_memory, devices_for, plan
 from jaxspec.runtime.sharding import map_chunks
-from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed
-from jaxspec.solvers.elimination import REGRESSION, conditional_log_density, whitening_weights
+from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for, check_fixed
+from jaxspec.solvers.elimination import (
+    REGRESSION,
+    conditional_log_density,
+    last_errors,
+    whitening_weights,
+)
 from jaxspec.solvers.features import Features
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.pooled import Pooled, Pools
@@ -63,8 +68,8 @@ class VecchiaFactor(Factor):
     def solve(self, residual: Values) -> Array:
         return _each(lambda r: self._gather(self.weights * self._multiply(r)[:, None]), residual)
 
-    def log_det(self) -> Array:
-        return -2 * jnp.log(self.weights[:, -1]).sum()
+    def log_sds(self) -> Array:
+        return jnp.zeros(len(self.sites)).at[self.sites[:, -1]].set(-jnp.log(self.weights[:, -1]))
 
     def precision_diagonal(self) -> Array:
         return self._gather(self.weights**2)
@@ -215,8 +220,8 @@ class Vecchia(Solver):
     def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor:
         return self._factor(self._covariances(kernel, x), noise)
 
-    def inverse(self, kernel: Kernel, x: Locations) -> Callable[[PerSite, PerSite], PerSite]:
-        """Each row is from exact kriging among its nearest, so that Newton's steps stay sound.
+    def pulls(self, kernel: Kernel, x: Locations) -> Pulls:
+        """Each row is from exact kriging among its nearest, so that a cavity is a distribution.
 
         The factor's own solve is no kriging at all, and errs badly where the noise is large.
         """
@@ -224,9 +229,9 @@ class Vecchia(Solver):
         covariances = self._covariances(kernel, x)
         kept = local._map(lambda _, sites, counts: covariances(sites), ())
 
-        def solve(noise: PerSite, residual: PerSite) -> PerSite:
+        def solve(noise: PerSite, residual: Values) -> tuple[Values, PerSite]:
             factor = local._factor(lambda _, lower: lower, noise, kept)
-            return factor.weights[:, -1] * factor.whiten(residual)
+            return factor.weights[:, -1] * factor.whiten(residual), factor.weights[:, -1] ** 2
 
         return solve
 
@@ -240,6 +245,22 @@ class Vecchia(Solver):
             return conditional_log_density(lower, values) @ counts
 
         return self._map(total, (noise, residual)).sum(0)
+
+    def errors(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Errors:
+        """In the order of the rows, unless this is a sketch."""
+        covariances, own = self._covariances(kernel, x), self.sites[:, -1]
+
+        def each(data: tuple[PerSite, Values], sites: Array, _: Array) -> Array:
+            noise, residual = data
+            values = jnp.where(sites >= 0, jnp.asarray(residual)[:, sites], 0.0)
+            return last_errors(_with_noise(covariances(sites), sites, noise), values).T
+
+        found = self._map(each, (noise, residual)).reshape(-1, len(residual) + 1)[: len(own)]
+        found = found if self.is_sketch else found.at[own].set(found, unique_indices=True)
+        return Errors(found[:, 1:].T, found[:, 0], counts=self.counts)
+
+    def of_errors(self, values: Values) -> Values:
+        return values[..., self.sites[:, -1]] if self.is_sketch else values
 
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         check_fixed("x_new, like the solver,", (x_new, self))

@@ -6,63 +6,62 @@ from typing import Any
 
 from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
-from jaxspec.model.estimates import Estimates
 from jaxspec.model.options import ABOUT, Options
-from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
-from jaxspec.runtime.progress import progress_bar
-from jaxspec.workflow.fitting import DATA_ARGUMENTS, fit_data, read
-from jaxspec.workflow.ingredients import INGREDIENTS, NEEDED_EVIDENCE, Ingredient
-from jaxspec.workflow.preparation import scan_of, with_metric
+from jaxspec.workflow.draft import Draft
+from jaxspec.workflow.fitting import DATA_ARGUMENTS, check, read, sampled, searching
+from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
 from jaxspec.workflow.result import Fit
-from jaxspec.workflow.scout import Scout
+from jaxspec.workflow.weighing import starting_scales, weighed, without_the_absent
+
+# Small data cannot resolve more, and each knot costs an evaluation at every step.
+_KNOTS, _MOST_FOR_FEW_KNOTS = 12, 5000
 
 
 def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fit:
     """`fit`, with the model chosen from the data. `Fit.explain` says what was found.
 
-    It weighs wild values, a trend, a direction, a transform, local variance and cycles by their
-    evidence, and keeps those with odds of ten to one. It takes every argument of `fit`. An option
-    that is given is fixed, and `method` is "laplace" unless it is given.
+    One model holds wild values, a trend, a direction, a transform, local variance and cycles. Each
+    acts as far as the data believe it. It takes every argument of `fit`. An option that is given
+    is fixed, and `method` is "laplace" unless it is given.
     """
     given = {name: options.pop(name) for name in DATA_ARGUMENTS if name in options}
     if unknown := set(options) - set(ABOUT):
         raise TypeError(f"auto_fit() got an unexpected keyword argument {unknown.pop()!r}")
     options.setdefault("method", "laplace")
     asked, data = read(checked(Options(**options)), x, y, **given)
+    Specification.choose(asked, data)
     _check(asked, data)
-    free = [each for each in INGREDIENTS if not {each.option, each.overlaps} & set(options)]
+    with searching(asked, progress) as bar:
+        problem, tried = _with_everything(asked, data, set(options))
+        if progress:
+            words = ", ".join(each.words for each in tried)
+            bar.write(
+                f"Fitting {len(data.x):,} locations"
+                + f", and weighing {words}" * bool(tried)
+                + ".",
+                sys.stderr,
+            )
+        draft = weighed(Draft.of(problem, bar), tried)
+        return sampled(draft, without_the_absent(draft.problem, tried), bar, progress)
+
+
+def _with_everything(
+    asked: Options, data: Data, given: set[str]
+) -> tuple[Problem, list[Ingredient]]:
+    free = [each for each in INGREDIENTS if not {each.option, each.overlaps} & given]
     tried = [each for each in free if _applies(each, asked, data)]
-    weighed: dict[str, float | None] = {
-        each.option: None for each in INGREDIENTS if each not in free
-    }
-    if not tried:
-        return fit_data(asked, data, progress, Estimates(weighed=tuple(weighed.items())))
-    if progress:
-        print(f"Weighing {', '.join(each.words for each in tried)}.", file=sys.stderr)
-    with progress_bar("Weighing", progress) as bar:
-        bar.total = len(tried)
-        scout = Scout.of(asked, data, tried, bar)
-        for each in tried:
-            evidence, scout = scout.weigh(each)
-            weighed[each.option] = float(evidence)
-            if evidence > NEEDED_EVIDENCE:
-                asked = replace(asked, **{each.option: each.value})
-            bar.update()
-    spec = Specification.choose(asked, data, report_idle=False)
-    found = Problem(spec, data, Estimates(weighed=tuple(weighed.items())))
-    return fit_data(
-        asked, data, progress, with_metric(found, scout.model, scout.peak.draw).estimates
-    )
+    asked = replace(asked, **{each.option: each.value for each in tried})
+    if asked.kernel == "spline" and data.x.shape[1] > 1 and len(data.x) <= _MOST_FOR_FEW_KNOTS:
+        asked = replace(asked, num_knots=asked.num_knots or _KNOTS)
+    problem = Problem(Specification.choose(asked, data, report_idle=False), data)
+    fixed = tuple((each.option, None) for each in INGREDIENTS if each not in free)
+    return problem.estimated(weighed=fixed, scales=starting_scales(problem, tried)), tried
 
 
 def _check(options: Options, data: Data) -> None:
-    problem = Problem(Specification.choose(options, data, report_idle=False), data)
-    problem.design.check()
-    Prior.of(problem)
-    if problem.spec.lines:
-        scan_of(problem)
+    check(Problem(Specification.choose(options, data, report_idle=False), data))
 
 
 def _applies(ingredient: Ingredient, asked: Options, data: Data) -> bool:

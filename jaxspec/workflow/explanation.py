@@ -1,10 +1,10 @@
 """A fit in plain words."""
 
-import math
 import textwrap
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxspec.arrays.checks import name_rows
 from jaxspec.arrays.types import Records
@@ -16,6 +16,8 @@ from jaxspec.model.scaling import resolved
 from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
 
 _LEVELS = 0.5, 0.9, 0.95
+# Odds of ten to one.
+_CLEAR = 2.3
 # Whole numbers with a larger median behave as continuous ones do.
 _MOST_COUNT, _MANY_ZEROS = 20, 0.25
 
@@ -28,7 +30,7 @@ def explanation(problem: Problem, draws: Records, ranks: np.ndarray, converged: 
         table.to_string(index=False) if len(table) else "",
         textwrap.fill(verdict, 96),
         textwrap.fill(advice(problem), 96),
-        f"The same model, without the search:\n    {call(problem)}",
+        f"The most probable model, without the search:\n    {call(problem)}",
     ]
     return "\n\n".join(filter(None, parts))
 
@@ -54,20 +56,27 @@ def _is_used(ingredient: Ingredient, problem: Problem) -> bool:
     return getattr(spec, ingredient.option) != getattr(Options, ingredient.option)
 
 
+def _is_likely(ingredient: Ingredient, problem: Problem, least: float = 0.0) -> bool:
+    log_odds = dict(problem.estimates.weighed).get(ingredient.option)
+    return _is_used(ingredient, problem) and (log_odds is None or log_odds > least)
+
+
 def findings(problem: Problem, draws: Records) -> list[str]:
     spec, data, weighed = problem.spec, problem.data, dict(problem.estimates.weighed)
     found = [f"A Gaussian process for {data.observed.sum():,} values of {data.value_name}."]
     shown = [
-        each.words for each in INGREDIENTS if weighed.get(each.option) and _is_used(each, problem)
+        each.words
+        for each in INGREDIENTS
+        if weighed.get(each.option) and _is_likely(each, problem, _CLEAR)
     ]
     if not any(evidence is not None for evidence in weighed.values()):
         found.append("Its options were given, and none was chosen from the data.")
     elif shown:
         found.append(f"The data show {'; '.join(shown)}.")
     else:
-        found.append("The data show no structure beyond a plain stationary Gaussian field.")
+        found.append("The data show no clear structure beyond a plain stationary Gaussian field.")
     typical = {name: np.median(values, (0, 1)) for name, values in draws.items()}
-    if np.shape(typical.get("angle", [])) == ():
+    if np.shape(typical.get("angle", [])) == () and (weighed.get("anisotropic") or np.inf) > _CLEAR:
         found.append(
             f"The range is longest at {np.degrees(typical['angle']) % 180:.0f}° anticlockwise from "
             f"the first axis, and {typical['ratio']:.2g} of that across it."
@@ -82,24 +91,25 @@ def findings(problem: Problem, draws: Records) -> list[str]:
 
 
 def evidence_table(problem: Problem) -> pd.DataFrame:
-    spec, weighed, rows = problem.spec, dict(problem.estimates.weighed), []
+    weighed, rows = dict(problem.estimates.weighed), []
     for each in INGREDIENTS if weighed else ():
-        evidence = weighed.get(each.option)
-        verdict = "kept" if _is_used(each, problem) else "left out"
-        if evidence is None:
+        if (log_odds := weighed.get(each.option)) is None:
             verdict = "as given" if each.option in weighed else "does not apply"
-        elif each.option == "lines" and spec.lines and not problem.estimates.found_lines:
-            verdict = "the spline explains it"
-        rows.append((each.words, f"{each.option}={each.value!r}", _odds(evidence), verdict))
-    return pd.DataFrame(rows, columns=["tried", "option", "odds for it", "verdict"])
+        elif _is_used(each, problem):
+            verdict = "kept" if log_odds > _CLEAR or each.option == "lines" else "shrunk"
+        else:
+            verdict = (
+                "the spline explains it" if each.option == "lines" and log_odds > 0 else "left out"
+            )
+        rows.append((each.words, f"{each.option}={each.value!r}", _chance(log_odds), verdict))
+    return pd.DataFrame(rows, columns=["tried", "option", "probability", "verdict"])
 
 
-def _odds(evidence: float | None) -> str:
-    if evidence is None:
+def _chance(log_odds: float | None) -> str:
+    if log_odds is None:
         return ""
-    digits = abs(evidence) / math.log(10)
-    size = f"{10**digits:,.{int(digits < 1)}f}" if digits < 5 else f"10^{digits:.0f}"
-    return f"{size} to 1" if evidence > 0 else f"1 to {size}"
+    percent = round(100 * special.expit(log_odds))
+    return {0: "under 1%", 100: "over 99%"}.get(percent, f"{percent}%")
 
 
 def advice(problem: Problem) -> str:
@@ -122,12 +132,13 @@ def advice(problem: Problem) -> str:
 
 
 def call(problem: Problem) -> str:
-    """Python that gives this model."""
+    """Python that gives the most probable model."""
     spec, data = problem.spec, problem.data
     usual = resolved(Options(lonlat=are_degrees(data.coordinate_names)), data.points)
     options = {k: v for k in ABOUT if k != "log" and (v := getattr(spec, k)) != getattr(usual, k)}
-    if not problem.estimates.found_lines:
-        options.pop("lines", None)
+    for each in INGREDIENTS:
+        if getattr(spec, each.option) == each.value and not _is_likely(each, problem):
+            options.pop(each.option, None)
     given = [
         k
         for k in ("known_noise", "exposure", "trials", "censored", "secondary", "time")

@@ -3,29 +3,30 @@
 import inspect
 import sys
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
 from jaxspec.arrays.checks import name_rows
 from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
-from jaxspec.inference.draws import spaced
-from jaxspec.inference.methods import run_sampler
-from jaxspec.model.estimates import Estimates
+from jaxspec.inference.methods import computing, run_sampler
+from jaxspec.ingredients import outliers
 from jaxspec.model.field_model import FieldModel
+from jaxspec.model.mean import LinearMean
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
-from jaxspec.model.scaling import MAX_FOR_WEIGHTS
 from jaxspec.model.specification import Specification, checked
 from jaxspec.posterior.posterior import Posterior
 from jaxspec.posterior.sites import Site
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import monte_carlo
-from jaxspec.workflow.preparation import prepared, tell_of_dominant_values, with_local_variance
+from jaxspec.workflow.draft import Draft, scan_of
 from jaxspec.workflow.result import Fit
 
 DATA_ARGUMENTS = (
@@ -39,7 +40,6 @@ DATA_ARGUMENTS = (
     "time",
     "crs",
 )
-_TYPICAL_DRAWS = 8
 
 Function = TypeVar("Function", bound=Callable[..., Fit])
 
@@ -110,29 +110,58 @@ def read(asked: Options, x: Given, y: Given, **given: Any) -> tuple[Options, Dat
     return replace(asked, lonlat=data.lonlat), data
 
 
-def fit_data(asked: Options, data: Data, progress: bool, estimates: Estimates | None = None) -> Fit:
-    problem = Problem(spec := Specification.choose(asked, data), data, estimates or Estimates())
-    problem.design.check()
-    Prior.of(problem)
-    tell_of_dominant_values(problem)
+def fit_data(asked: Options, data: Data, progress: bool) -> Fit:
+    problem = Problem(spec := Specification.choose(asked, data), data)
+    check(problem)
+    _tell_of_dominant_values(problem)
     if progress:
         print(f"Fitting {len(data.x):,} locations with {spec}.", file=sys.stderr)
-    with progress_bar("Finding the mode", progress) as bar:
-        model = FieldModel.of(problem := prepared(problem, bar))
-        can_weight = len(np.unique(model.x, axis=0)) <= MAX_FOR_WEIGHTS
-        chains = run_sampler(
-            spec.method, model, spec.seed, bar, spec.num_chains, spec.max_draws, can_weight
-        )
-    problem = replace(problem, spec=replace(spec, method=chains.taken_over_by or spec.method))
+    with searching(spec, progress) as bar:
+        draft = Draft.of(problem, bar)
+        draft = (draft.with_outliers() if spec.likelihood == "robust" else draft).with_metric()
+        draft = draft.with_lines()[0] if spec.lines else draft
+        return sampled(draft, draft.problem, bar, progress)
+
+
+def check(problem: Problem) -> None:
+    """Refuse, before any computing, options that do not suit the data."""
+    problem.design.check()
+    Prior.of(problem)
+    if problem.spec.lines:
+        scan_of(problem)
+
+
+@contextmanager
+def searching(options: Options, progress: bool) -> Iterator[tqdm]:
+    with computing(options.num_chains), progress_bar("Finding the mode", progress) as bar:
+        yield bar
+
+
+def sampled(draft: Draft, problem: Problem, bar: tqdm, progress: bool) -> Fit:
+    """The fit of a problem that has the draft's posterior."""
+    spec = problem.spec
+    limits = spec.num_chains, spec.max_draws
+    chains = run_sampler(spec.method, draft.model, spec.seed, bar, *limits, draft.mode)
+    bar.close()
+    problem = problem.with_options(method=chains.taken_over_by or spec.method)
+    if spec.local_variance:
+        weighting = tuple(draft.local_variance.weighting)
+        problem = problem.estimated(innovations=np.abs(draft.errors), weighting=weighting)
+    model = FieldModel.of(problem)
     draws = {name: values for name, values in chains.draws.items() if not name.startswith("_")}
     if spec.kernel == "monte_carlo":
         chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(Site(model, "y"), draws)
-    if spec.local_variance:
-        problem = with_local_variance(problem, model, spaced(draws, _TYPICAL_DRAWS))
-        model = model.with_columns_of(problem)
     for geometry in model.prior.geometries:
         draws |= geometry.derive(draws)
     result = Fit(problem, Posterior(model, chains._replace(draws=draws)))
     if progress and len(result.outliers):
         print(f"Set aside {name_rows(result.outliers, 20)} (counting from 0).", file=sys.stderr)
     return result
+
+
+def _tell_of_dominant_values(problem: Problem) -> None:
+    spec, own = problem.spec, problem.data.alone(0)
+    if spec.likelihood == "gaussian" and spec.transform != "auto" and own.y.ndim == 1:
+        residuals = LinearMean.of(own.response(spec.log), problem.design(own.x, own.covariates))[1]
+        points, rows = problem.data.points[: len(own.y)], np.flatnonzero(problem.data.observed)
+        outliers.tell_of_dominant(points @ problem.metric, residuals, own.value_name, rows)

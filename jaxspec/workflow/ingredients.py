@@ -1,10 +1,6 @@
 """What `auto_fit` may add to the plain model. To try something else, add a row."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
-
-# Odds of ten to one, so that plain data rarely get an ingredient by chance.
-NEEDED_EVIDENCE = 2.3
 
 
 class Ingredient(NamedTuple):
@@ -14,23 +10,23 @@ class Ingredient(NamedTuple):
         option: Its name.
         value: Its value.
         words: What it means for the data.
-        absent: For the sites that it adds, by the start of their names, the values that turn it
-            off. An ingredient with none has a function of its own in `scout.TESTS`.
+        site: The normal site that is zero where it is absent. An ingredient with none has a
+            function of its own in `weighing`.
         overlaps: Another option that settles it, if that is given.
     """
 
     option: str
     value: Any
     words: str
-    absent: Mapping[str, float] = {}
+    site: str = ""
     overlaps: str = ""
 
 
 INGREDIENTS = (
     Ingredient("likelihood", "robust", "a few wild values"),
-    Ingredient("trend", 1, "a slope across the region", {"_effects": 0.0}),
-    Ingredient("anisotropic", True, "a preferred direction", {"anisotropy": 0.0}),
-    Ingredient("transform", "auto", "skewed values", {"_skew": 0.0, "_tails": 1e-3}, "log"),
+    Ingredient("trend", 1, "a slope across the region", "_effects"),
+    Ingredient("anisotropic", True, "a preferred direction", "anisotropy"),
+    Ingredient("transform", "auto", "skewed values", "_skew", "log"),
     Ingredient("local_variance", True, "rough places and calm ones"),
     Ingredient("lines", "auto", "cycles or stripes"),
 )

@@ -14,7 +14,7 @@ def _from_1(header: Header) -> Header:
 
 
 def _from_2(header: Header) -> Header:
-    """Format 3 records how the data came, and gives repeated sites a noise in two parts."""
+    """Format 3 records how the data came. `Specification.format` keeps the older model."""
     names = [[kind, kind] for kind in ("exposure", "trials")]
     return header | {"is_literal": True, "measure_names": names}
 

@@ -26,7 +26,7 @@ from jaxspec.posterior import curves, files
 from jaxspec.posterior.export import as_arviz, summarise
 from jaxspec.posterior.pointwise import Pointwise
 from jaxspec.posterior.posterior import Posterior
-from jaxspec.posterior.representatives import representatives
+from jaxspec.posterior.representatives import balanced, representatives
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import stack, take
 from jaxspec.space.locations import as_unit_vector
@@ -40,6 +40,8 @@ _LISTED = "slope", "angle", "ratio", "period", "line_share", "line_angle"
 _LARGE_DRAWS = 4
 # For a large dense matrix, choosing fewer would cost more than it saves.
 _DEAR_DRAWS = 64
+# For `auto_fit`, whose errors are then a few hundredths of an sd.
+_MAP_DRAWS = 16
 
 
 class Fit:
@@ -368,7 +370,10 @@ class Fit:
 
     @cached_property
     def _usual_draws(self) -> int | Indices:
-        if self.problem.spec.solver != "dense":
+        is_dense = self.problem.spec.solver == "dense"
+        if self.problem.estimates.scales:
+            return balanced(self.draws, _MAP_DRAWS if is_dense else _LARGE_DRAWS)
+        if not is_dense:
             return _LARGE_DRAWS
         model, count = self._model, len(self.data.points)
         # Pilot locations lie around the sites, which says nothing of other variables.

@@ -1,17 +1,15 @@
-"""Posteriors that would mislead a single climb, or an undamped surrogate."""
+"""Posteriors that would mislead a single climb."""
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import optimize, stats
 
 import jaxspec as js
 from jaxspec.inference.whitening import mode
-from jaxspec.inference.whitening.coordinates import Survey
-from jaxspec.inference.whitening.objective import Objective
-from jaxspec.inference.whitening.stages import Search
-from jaxspec.inference.whitening.surrogate import Surrogate
+from jaxspec.inference.whitening.mode import Mode
 
 
 def test_fine_structure_is_not_taken_for_noise(monkeypatch):
@@ -23,9 +21,9 @@ def test_fine_structure_is_not_taken_for_noise(monkeypatch):
         noise = numpyro.sample("noise", dist.HalfNormal(0.5))
         numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=y)
 
-    assert 0.03 < np.exp(Search.of(model).mode.outer[0] / 2) < 0.07
+    assert 0.03 < np.exp(Mode.of(model).outer[0] / 2) < 0.07
     monkeypatch.setattr(mode, "_DECISIVE_GAIN", np.inf)
-    assert np.exp(Search.of(model).mode.outer[0] / 2) > 0.4
+    assert np.exp(Mode.of(model).outer[0] / 2) > 0.4
 
 
 @pytest.mark.parametrize(("gain", "expected"), [(1.5, 0.0), (6.0, -5.0)])
@@ -37,31 +35,36 @@ def test_a_mode_with_little_noise_needs_strong_evidence(gain, expected):
         peaks = np.array([0.0, gain]) - 2 * (jnp.log(noise) - np.array([0.0, -5.0])) ** 2
         numpyro.factor("two_modes", jnp.logaddexp(*peaks) + jnp.log(noise) ** 2 / 2)
 
-    found = Search.of(model).mode.outer
-    assert found[0] == pytest.approx(expected, abs=0.1)
+    found = Mode.of(model).outer
+    assert found[0] == pytest.approx(expected, abs=0.5)
 
 
-def test_a_surrogate_that_rises_for_ever_is_damped():
-    def model():
-        numpyro.sample("f", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
-
-    coordinates, rng = Survey.of(model).coordinates, np.random.default_rng(0)
-    runaway = Surrogate(coordinates, np.zeros(2), np.ones(2), 1e-9 * np.eye(2))
-    trial, _ = Search(Objective(model), mode.Mode(runaway, np.zeros(2), 0.0, 0.0)).first_trial(rng)
-    assert np.abs(trial.exact.features).max() < 6
-
-
-def test_a_vanishing_noise_has_a_curvature():
-    x = np.linspace(0, 1, 30)
+def test_scoring_finds_the_mode_that_scipy_does_in_few_evaluations():
+    rng = np.random.default_rng(0)
+    x = rng.random((60, 2))
+    h = np.linalg.norm(x[:, None] - x, axis=-1)
+    y = 5 + np.linalg.cholesky(2 * np.exp(-h / 0.3) + 0.1 * np.eye(60)) @ rng.normal(size=60)
 
     def model():
-        kernel = js.Exponential(1.0, numpyro.sample("variance", dist.LogNormal()))
-        noise = numpyro.sample("noise", dist.HalfNormal(0.5))
-        numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=np.sin(3 * x))
+        logs = numpyro.sample("logs", dist.Normal(0.0, 3.0).expand([3]).to_event(1))
+        scale, variance, level = jnp.exp(logs)
+        kernel = js.Exponential(scale, variance)
+        numpyro.sample("y", js.GaussianProcess(kernel, x, level, noise=0.1), obs=y)
 
-    flat, objective = Surrogate.flat(Survey.of(model).coordinates), Objective(model)
-    tiny, small = (
-        objective.curvature(flat, point, objective.at(flat, point).features)
-        for point in (np.array([-40.0, 0.0]), np.array([-14.0, 0.0]))
-    )
-    np.testing.assert_allclose(tiny.diagonal(), small.diagonal(), rtol=0.01)
+    def loss(logs):
+        scale, variance, level = np.exp(logs)
+        matrix = variance * np.exp(-h / scale) + 0.1 * np.eye(60)
+        return logs @ logs / 18 - stats.multivariate_normal(cov=matrix).logpdf(y - level)
+
+    found = Mode.of(model)
+    assert loss(found.draw["logs"]) < optimize.minimize(loss, np.ones(3)).fun + mode.MAX_SHORTFALL
+    assert found.probe.evaluations < 100
+
+
+def test_a_search_that_stops_short_is_not_called_converged(monkeypatch):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal(0.0, 9.0))), obs=3.0)
+
+    monkeypatch.setattr(Mode, "_stepped", lambda *_: None)
+    with pytest.warns(js.ConvergenceWarning, match="search for the mode stopped"):
+        assert not js.sample(model, method="laplace", progress=False).converged

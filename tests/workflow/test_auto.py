@@ -1,6 +1,8 @@
-"""`auto_fit` finds what was put in the data and nothing else. All share one compiled scout."""
+"""`auto_fit` finds what was put in the data and nothing else. All share one compiled model."""
 
+import re
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +10,13 @@ import pandas as pd
 import pytest
 import rasterio
 from click.testing import CliRunner
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
 from jaxspec.cli.main import main
 from jaxspec.data.table import Data
+from jaxspec.ingredients import shrinkage
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.workflow import auto, explanation
@@ -39,17 +43,18 @@ TRUTHS = {
     "lines": PLAIN + 0.7 * np.sin(45 * X[:, 1]),
     "local_variance": PATCHY,
 }
+# Patchy noise also has heavy tails, and stripes have a direction.
+ALIKE = {"local_variance": {"transform"}, "lines": {"anisotropic"}}
 
 
 @pytest.fixture
 def chosen(monkeypatch):
-    """The options that the search turns on, without the fit that follows."""
-    monkeypatch.setattr(auto, "fit_data", lambda asked, *_, **found: vars(asked))
-    plain = vars(Options(method="laplace", lonlat=False))
+    """The options with odds of ten to one, without the sampling that follows."""
+    monkeypatch.setattr(auto, "sampled", lambda draft, problem, *_: problem)
 
     def search(*data, **options):
-        found = js.auto_fit(*data, progress=False, **options)
-        return {name for name in found if found[name] != plain[name]} - set(options)
+        weighed = js.auto_fit(*data, progress=False, **options).estimates.weighed
+        return {name for name, log_odds in weighed if (log_odds or 0) > 2.3}
 
     return search
 
@@ -57,7 +62,33 @@ def chosen(monkeypatch):
 @pytest.mark.parametrize("option", TRUTHS)
 def test_each_ingredient_is_found(option, chosen):
     found = chosen(X[:N], TRUTHS[option][:N])
-    assert option in found if option else not found
+    assert found - ALIKE.get(option, set()) == ({option} if option else set())
+
+
+def test_the_odds_of_a_normal_ingredient_are_those_of_its_marginal_densities():
+    estimate, errors = np.array([0.9, -0.4]), np.array([[0.09, 0.03], [0.03, 0.2]])
+    covariance = np.linalg.inv(np.linalg.inv(errors) + np.eye(2))
+    absent, small, large = (
+        stats.multivariate_normal(cov=errors + share**2 * np.eye(2)).pdf(estimate)
+        for share in (0.02, 0.3, 1)
+    )
+    found = shrinkage.weigh(covariance @ np.linalg.solve(errors, estimate), covariance)
+    assert found.log_odds == pytest.approx(np.log((small + large) / 2 / absent))
+    assert 0.3 < found.share < 1
+
+
+def test_the_map_follows_the_data_smoothly_and_hardly_depends_on_the_seed():
+    def mapped(stretch, seed=0):
+        y = field((0.15 * stretch, 0.15 / stretch)) + 0.2 * NOISE
+        fit = js.auto_fit(X[:N], y[:N], seed=seed, progress=False)
+        return fit.predict(X[N:]), dict(fit.problem.estimates.weighed)["anisotropic"], fit
+
+    maps, odds, fits = zip(*map(mapped, (1.0, 1.15, 1.3, 1.45)), strict=True)
+    moves = [np.max(np.abs(b.mean - a.mean) / a.sd) for a, b in pairwise(maps)]
+    assert odds[0] < 0 and odds[-1] > 1 and max(moves) < 1.6 * min(moves)
+    assert np.max(np.abs(mapped(1.0, seed=1)[0].mean - maps[0].mean) / maps[0].sd) < 0.15
+    assert fits[0].converged and (fits[0].summary()["ess"] >= 100).all()
+    assert re.search(r"a preferred direction +anisotropic=True +\d+% +shrunk", fits[0].explain())
 
 
 def test_what_is_given_stays_and_what_cannot_apply_is_not_tried(chosen):

@@ -13,7 +13,8 @@ from jaxspec.inference.ensley.random_walk import Proposal, metropolis_step
 from jaxspec.inference.samplers.chains import BLOCK, Chains, sample_until_converged
 from jaxspec.inference.sites import Model
 from jaxspec.inference.swapping import Redrawn
-from jaxspec.inference.whitening.stages import Search, Whitening
+from jaxspec.inference.whitening.marginal import Whitening
+from jaxspec.inference.whitening.mode import Mode
 from jaxspec.runtime.batches import stack
 from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads
@@ -63,11 +64,10 @@ def _advance(model: Model, whitening: Whitening, walker: Walker) -> tuple[Walker
 
 
 def sample_metropolis(
-    model: Model, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
+    model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
 ) -> Chains:
     """Whiten the posterior, and walk until it converges or each chain has `max_draws`."""
-    search = Search.of(model, bar)
-    whitening = search.best_trial(rng).whitening
+    whitening = Whitening.of(mode, rng)
     walkers = [Walker.at(rng.normal(size=whitening.size), rng) for _ in range(num_chains)]
 
     def advance() -> Records:
@@ -77,7 +77,7 @@ def sample_metropolis(
 
     def draw() -> tuple[Records, Records]:
         statistics = advance()
-        return whitening.constrain(search.objective.model, statistics.pop("position")), statistics
+        return whitening.constrain(statistics.pop("position")), statistics
 
     bar.reset(total=WARMUP)
     bar.set_description("Warming up")

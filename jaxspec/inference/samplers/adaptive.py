@@ -1,113 +1,138 @@
-"""A proposal for a whitened posterior, improved in rounds (Cornuet and others, 2012).
+"""Adaptive multiple importance sampling (Cornuet and others, 2012), with surrogates as proposals.
 
-Every draw so far is weighted against the average of every proposal so far, so none is wasted.
+Each shares the posterior's priors, so a weight needs only likelihoods. Every draw so far is
+weighted against the average of every proposal so far, so none is wasted.
 """
 
+from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from tqdm import tqdm
 
 from jaxspec.arrays.types import Matrix, Records, Vector
-from jaxspec.inference.samplers.mixture import Mixture
-from jaxspec.inference.sites import Model, log_joints
-from jaxspec.inference.whitening.stages import Trial
-from jaxspec.inference.whitening.surrogate import place_all
-from jaxspec.numerics.importance import resample, tempered
+from jaxspec.inference.sites import Model
+from jaxspec.inference.whitening.marginal import Whitening
+from jaxspec.inference.whitening.mode import Mode
+from jaxspec.inference.whitening.regression import regressed
+from jaxspec.numerics.importance import (
+    MAX_PARETO_K,
+    effective_size,
+    pareto_smooth,
+    resample,
+    tempered,
+)
 from jaxspec.runtime.batches import stack
 
-# The whitening errs in few directions of the inner values, and a mixture can learn few.
-_FREE_AXES = 9
-# Weights are flattened until this many draws count, so that a poor proposal moves by steps.
-_LEAST_EFFECTIVE, _LEAST_IN_TAILS = 60, 25
-_FITTED_DRAWS = 3000
-# Of the three parts of a proposal. Keeping the last one's main components averages out noise.
-_SHARES, _KEPT = (0.5, 0.2, 0.3), 12
-
-
-def _first_proposal(trial: Trial, free_axes: int) -> Mixture:
-    """On the marginal's axes, then other directions by how steep the log weights are along them."""
-    is_matched = trial.whitening.is_matched
-    slopes = (trial.exact.gradient + trial.white)[:, ~is_matched]
-    if slopes.size:
-        sizes = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-        slopes = slopes * np.minimum(1, np.quantile(sizes, 0.9) / sizes)
-    steepest, units = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1], np.eye(len(is_matched))
-    axes = np.hstack([units[:, is_matched], units[:, ~is_matched] @ steepest])
-    return Mixture.standard(axes, min(is_matched.sum() + free_axes, len(axes)))
+# The least draws in a round; and the least that count, and the most, to fit a surrogate to.
+ROUND, _LEAST_FITTED, _FITTED = 96, 40, 512
+# The power of the likelihood in the proposal that covers the tails.
+_WIDE = 0.75
 
 
 class Proposed(NamedTuple):
-    """Draws in white coordinates, their parameters, and their exact log posterior densities."""
+    """Draws of the parameters, as the model and as a surrogate sees them."""
 
-    white: Matrix
     draws: Records
+    raw: Matrix
+    features: Matrix
+    log_likelihood: Vector
     log_density: Vector
 
 
 class Pool:
+    """With `may_sketch`, the likelihood on large data is a sketch's, tilted to the exact mode."""
+
     def __init__(
-        self,
-        model: Model,
-        trial: Trial,
-        rng: np.random.Generator,
-        bar: tqdm,
-        free_axes: int = _FREE_AXES,
+        self, model: Model, mode: Mode, rng: np.random.Generator, may_sketch: bool = False
     ) -> None:
-        self.model, self.whitening, self.rng, self.bar = model, trial.whitening, rng, bar
-        self._proposals, self._counts = [_first_proposal(trial, free_axes)], [0]
+        self.mode, self.probe, self.rng = mode, replace(mode.probe, model=model), rng
+        self.probe = self.probe if may_sketch else self.probe.exact()
+        self.whitening = self._wide = Whitening.of(mode, rng)
+        self._proposals: list[tuple[Whitening, float]] = []
         self._rounds: list[Proposed] = []
-        # Each proposal's log density at the draws, as far as it has been needed.
-        self._densities = [np.zeros(0)]
+        # The log of the sum, over the proposals, of its number of draws times its density.
+        self._log_total = np.zeros(0)
 
     @property
     def size(self) -> int:
-        return sum(self._counts)
+        return len(self._log_total)
 
     @property
-    def is_stale(self) -> bool:
-        """Whether the pool has doubled since the proposal was fitted."""
-        return 2 * self._counts[-1] >= self.size
+    def every(self) -> Proposed:
+        self._rounds = [stack(self._rounds, np.concatenate)]
+        return self._rounds[0]
 
-    def grow(self, size: int) -> Proposed:
-        """Add draws from the present proposal."""
-        white = self._proposals[-1].draw(self.rng, size)
-        positions, log_jacobian = self.whitening.position(white)
-        draws, values, placement = place_all(self.model, self.whitening.surrogate, positions)
-        density = log_joints(self.model, values) + log_jacobian + placement.log_jacobian
-        self._rounds.append(
-            Proposed(white, draws, np.where(np.isfinite(density), density, -np.inf))
+    @property
+    def log_weights(self) -> Vector:
+        return self.every.log_likelihood - self._log_total
+
+    def quality(self) -> tuple[float, float]:
+        """How many draws count, and their weights' Pareto k."""
+        weights, pareto_k = pareto_smooth(self.log_weights)
+        return effective_size(weights), pareto_k
+
+    def gather(self, wanted: float, most: int) -> bool:
+        """Grow to at most `most`, until this many draws count and the weights can be trusted."""
+        while True:
+            count, pareto_k = self.quality() if self.size else (0.0, np.inf)
+            if (is_enough := count >= wanted and pareto_k <= MAX_PARETO_K) or self.size >= most:
+                return is_enough
+            lacking = self.size * (wanted / count - 1) if 0 < count < wanted else self.size
+            self.grow(min(max(ROUND, int(min(lacking, self.size / 3))), max(most - self.size, 2)))
+
+    def grow(self, size: int) -> None:
+        """Half from a surrogate for the bulk, and half from one for where draws are too few."""
+        if self.size:
+            self.whitening, self._wide = (
+                self._adapted(self.whitening, 1),
+                self._adapted(self._wide, 2),
+            )
+        self._add(self.whitening, size - size // 2)
+        self._add(self._wide.following(self._wide.surrogate.powered(_WIDE), self.rng), size // 2)
+
+    def sketch_error(self, count: int) -> float:
+        """The sd of the exact log-likelihood less the sketch's, over some typical draws."""
+        rows = np.argsort(-self.log_weights - self.rng.gumbel(size=self.size))[:count]
+        exact = self.probe.exact()(self.every.raw[rows], keep=attrgetter("log_likelihood"))
+        return float(np.std(exact - self.every.log_likelihood[rows], ddof=1))
+
+    def _adapted(self, whitening: Whitening, power: float) -> Whitening:
+        """Squared weights aim at where the variance of the estimates comes from."""
+        # While few draws count, flattened weights move the proposal by steps.
+        least = min(max(_LEAST_FITTED, self.size / 4), _FITTED / 2, self.size / 2) / power
+        weights, _ = tempered(np.multiply(power, self.log_weights), least)
+        rows = np.flatnonzero(weights > 1e-3 / self.size)
+        if len(rows) > _FITTED:
+            rows, weights = np.unique(resample(weights, _FITTED, self.rng), return_counts=True)
+        else:
+            weights = weights[rows]
+        every = self.every
+        fitted = regressed(
+            whitening.surrogate,
+            every.features[rows],
+            every.log_likelihood[rows],
+            weights / weights.sum(),
         )
-        self._counts[-1] += size
-        self.bar.update(0)
-        return self._rounds[-1]
+        return whitening.following(fitted, self.rng)
 
-    def log_weights(self, proposed: Proposed) -> Vector:
-        """Against the present proposal."""
-        return proposed.log_density - self._proposals[-1].log_density(proposed.white)
-
-    def weighted(self) -> tuple[Proposed, Vector]:
-        """All the draws, and their log weights against all the proposals."""
-        every = stack(self._rounds, np.concatenate)
-        self._densities = [
-            np.append(known, proposal.log_density(every.white[len(known) :]))
-            for proposal, known in zip(self._proposals, self._densities, strict=True)
-        ]
-        average = special.logsumexp(self._densities, 0, np.array(self._counts)[:, None])
-        return every, every.log_density - average
-
-    def adapt(self) -> None:
-        """Blend a fit to the posterior, one to where proposals were too few, and the last."""
-        (every, log_weights), last = self.weighted(), self._proposals[-1]
-
-        def fitted(power: int, size: float) -> Mixture:
-            weights, _ = tempered(np.multiply(power, log_weights), min(size, self.size / 4))
-            # A sample in proportion to the weights is as good to fit to, and quicker.
-            rows, counts = np.unique(resample(weights, _FITTED_DRAWS, self.rng), return_counts=True)
-            return last.refitted(every.white[rows], counts / counts.sum(), self.rng)
-
-        parts = fitted(1, _LEAST_EFFECTIVE), fitted(2, _LEAST_IN_TAILS), last.largest(_KEPT)
-        self._proposals.append(Mixture.blend(parts, _SHARES))
-        self._counts.append(0)
-        self._densities.append(np.zeros(0))
+    def _add(self, whitening: Whitening, size: int) -> None:
+        positions, log_mass = whitening.draw(self.rng, size)
+        draws, raw, features = whitening.surrogate.placed(
+            positions, attrgetter(*Proposed._fields[:3])
+        )
+        logs = np.array(self.probe(raw, keep=attrgetter(*Proposed._fields[3:])))
+        logs = np.where(np.isfinite(logs), logs, -np.inf) + self.probe.is_sketch * self.mode.tilted(
+            features
+        )
+        self._proposals.append((whitening, shift := np.log(size) - log_mass))
+        if self.size:
+            self._log_total = np.logaddexp(
+                self._log_total, whitening.surrogate(self.every.features) + shift
+            )
+        own = special.logsumexp(
+            [each.surrogate(features) + shift for each, shift in self._proposals], 0
+        )
+        self._log_total = np.append(self._log_total, own)
+        self._rounds.append(Proposed(draws, raw, features, *logs))

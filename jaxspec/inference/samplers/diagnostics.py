@@ -10,8 +10,8 @@ from jaxspec.numerics.importance import MAX_PARETO_K
 
 MAX_DIVERGENT_FRACTION = 0.01
 MAX_INDEFINITE_FRACTION = 0.01
-# The curvature of the priors: more than this overrules them.
-MAX_DAMPING = 1.0
+# Pareto k means little unless about this many weighted draws count.
+LEAST_WEIGHTED = 100
 # Noise of this size in the log-likelihood rivals its variation over the posterior.
 MAX_STANDARD_ERROR = 1.0
 # Of the variance of a term, by the basis that stands for it.
@@ -21,14 +21,26 @@ MAX_LEFT_OUT = 0.1
 def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[str]:
     """What is wrong with a posterior of `(chain, draw)` draws, each with its remedy."""
     found = []
-    if "r_hat" in diagnostics:
-        convergence = Convergence(diagnostics["r_hat"], diagnostics["ess"])
-        if not convergence.reached:
-            found.append(
-                f"The chains had not converged at the cap of {shape[1]} draws each: {convergence}, "
-                f"against at most {MAX_R_HAT} and at least {MIN_ESS}. Raise max_draws; if that "
-                "fails, look for a trend, skew or outliers that the model lacks."
-            )
+    if "r_hat" in diagnostics and not (convergence := Convergence.among(diagnostics)).reached:
+        found.append(
+            f"The chains had not converged at the cap of {shape[1]} draws each: {convergence}, "
+            f"against at most {MAX_R_HAT} and at least {MIN_ESS}. Raise max_draws; if that "
+            "fails, look for a trend, skew or outliers that the model lacks."
+        )
+    # Fits of formats 1 and 2 do not record their proposals, and keep their verdicts.
+    is_weighted = "proposals" in diagnostics and "r_hat" not in diagnostics
+    if is_weighted and diagnostics["ess"] < LEAST_WEIGHTED:
+        found.append(
+            f"Only {diagnostics['ess']:.0f} of the weighted draws count, against at least "
+            f"{LEAST_WEIGHTED}, so intervals for parameters are rough. Raise max_draws, or use "
+            "method='nuts'."
+        )
+    if (error := diagnostics.get("sketch_error", 0)) > MAX_STANDARD_ERROR:
+        found.append(
+            f"The weights are from a sample of the likelihood's terms, which is off by {error:.2g} "
+            "over the posterior, so intervals for parameters are unreliable. Look for outliers, "
+            "or use method='independence'."
+        )
     if diagnostics.get("divergences", 0) > MAX_DIVERGENT_FRACTION * np.prod(shape):
         found.append(
             f"{diagnostics['divergences']} of {np.prod(shape)} transitions diverged, so part of "
@@ -40,7 +52,8 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
             f"The Laplace approximation has Pareto k = {diagnostics['pareto_k']:.2f}, above "
             f"{MAX_PARETO_K}, so its intervals for parameters are unreliable. Use method='nuts'."
         )
-    if diagnostics.get("damping", 0) > MAX_DAMPING:
+    # Fits of formats 1 and 2 may record this.
+    if diagnostics.get("damping", 0) > 1:
         found.append(
             "The posterior is far from normal, so the Laplace approximation was narrowed to stay "
             "near the mode. Predictions are usable, but its intervals for parameters are too "

@@ -12,10 +12,12 @@ from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Indices, Matrix, Records, Scalar, Vector
+from jaxspec.inference.samplers.adaptive import ROUND, Pool
 from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_converged
 from jaxspec.inference.samplers.diagnostics import MAX_DIVERGENT_FRACTION
 from jaxspec.inference.sites import Model
-from jaxspec.inference.whitening.stages import Search, Whitening
+from jaxspec.inference.whitening.marginal import Whitening
+from jaxspec.inference.whitening.mode import Mode
 from jaxspec.runtime.batches import map_rows, stack
 from jaxspec.runtime.device import plan
 
@@ -106,12 +108,11 @@ def _metric_root(history: Records) -> np.ndarray:
 class _Sampler:
     """Chains that share a step size and a mass matrix."""
 
-    def __init__(
-        self, model: Model, whitening: Whitening, num_chains: int, rng: np.random.Generator
-    ) -> None:
-        self.model, self.whitening = model, whitening
-        size = self.whitening.size
-        self.chains = stack([Chain.at(rng.normal(size=size), rng) for _ in range(num_chains)])
+    def __init__(self, model: Model, pool: Pool, num_chains: int) -> None:
+        self.model, self.whitening, size = model, pool.whitening, pool.whitening.size
+        self.chains = stack(
+            [Chain.at(pool.rng.normal(size=size), pool.rng) for _ in range(num_chains)]
+        )
         self.root, self.target = np.eye(size), np.float64(_ACCEPTANCES[0])
 
     def advance(self, gains: np.ndarray) -> Records:
@@ -134,32 +135,23 @@ class _Sampler:
     def draw(self) -> tuple[Records, Records]:
         statistics = self.advance(np.zeros(BLOCK))
         del statistics["gradient"]
-        return self.whitening.constrain(self.model, statistics.pop("position")), statistics
+        return self.whitening.constrain(statistics.pop("position")), statistics
 
 
 def sample_nuts(
-    model: Model, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
+    model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
 ) -> Chains:
-    """Whiten the posterior, and run NUTS until it converges or each chain has `max_draws`."""
-    search = Search.of(model, bar)
-    return run_nuts(
-        model, search, search.best_trial(rng).whitening, rng, bar, num_chains, max_draws
-    )
+    """Run NUTS on the whitened posterior, until it converges or each chain has `max_draws`."""
+    (pool := Pool(model, mode, rng)).gather(ROUND, min(4 * ROUND, max_draws))
+    return run_nuts(model, pool, bar, num_chains, max_draws)
 
 
-def run_nuts(
-    model: Model,
-    search: Search,
-    whitening: Whitening,
-    rng: np.random.Generator,
-    bar: tqdm,
-    num_chains: int,
-    max_draws: int,
-) -> Chains:
-    sampler = _Sampler(model, whitening, num_chains, rng)
+def run_nuts(model: Model, pool: Pool, bar: tqdm, num_chains: int, max_draws: int) -> Chains:
+    """From the pool's draws, and with its proposal's shape as the first metric."""
+    sampler = _Sampler(model, pool, num_chains)
     # Someone who asks for a short run should not wait for a longer warm-up.
     num_blocks = min(max(max_draws // BLOCK, _MIN_WARMUP_BLOCKS), _MAX_WARMUP_BLOCKS)
-    gradients = search.objective.evaluations
+    gradients = 0
     for target in _ACCEPTANCES:
         bar.reset(total=num_blocks * BLOCK)
         bar.set_description("Warming up")

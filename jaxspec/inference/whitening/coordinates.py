@@ -1,16 +1,19 @@
-"""Stage 1. Coordinates in which a model's log-likelihood is close to quadratic.
+"""Coordinates in which a model's log-likelihood is close to quadratic.
 
 The latent sites fall into two groups. *Outer* ones are the hyperparameters of each spectrum and
 surface, and the noise. *Inner* ones are their innovations and everything else. Given the outer
 values, the *features* that the likelihood depends on are affine in the inner values:
 
-- the spline coefficients, less their mean, and those of the surfaces;
+- the spline coefficients, less their mean, those of the surfaces, and a user's group effects;
 - the other sites, with a kernel's log variance less the log of its spectrum's mass, because data
   determine the height of the spectrum far better than its integral;
 - the noise variance, on a linear scale, because data often cannot tell it from zero.
+
+The outer values themselves end the list. A surrogate that is fitted to draws can then allow for
+how the rest of the likelihood's shape goes with them.
 """
 
-from itertools import accumulate
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,19 +27,20 @@ from scipy import linalg
 from jaxspec.arrays.types import Draw, Floats, Mask, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Block, Model, Trace, is_latent, log_density, run, run_at
 from jaxspec.inference.swapping import parts_in
+from jaxspec.inference.whitening.groups import scale_powers
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.kernels.spectral import SpectrumKernel
 from jaxspec.priors.random_walk import RandomWalkPrior
 from jaxspec.priors.roles import HYPERPARAMETER, NOISE, ROLE, Innovations
 from jaxspec.process.field import Field
 from jaxspec.runtime.programs import program
-from jaxspec.solvers.base import Solver
 from jaxspec.spectrum.distribution import rough_log_mass
 
-# A site that sets the noise has a slope of ±1 or ±2 in log noise; a floor's is near zero.
-_LEAST_NOISE_POWER = 0.25
+# A site that sets a noise or a scale has a slope of ½ to 2 in its log; a floor's is near zero.
+_LEAST_POWER = 0.25
 # Of the noise at the start. A small share of a smaller change would be lost in rounding.
 _LEAST_NOISE_UNIT = 1e-6
+_SCALED = " times its scale"
 
 
 class Conditional(NamedTuple):
@@ -55,8 +59,7 @@ class Coordinates(eqx.Module):
     innovations: Block = eqx.field(static=True)
     others: Block = eqx.field(static=True)
     coefficients: Block = eqx.field(static=True)
-    # Where among the coefficients each spectrum ends.
-    last_knots: tuple[int, ...] = eqx.field(static=True)
+
     # The unconstrained value of every latent site, near the middle of its prior.
     start: Draw
     start_log_masses: Vector
@@ -66,10 +69,22 @@ class Coordinates(eqx.Module):
     noise_power: Vector
     # For each spectral kernel, the change in the other sites that adds 1 to its log variance.
     variance_directions: Matrix
+    # For each of a user's non-centred sites, the slopes of its log scale in the hyperparameters.
+    scaled: dict[str, Vector]
 
     @property
-    def num_outer(self) -> int:
-        return self.hyperparameters.size + self.noises.size
+    def outer(self) -> Block:
+        return self.hyperparameters + self.noises
+
+    @property
+    def point(self) -> Block:
+        return self.outer + self.innovations + self.others
+
+    @property
+    def raw(self) -> Block:
+        """All that a model is run with. It ends with what the features stand for."""
+        first = self.hyperparameters + self.innovations
+        return first + self.coefficients + self.others + self.noises
 
     @property
     def num_inner(self) -> int:
@@ -86,10 +101,22 @@ class Coordinates(eqx.Module):
 
     def start_point(self) -> Vector:
         """`start` as a point."""
-        blocks = self.hyperparameters, self.noises, self.innovations, self.others
-        first, noises, innovations, others = (block.join(self.start) for block in blocks)
-        others = others - self.start_log_masses @ self.variance_directions
-        return np.hstack([first, noises, innovations, others])
+        shift = self.start_log_masses @ self.variance_directions
+        return self.point.join(self.start) - np.pad(shift, (self.point.size - len(shift), 0))
+
+    def _scale(self, name: str, values: Draw) -> Scalar:
+        return jnp.exp(self.scaled[name] @ self.hyperparameters.join(values))
+
+    def coefficients_in(self, trace: Trace, values: Draw) -> Vector:
+        """A non-centred site's are its values times their scale."""
+        products = {k + _SCALED: values[k] * self._scale(k, values) for k in self.scaled}
+        return self.coefficients.join(values_of(trace) | products)
+
+    def run(self, model: Model, raw: Vector) -> tuple[Trace, Draw]:
+        """The trace, in which the coefficients override the innovations; and the values."""
+        values = self.raw.split(raw)
+        values |= {k: values[k + _SCALED] / self._scale(k, values) for k in self.scaled}
+        return run_at(model, values), values
 
     def noise_features(self, outer: Vector) -> Vector:
         """The noise variances, over those at the start."""
@@ -98,45 +125,52 @@ class Coordinates(eqx.Module):
 
     def units(self, features: Vector) -> Vector:
         """A sizeable change in each feature: 1, or for a noise variance its own size."""
-        return np.where(self.is_noise, features + _LEAST_NOISE_UNIT, 1.0)
+        return np.where(self.is_noise, features[: self.num_features] + _LEAST_NOISE_UNIT, 1.0)
 
     def conditional(self, model: Model, outer: Vector) -> Conditional:
-        values = self.start | self._outer_values(outer)
+        values = self.start | self.outer.split(outer)
 
         def coefficients(innovations: Vector) -> tuple[Vector, Scalar]:
-            trace = run_at(model, values | self.innovations.split(innovations))
-            found = {name: trace[name]["value"] for name in self.coefficients.names}
-            log_prior = log_density(trace, values, self.hyperparameters.names + self.noises.names)
-            return self.centring @ self.coefficients.join(found), log_prior
+            trace = run_at(model, own := values | self.innovations.split(innovations))
+            log_prior = log_density(trace, values, self.outer.names)
+            return self.centring @ self.coefficients_in(trace, own), log_prior
 
         size, others = self.innovations.size, self.others.size
         centre, push, log_prior = jax.linearize(coefficients, jnp.zeros(size), has_aux=True)
         factor = jax.vmap(push, out_axes=1)(jnp.eye(size))
-        offset = jnp.concatenate([centre, jnp.zeros(others), self.noise_features(outer)])
-        slope = block_diag(factor, jnp.eye(others + self.noises.size, others))
+        offset = jnp.concatenate([centre, jnp.zeros(others), self.noise_features(outer), outer])
+        slope = block_diag(factor, jnp.eye(others + self.noises.size + len(outer), others))
         return Conditional(offset, slope, log_prior)
 
-    def site_values(
-        self, model: Model, outer: Vector, inner: Vector, features: Vector | None = None
-    ) -> Draw:
-        """The unconstrained value of each site. The map from (outer, inner) keeps volume.
+    def site_values(self, model: Model, outer: Vector, inner: Vector) -> Draw:
+        """The unconstrained value of each site. The map from (outer, inner) keeps volume."""
+        values = self.outer.split(outer) | self.innovations.split(inner)
+        return values | self.others.split(
+            inner[self.innovations.size :] + self.shift(model, values)
+        )
 
-        Given `features`, the likelihood sees those, and so can be differentiated in them.
-        """
-        values = self._outer_values(outer) | self.innovations.split(inner)
-        others = inner[self.innovations.size :]
-        if features is not None:
-            cuts = np.cumsum([self.coefficients.size, self.others.size])
-            coefficients, others, noises = jnp.split(features, cuts)
-            noises = self.noises.join(self.start) + jnp.log(noises) / self.noise_power
-            values |= self.coefficients.split(coefficients) | self.noises.split(noises)
-        if len(self.variance_directions):
-            others += _log_masses(run_at(model, self.start | values)) @ self.variance_directions
-        return values | self.others.split(others)
+    def shift(self, model: Model, values: Draw) -> Vector:
+        """What the spectra's masses add to the other sites."""
+        if not len(self.variance_directions):
+            return jnp.zeros(self.others.size)
+        return _log_masses(run_at(model, self.start | values)) @ self.variance_directions
 
-    def _outer_values(self, outer: Vector) -> Draw:
-        noises = outer[self.hyperparameters.size :]
-        return self.hyperparameters.split(outer) | self.noises.split(noises)
+    def nudged(
+        self, raw: Vector, features: Vector, mass_slopes: Matrix, steps: Vector
+    ) -> tuple[Matrix, Callable[[Matrix], Matrix]]:
+        """`raw`, and then with a step in each feature; and the chain rule for gradients there."""
+        size, is_noise, features = self.coefficients.size, self.is_noise, features[: len(steps)]
+        chain, moves = np.eye(len(steps)), np.eye(len(steps) + 1, len(steps), -1) * steps
+        chain[size : size + self.others.size, :size] = mass_slopes
+        rates = np.ones(moves.shape)
+        rates[:, is_noise] = self.noise_power * (features + moves)[:, is_noise]
+        moves[:, is_noise] = np.log1p(moves[:, is_noise] / features[is_noise]) / self.noise_power
+        moves = np.pad(moves @ chain.T, [(0, 0), (len(raw) - len(steps), 0)])
+        return raw + moves, lambda gradients: gradients / rates @ chain
+
+
+def values_of(trace: Trace) -> Draw:
+    return {name: site["value"] for name, site in trace.items() if "value" in site}
 
 
 class Survey(NamedTuple):
@@ -144,7 +178,6 @@ class Survey(NamedTuple):
 
     coordinates: Coordinates
     has_monte_carlo: bool
-    has_sketch: bool
 
     @classmethod
     def of(cls, model: Model) -> "Survey":
@@ -152,11 +185,15 @@ class Survey(NamedTuple):
 
         In a user's model the noise declares none, and is known by its effect on the processes.
         """
-        roles, layers, start, log_masses, slopes, *flags = jax.device_get(_survey(model))
+        roles, layers, start, log_masses, slopes, powers, has_draws = _survey(model)
+        powers = {k: v for k, v in powers.items() if max(map(abs, v.values())) > _LEAST_POWER}
+        for name, own in powers.items():
+            roles |= {k: HYPERPARAMETER for k, v in own.items() if abs(v) > _LEAST_POWER}
+            roles[name], layers[name + _SCALED] = "innovations", (start[name].shape, True)
         variance_slopes, noise_slopes = slopes
         power = {name: np.ones(start[name].size) for name in roles if roles[name] == NOISE}
         for name in [name for name in roles if roles[name] is None and start[name].shape == ()]:
-            if abs(slope := max(noise_slopes[name], key=abs, default=0.0)) > _LEAST_NOISE_POWER:
+            if abs(slope := max(noise_slopes[name], key=abs, default=0.0)) > _LEAST_POWER:
                 power[name] = np.array([slope])
         others = [name for name in roles if roles[name] is None and name not in power]
         slopes = [variance_slopes[name].reshape(-1, start[name].size) for name in others]
@@ -167,21 +204,24 @@ class Survey(NamedTuple):
             for _ in np.ndindex(*batch)
         ]
         centrings = [np.eye(size) - (not has_level) / size for size, has_level in rows]
-        ends = accumulate(size for size, _ in rows)
+
         coordinates = Coordinates(
-            Block.of(start, [name for name in roles if roles[name] == HYPERPARAMETER]),
+            outer := Block.of(start, [name for name in roles if roles[name] == HYPERPARAMETER]),
             Block.of(start, power),
             Block.of(start, [name for name in roles if roles[name] == "innovations"]),
             Block.of(start, others),
             Block(tuple(layers), tuple(shape for shape, _ in layers.values())),
-            tuple(end - 1 for end, (_, has_level) in zip(ends, rows, strict=True) if not has_level),
             start,
             log_masses,
             linalg.block_diag(np.zeros((0, 0)), *centrings),
             np.hstack([[], *power.values()]),
             np.linalg.pinv(np.hstack([np.zeros((len(log_masses), 0)), *slopes])).T,
+            {
+                k: outer.join({name: v.get(name, 0 * start[name]) for name in outer.names})
+                for k, v in powers.items()
+            },
         )
-        return cls(coordinates, *flags)
+        return cls(coordinates, has_draws)
 
 
 def _end_to_end(arrays: list[Floats]) -> Vector:
@@ -205,7 +245,7 @@ def _log_scales(model: Model, values: Draw) -> tuple[Vector, Vector]:
     )
 
 
-def _middle_of_prior(site: dict[str, Any]) -> Floats | None:
+def middle_of_prior(site: dict[str, Any]) -> Floats | None:
     if not is_latent(site):
         return None
     prior = site["fn"]
@@ -230,7 +270,7 @@ def _middle_of_prior(site: dict[str, Any]) -> Floats | None:
 
 @program
 def _survey(model: Model) -> tuple[Any, ...]:
-    trace = run(model, _middle_of_prior)
+    trace = run(model, middle_of_prior)
     latent = {name: site for name, site in trace.items() if is_latent(site)}
     if not latent:
         raise ValueError("The model has no latent sites. Give a parameter a prior.")
@@ -241,6 +281,13 @@ def _survey(model: Model) -> tuple[Any, ...]:
             roles[name] = "innovations"
             layers[role.coefficients] = trace[role.coefficients]["value"].shape, role.has_level
     slopes = jax.jacrev(lambda at: _log_scales(model, at))(start)
-    has_sketch = any(solver.sketch() is not solver for solver in parts_in(trace, Solver))
-    flags = bool(parts_in(trace, MonteCarloKernel)), has_sketch
-    return roles, layers, start, _log_masses(trace), slopes, *flags
+    powers = scale_powers(model, {k: v for k, v in latent.items() if roles[k] is None}, start)
+    return (
+        roles,
+        layers,
+        start,
+        _log_masses(trace),
+        slopes,
+        powers,
+        bool(parts_in(trace, MonteCarloKernel)),
+    )

@@ -1,18 +1,28 @@
-"""Stage 3. A skewed normal, matched to the outer values' marginal by importance sampling."""
+"""An exact change of variables under which the posterior is close to standard normal.
+
+The outer values come from a skewed normal that is matched to the surrogate's marginal, and the
+inner ones from the surrogate given those. A poor match costs time, and not accuracy.
+"""
 
 from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from jaxspec.arrays.checks import array_module
-from jaxspec.arrays.types import Floats, Matrix, Points, Vector
-from jaxspec.numerics.importance import tempered
+from jaxspec.arrays.types import Draw, Floats, Matrix, Points, Records, Scalar, Vector
+from jaxspec.inference.sites import Model, log_joint
+from jaxspec.inference.whitening.mode import Mode
+from jaxspec.inference.whitening.surrogate import Surrogate
+from jaxspec.numerics.importance import normalized, resample, tempered
 
 # Proposals need heavier tails than the density that they explore.
 _DEGREES_OF_FREEDOM = 6
-_MAX_ROUNDS = 12
+# Rounds, each of enough draws for the 5% quantiles of a few values.
+_MAX_ROUNDS, _DRAWS = 12, 500
+# Outer values that are tried for each that is drawn.
+_CANDIDATES = 8
 # The normal scores of the quantiles to match.
 _SCORES = np.linspace(-2.4, 2.4, 13)
 # The least share of the average slope that the map keeps, so that no tail is cut short.
@@ -74,12 +84,10 @@ def _terms(t: Floats) -> Floats:
 def _propose(
     approximation: SkewedNormal, rng: np.random.Generator, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws from a heavy-tailed version of `approximation`, and their log density + a constant."""
-    dim = len(approximation.centre)
-    white = rng.standard_t(_DEGREES_OF_FREEDOM, (size, dim))
+    """Draws from a heavy-tailed version of `approximation`, and their log density."""
+    white = rng.standard_t(_DEGREES_OF_FREEDOM, (size, len(approximation.centre)))
     values, log_jacobian = approximation(white)
-    log_density = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(white**2 / _DEGREES_OF_FREEDOM)
-    return values, log_density.sum(-1) - log_jacobian
+    return values, stats.t.logpdf(white, _DEGREES_OF_FREEDOM).sum(-1) - log_jacobian
 
 
 def approximate(
@@ -89,12 +97,62 @@ def approximate(
     size: int,
 ) -> SkewedNormal:
     """Improve an `approximation` to `log_density`, in rounds of `size` weighted draws."""
-    settled = 0
+
     for _ in range(_MAX_ROUNDS if len(approximation.centre) else 0):
         values, log_proposal = _propose(approximation, rng, size)
         weights, power = tempered(log_density(values) - log_proposal, _LEAST_EFFICIENCY * size)
         approximation = SkewedNormal.matching(values, weights)
-        settled += power == 1
-        if settled == 2:
+        if power == 1:
             break
     return approximation
+
+
+class Whitening(eqx.Module):
+    surrogate: Surrogate
+    marginal: SkewedNormal
+
+    @classmethod
+    def of(cls, mode: Mode, rng: np.random.Generator) -> "Whitening":
+        surrogate = mode.surrogate
+        start = SkewedNormal.normal(
+            mode.outer, np.linalg.inv(surrogate.outer_curvature(mode.outer))
+        )
+        return cls(surrogate, approximate(surrogate.log_marginal, start, rng, _DRAWS))
+
+    def following(self, surrogate: Surrogate, rng: np.random.Generator) -> "Whitening":
+        """That of a surrogate that is like this one's."""
+        return Whitening(surrogate, approximate(surrogate.log_marginal, self.marginal, rng, _DRAWS))
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[Matrix, float]:
+        """Positions from the surrogate's own posterior, by resampling; and the log of its mass."""
+        count = max(_DRAWS, _CANDIDATES * size) if len(self.marginal.centre) else 1
+        outer, log_proposal = _propose(self.marginal, rng, count)
+        log_weights = np.nan_to_num(self.surrogate.log_marginal(outer) - log_proposal, nan=-np.inf)
+        white = rng.normal(size=(size, self.surrogate.coordinates.num_inner))
+        rows = rng.permutation(resample(normalized(log_weights), size, rng))
+        return np.hstack([outer[rows], white]), special.logsumexp(log_weights) - np.log(count)
+
+    @property
+    def size(self) -> int:
+        return self.surrogate.coordinates.outer.size + self.surrogate.coordinates.num_inner
+
+    def position(self, white: Points) -> tuple[Points, Floats]:
+        """The surrogate's position at white coordinates, and the log Jacobian."""
+        size = self.surrogate.coordinates.outer.size
+        outer, log_jacobian = self.marginal(white[..., :size])
+        return array_module(outer).concatenate([outer, white[..., size:]], -1), log_jacobian
+
+    def __call__(self, white: Vector) -> tuple[Draw, Scalar]:
+        """Every site's unconstrained value, and the log Jacobian."""
+        position, outer_part = self.position(white)
+        values, inner_part = self.surrogate.site_values(position)
+        return values, outer_part + inner_part
+
+    def log_posterior(self, model: Model, white: Vector) -> Scalar:
+        values, log_jacobian = self(white)
+        return log_joint(model, values) + log_jacobian
+
+    def constrain(self, white: Points) -> Records:
+        """The latent and deterministic sites at white coordinates of shape `(..., size)`."""
+        draws = self.surrogate.placed(self.position(white.reshape(-1, self.size))[0]).draws
+        return {name: v.reshape(white.shape[:-1] + v.shape[1:]) for name, v in draws.items()}

@@ -1,126 +1,195 @@
-"""Stage 2. The mode of the outer values' marginal, and of the inner values given those.
+"""The mode of the outer values' marginal, and of the inner values given those, by Fisher scoring.
 
-The joint mode would not do: there every τ is too large, and a surface can fit the noise. Each
-round expands the likelihood where it stands, and climbs in the coordinates of that surrogate.
-They straighten the ridges that data leave, and their Jacobian integrates the inner values out.
+The joint mode would not do: there every τ is too large, and a surface can fit the noise. Each step
+expands the likelihood where it stands, and heads for the mode of that surrogate, with Levenberg and
+Marquardt's damping. Its coordinates straighten the ridges that data leave, and their Jacobian
+integrates the inner values out.
 """
 
+from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from tqdm import tqdm
 
-from jaxspec.arrays.types import Given, Matrix, Vector
+from jaxspec.arrays.types import Draw, Matrix, Vector
 from jaxspec.inference.sites import Model
-from jaxspec.inference.whitening.coordinates import Coordinates
-from jaxspec.inference.whitening.objective import Objective
-from jaxspec.inference.whitening.surrogate import Surrogate
-from jaxspec.numerics.ascent import BFGS, LONGEST_STEP, ascend
-from jaxspec.runtime.threads import map_in_threads
+from jaxspec.inference.swapping import by_quadrature
+from jaxspec.inference.whitening.coordinates import Survey
+from jaxspec.inference.whitening.probe import Probe
+from jaxspec.inference.whitening.surrogate import Placed, Surrogate
+from jaxspec.numerics.ascent import LONGEST_STEP
+from jaxspec.runtime.batches import stack, take
 
-# The log density that a round may gain at the mode: far less than it varies over the posterior.
-MAX_SHORTFALL = 0.5
-# A round is short, because a surrogate fits only near its origin.
-_MAX_ROUNDS, _ROUND_STEPS, _STEP_TOLERANCE = 12, 20, 0.02
-# The shares of the noise that further climbs start with: afresh, and from the first mode.
-_AFRESH, _FINE_WAVES = 0.1, 0.001
-# A rough field can mimic true noise and gain a little by chance, so it needs strong evidence.
-_DECISIVE_GAIN = 3.0
-# In log variance. A rival whose noise has come back this near is on its way to the first mode.
-_SAME_NOISE = 0.5
-_DIFFERENCE_STEP = 1e-3
+# In log density, what a step would still gain: where the search ends, and where it has failed.
+_TOLERANCE, MAX_SHORTFALL, _MAX_STEPS = 0.3, 1.0, 40
+# Multiples of the last damping. Those in a row are tried together, until one climbs.
+_DAMPINGS = 4.0 ** np.arange(-2, 14).reshape(-1, 4)
+# In standard errors of a feature. Before any is known, they are taken to be this small too.
+_DIFFERENCE = 1e-3
+# A second climb starts with this share of the noise. A rough field can mimic true noise and gain a
+# little by chance, so it must win by this much.
+_LOW_NOISE, _DECISIVE_GAIN = 0.01, 3.0
 
 
 class Mode(NamedTuple):
-    """The surrogate at the mode, and the mode's position under it."""
+    """A surrogate, and the outer values and the placement that it was expanded at.
 
-    surrogate: Surrogate
-    position: Vector
-    log_density: float
-    # What the last round gained, which bounds what is left to gain if it is small.
-    shortfall: float
-
-    @property
-    def outer(self) -> Vector:
-        return self.position[: self.surrogate.coordinates.num_outer]
-
-    @property
-    def has_noise(self) -> bool:
-        """Whether any noise is over a standard error above zero, and so could hide structure."""
-        surrogate = self.surrogate
-        squares = surrogate.origin**2 * surrogate.curvature.diagonal()
-        return bool((squares[surrogate.coordinates.is_noise] > 1).any())
-
-
-def find_mode(objective: Objective, sketch: Objective, coordinates: Coordinates) -> Mode:
-    """Search on `sketch`, which may be `objective` itself, and finish on `objective`."""
-    start = Mode(Surrogate.flat(coordinates), coordinates.start_point(), -np.inf, np.inf)
-    if not np.isfinite(sketch.at(*start[:2]).gradient).all():
-        raise ValueError("The model's log density is not finite at the middle of its prior.")
-    mode = climb(sketch, sketch, start)
-    if mode.has_noise:
-        # A climb that ends in noise may have shrunk away the very scales that a rival needs.
-        starts = [(start, _AFRESH), (mode, _FINE_WAVES)]
-        rivals = map_in_threads(lambda pair: _with_less_noise(sketch, mode, *pair), starts)
-        rival = max(rivals, key=lambda rival: rival.log_density)
-        mode = rival if rival.log_density > mode.log_density + _DECISIVE_GAIN else mode
-    return mode if sketch is objective else climb(objective, sketch, mode)
-
-
-def climb(objective: Objective, sketch: Objective, mode: Mode) -> Mode:
-    """Climb until a round gains little, with curvatures that are measured on `sketch`."""
-    for _ in range(_MAX_ROUNDS):
-        if (mode := _round(objective, sketch, mode)).shortfall < MAX_SHORTFALL:
-            break
-    return mode
-
-
-def _with_less_noise(objective: Objective, mode: Mode, start: Mode, share: float) -> Mode:
-    """The mode reached from `start` if the field must first explain what `mode` takes for noise.
-
-    Under the noise, fine structure has no slope to be found by.
+    On large data it is the mode of a sketch of the likelihood, until it is `finished`.
     """
-    coordinates = mode.surrogate.coordinates
-    noises = np.arange(coordinates.hyperparameters.size, coordinates.num_outer)
-    point = objective.at(*start[:2]).point
-    point[noises] = mode.position[noises] + np.log(share) / coordinates.noise_power
-    quiet = Mode(Surrogate.flat(coordinates), point, -np.inf, np.inf)
-    rival = _round(objective, objective, _round(objective, objective, quiet, held=noises))
-    change = (rival.position - mode.position)[noises] * coordinates.noise_power
-    is_back = (
-        np.abs(change).max() < _SAME_NOISE and rival.log_density < mode.log_density + _DECISIVE_GAIN
-    )
-    return (
-        rival if is_back or rival.shortfall < MAX_SHORTFALL else climb(objective, objective, rival)
-    )
 
+    probe: Probe
+    surrogate: Surrogate
+    outer: Vector
+    placed: Placed
+    # With the inner values integrated out, up to a constant for models with the same sites.
+    log_density: float = -np.inf
+    # What the surrogate says is left to gain.
+    shortfall: float = np.inf
+    # The likelihood's gradient in the features, less that of its sketch.
+    tilt: Vector = 0.0
 
-def _round(objective: Objective, sketch: Objective, mode: Mode, held: Given = ()) -> Mode:
-    coordinates, model = mode.surrogate.coordinates, objective.model
-    here = objective.at(*mode[:2])
-    if not np.isfinite(here.value):
-        return mode._replace(log_density=-np.inf)
-    curvature = sketch.curvature(*mode[:2], here.features)
-    surrogate = Surrogate(coordinates, here.features, here.feature_gradient, curvature)
-    start, index = surrogate.position_of(model, here.point), np.arange(len(here.point))
-    bend = outer_curvature(model, surrogate, start[: coordinates.num_outer])
-    top = ascend(
-        lambda position: objective.at(surrogate, position)[:2],
-        start,
-        BFGS(linalg.block_diag(bend, np.eye(coordinates.num_inner))),
-        tolerance=_STEP_TOLERANCE,
-        max_steps=_ROUND_STEPS,
-        limits=np.where(np.isin(index, held), start, [[-np.inf], [np.inf]]),
-        longest=np.where(index < coordinates.num_outer, LONGEST_STEP, np.inf),
-    )
-    return Mode(surrogate, top.point, float(top.value), float(top.gain))
+    @classmethod
+    def of(cls, model: Model, bar: tqdm | None = None, near: "Mode | None" = None) -> "Mode":
+        """The sites that a model shares with that of `near` start from there."""
+        survey = Survey.of(small := getattr(model, "miniature", model))
+        # Fixed Monte Carlo draws leave ripples, small but sharp enough to spoil the information.
+        smooth = by_quadrature if survey.has_monte_carlo else lambda model: model
+        probe = Probe.of(smooth(model), at := survey.coordinates, bar)
+        flat, point = Surrogate.flat(smooth(small), at), at.start_point()
+        if near is not None:
+            known = near.surrogate.coordinates.point.split(
+                np.hstack([near.outer, near.placed.inner])
+            )
+            own = at.point.split(point)
+            point = at.point.join(
+                own | {k: v for k, v in known.items() if k in own and own[k].shape == v.shape}
+            )
+        start = cls._at(probe, flat, point)
+        if not np.isfinite(probe(start.placed.raw[None]).log_density):
+            raise ValueError("The model's log density is not finite at the middle of its prior.")
+        mode = start.climbed()
+        if near is None and mode._has_noise:
+            # Restart with less noise, since a large one flattens the likelihood of fine structure,
+            # and with the one long step that best makes up for it.
+            noises = slice(at.hyperparameters.size, at.outer.size)
+            point[noises] = mode.outer[noises] + np.log(_LOW_NOISE) / at.noise_power
+            axes = np.delete(np.eye(len(point)), np.s_[noises.start : -at.others.size or None], 0)
+            tried = point + LONGEST_STEP * np.vstack([0 * point, axes, -axes])
+            heights = probe(flat.placed(tried).raw, keep=attrgetter("log_density"))
+            rival = cls._at(
+                probe, flat, tried[np.nan_to_num(heights, nan=-np.inf).argmax()]
+            ).climbed(mode)
+            mode = rival if rival.log_density > mode.log_density + _DECISIVE_GAIN else mode
+        return mode
 
+    @classmethod
+    def _at(cls, probe: Probe, surrogate: Surrogate, position: Vector) -> "Mode":
+        outer = position[: surrogate.coordinates.outer.size]
+        return cls(probe, surrogate, outer, take(surrogate.placed(position[None]), 0))
 
-def outer_curvature(model: Model, surrogate: Surrogate, outer: Vector) -> Matrix:
-    """Minus the Hessian of the surrogate's log marginal, raised to at least a wide prior's."""
-    steps = _DIFFERENCE_STEP * np.eye(len(outer) + 1, len(outer), -1)
-    corners = (outer + steps[:, None] + steps).reshape(len(steps) ** 2, -1)
-    heights = surrogate.log_marginal(model, corners).reshape(len(steps), -1)
-    hessian = (heights - heights[0] - heights[:, :1] + heights[0, 0])[1:, 1:] / _DIFFERENCE_STEP**2
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian))
-    return axes * np.maximum(np.abs(curvatures), 1 / LONGEST_STEP**2) @ axes.T
+    @property
+    def draw(self) -> Draw:
+        return self.placed.draws
+
+    def finished(self) -> "Mode":
+        """With the sketch's slope corrected, in turn with climbing, until it is the exact one's."""
+        mode = self
+        for _ in range(_MAX_STEPS // 8 * self.probe.is_sketch):
+            raw, _, chain = mode._nudged()
+            own = mode.probe.exact_slope(raw[0]) + mode.probe(raw[:1]).gradient
+            exact = np.pad(chain(np.tile(own, (len(raw), 1)))[0], (0, len(mode.outer)))
+            tilt = mode.tilt + exact - mode.surrogate.gradient
+            last, mode = mode, mode._replace(tilt=tilt).climbed()
+            if mode.placed is last.placed:
+                break
+            moved = mode.placed.features - last.placed.features
+            mode = mode._replace(shortfall=moved @ mode.surrogate.curvature @ moved / 2)
+            if mode.shortfall < MAX_SHORTFALL:
+                break
+        return mode
+
+    def climbed(self, rival: "Mode | None" = None) -> "Mode":
+        """It gives up once it is bound for the mode of a `rival`."""
+        mode, damping, last = self, 1.0, None
+        for _ in range(_MAX_STEPS):
+            expanded, height = mode._expanded()
+            surrogate, last = expanded.corrected(last), expanded
+            here = surrogate.position_of(mode.outer, mode.placed.inner)
+            there, white = surrogate.outer_mode(mode.outer), here[len(mode.outer) :]
+            ends = surrogate.at_outer(np.array([mode.outer, there]))
+            gain, height = (
+                np.diff(ends.log_marginal)[0] + white @ white / 2,
+                height + ends.log_jacobian[0],
+            )
+            mode = mode._replace(surrogate=surrogate, log_density=height, shortfall=gain)
+            if gain < _TOLERANCE or (rival and rival._holds(there)):
+                break
+            if (step := mode._stepped(damping)) is None:
+                break
+            mode, damping = step
+        return mode
+
+    def _stepped(self, damping: float) -> "tuple[Mode, float] | None":
+        """Higher up, if a step can be found; and the damping for the next."""
+        for dampings in damping * _DAMPINGS:
+            outer, steps = self.outer, []
+            for each in dampings[::-1]:
+                outer = (damped := self.surrogate.damped(each)).outer_mode(outer)
+                steps.append((outer, take(damped.at_outer(outer[None]), 0), each))
+            tried = stack([placed for _, placed, _ in steps])
+            heights = self.probe(tried.raw, keep=attrgetter("log_density"))
+            heights += tried.log_jacobian + self.tilted(tried.features)
+            if heights[k := np.argmax(np.nan_to_num(heights, nan=-np.inf))] > self.log_density:
+                return self._replace(outer=steps[k][0], placed=steps[k][1]), 2 * steps[k][2]
+        return None
+
+    def tilted(self, features: Matrix) -> Vector:
+        """What to add to a sketch's log-likelihood."""
+        return (features * self.tilt).sum(-1)
+
+    @property
+    def _has_noise(self) -> bool:
+        """Whether any noise is over a standard error above zero."""
+        squares = self.surrogate.origin**2 * self.surrogate.curvature.diagonal()
+        return bool((squares[np.flatnonzero(self.surrogate.coordinates.is_noise)] > 1).any())
+
+    def _holds(self, outer: Vector) -> bool:
+        """Whether these outer values are typical of this mode."""
+        heights = self.surrogate.log_marginal(np.array([self.outer, outer]))
+        return bool(heights[0] - heights[1] < len(outer) / 2)
+
+    def _nudged(self) -> tuple[Matrix, Vector, Callable[[Matrix], Matrix]]:
+        """The rows to take differences over, their steps, and the chain rule there."""
+        at, placed = self.surrogate.coordinates, self.placed
+        known = self.surrogate.curvature.diagonal()[: at.num_features]
+        known = known if self.shortfall < np.inf else _DIFFERENCE**-2
+        steps = _DIFFERENCE / np.sqrt(known + at.units(placed.features) ** -2.0)
+        raw, chain = at.nudged(placed.raw, placed.features, placed.mass_slopes, steps)
+        return raw, steps, chain
+
+    def _expanded(self) -> tuple[Surrogate, float]:
+        """The surrogate here, and the log density."""
+        at, features = self.surrogate.coordinates, self.placed.features
+        raw, steps, chain = self._nudged()
+        self.probe.settle(raw[0])
+        found = self.probe(raw, sweeps=0)
+
+        def slopes(values: Matrix) -> Matrix:
+            return (values[1:] - values[0]) / steps[:, None]
+
+        e, counts = found.errors.errors[0], found.errors.counts[0]
+        of_e, of_s, of_scores = (slopes(v) * counts**0.5 for v in found.errors[:3])
+        of_mean, bend = of_e + e * of_s, slopes(chain(found.gradient))
+        # Far from the mode the errors are large, and the likelihood bends as much more.
+        information = of_mean @ of_mean.T + 2 * of_s @ of_s.T * max(
+            1, np.mean(e**2) if e.size else 1
+        )
+        curvature = information + of_scores @ of_scores.T - (bend + bend.T) / 2
+        gradient = slopes(found.log_likelihood[:, None])[:, 0] + steps * curvature.diagonal() / 2
+        gradient, curvature = (np.pad(v, (0, at.outer.size)) for v in (gradient, curvature))
+        surrogate = Surrogate(
+            self.surrogate.model, at, features, gradient + self.tilt, curvature, 0 * gradient
+        )
+        return surrogate.definite(), found.log_density[0] + self.tilted(features)

@@ -1,7 +1,7 @@
 """Whitening for a user's own model, under any of NumPyro's samplers."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,8 +13,9 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxspec.arrays.checks import require_float64
 from jaxspec.arrays.types import Given
-from jaxspec.inference.sites import Model, is_latent, log_density, run_at
-from jaxspec.inference.whitening.stages import Search, Whitening
+from jaxspec.inference.sites import Call, is_latent, log_density, run_at
+from jaxspec.inference.whitening.marginal import Whitening
+from jaxspec.inference.whitening.mode import Mode
 
 
 class _WhitenedPrior(Distribution):
@@ -22,10 +23,9 @@ class _WhitenedPrior(Distribution):
 
     support = constraints.real_vector
     pytree_data_fields = ("whitening",)
-    pytree_aux_fields = ("model",)
 
-    def __init__(self, model: Model, whitening: Whitening) -> None:
-        self.model, self.whitening = model, whitening
+    def __init__(self, whitening: Whitening) -> None:
+        self.whitening = whitening
         super().__init__(event_shape=(whitening.size,))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -33,8 +33,11 @@ class _WhitenedPrior(Distribution):
         return jax.random.normal(key, sample_shape + self.event_shape)
 
     def log_prob(self, value: Given) -> Array:
-        values, log_jacobian = self.whitening(self.model, value)
-        return log_density(run_at(self.model, values), values, values) + log_jacobian
+        values, log_jacobian = self.whitening(value)
+        return (
+            log_density(run_at(self.whitening.surrogate.model, values), values, values)
+            + log_jacobian
+        )
 
 
 def whiten(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[..., Any]:
@@ -49,13 +52,12 @@ def whiten(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[...
         mcmc.run(key, x, y)
     """
     require_float64("whiten")
-    search = Search.of(lambda: model(*args, **kwargs))
-    whitening = search.best_trial(np.random.default_rng(0)).whitening
+    found = Whitening.of(Mode.of(Call(model, args, kwargs)).finished(), np.random.default_rng(0))
 
     def whitened(*args: Any, **kwargs: Any) -> Any:
-        bound = partial(model, *args, **kwargs)
-        white = numpyro.sample("_white", _WhitenedPrior(bound, whitening))
-        trace = run_at(bound, whitening(bound, white)[0])
+        bound = jax.tree_util.Partial(Call(model, args, kwargs))
+        whitening = replace(found, surrogate=found.surrogate.of_model(bound))
+        trace = run_at(bound, whitening(numpyro.sample("_white", _WhitenedPrior(whitening)))[0])
         latent = {
             name: numpyro.deterministic(name, site["value"])
             for name, site in trace.items()

@@ -4,9 +4,12 @@ Given the outer values it is Gaussian in the inner ones, so those integrate out 
 A *position* is the outer values, and then standard normals that stand for the inner ones.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -14,16 +17,28 @@ from jax.scipy.linalg import solve_triangular
 from jaxspec.arrays.types import Draw, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Model, parameters, run_at
 from jaxspec.inference.whitening.coordinates import Conditional, Coordinates
+from jaxspec.numerics.ascent import LONGEST_STEP, Scoring, ascend
 from jaxspec.runtime.batches import map_rows
 
 # Placing is cheap, so that many draws go in one call.
-_BATCH = 256
+_BATCH = 128
+# Powell's bound on the share of a curvature that a correction may leave.
+_LEAST_BEND = 0.2
+# Of the outer values, which are mostly logarithms: for differences, and to end a climb.
+_DIFFERENCE, _TOLERANCE, _MAX_STEPS = 1e-3, 0.03, 20
 
 
-class Placement(NamedTuple):
-    """The inner values at a position, and the log Jacobian of the map to them."""
+class Placed(NamedTuple):
+    """What a position stands for."""
 
+    # The latent and deterministic sites; and their unconstrained values, as `Coordinates.raw`.
+    draws: Draw
+    raw: Vector
     inner: Vector
+    features: Vector
+    # Of `Coordinates.shift`, in the coefficients.
+    mass_slopes: Matrix
+    # Of the map from the standard normals to the inner values.
     log_jacobian: Scalar
     # The surrogate's log density of the outer values, with the inner ones integrated out.
     log_marginal: Scalar
@@ -35,101 +50,145 @@ class Surrogate(eqx.Module):
     The priors of the sites that declare no role count as likelihood.
     """
 
+    # For its priors alone, so a miniature will do.
+    model: Model
     coordinates: Coordinates
     origin: Vector
     gradient: Vector
     curvature: Matrix
+    # More curvature for each feature, which holds a step back and leaves volumes as they are.
+    damping: Vector
 
     @classmethod
-    def flat(cls, coordinates: Coordinates) -> "Surrogate":
+    def flat(cls, model: Model, coordinates: Coordinates) -> "Surrogate":
         """The one under which a position is the point itself."""
-        sizes = [coordinates.coefficients.size, coordinates.others.size, coordinates.noises.size]
-        zero = np.zeros(coordinates.num_features)
-        return cls(coordinates, zero, zero, np.diag(np.repeat([0.0, 1.0, 0.0], sizes)))
+        at = coordinates
+        sizes = [at.coefficients.size, at.others.size, at.noises.size + at.outer.size]
+        zero = np.zeros(sum(sizes))
+        return cls(model, at, zero, zero, np.diag(np.repeat([0.0, 1.0, 0.0], sizes)), zero)
+
+    def __call__(self, features: Matrix) -> Vector:
+        """The log-likelihood at each row, less that at the origin."""
+        gaps = features - self.origin
+        return gaps @ self.gradient - (gaps @ self.curvature * gaps).sum(-1) / 2
+
+    def powered(self, power: float) -> "Surrogate":
+        return replace(self, gradient=power * self.gradient, curvature=power * self.curvature)
+
+    def definite(self) -> "Surrogate":
+        """With the curvature's negative eigenvalues reversed, on a scale free of units.
+
+        Zeroing them would let the surrogate rise for ever where the likelihood is convex.
+        """
+        if not np.isfinite(curvature := self.curvature).all():
+            raise ValueError("The model's log density has no finite curvature near its mode.")
+        # A feature that has an exact prior may have no curvature to judge by, so it takes 1.
+        has_prior = Surrogate.flat(self.model, self.coordinates).curvature.diagonal() == 0
+        scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), has_prior + 1e-300))
+        eigenvalues, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
+        bends = (axes * np.maximum(np.abs(eigenvalues), 1e-9)) @ axes.T
+        return replace(self, curvature=bends * np.outer(scale, scale))
+
+    def of_model(self, model: Model) -> "Surrogate":
+        return replace(self, model=model)
 
     def damped(self, damping: float) -> "Surrogate":
-        """With this much more curvature in every direction, which keeps it nearer its origin."""
-        units = self.coordinates.units(self.origin)
-        curvature = self.curvature + np.diag(damping / units**2)
-        return Surrogate(self.coordinates, self.origin, self.gradient, curvature)
-
-    def place(self, given: Conditional, white: Vector) -> Placement:
-        """Map standard normals to the inner values' conditional distribution."""
-        gap = given.offset - self.origin
-        bent = gap + self._unresolved(given.offset)
-        has_prior = np.arange(len(white)) < self.coordinates.innovations.size
-        precision = np.diag(has_prior) + given.slope.T @ self.curvature @ given.slope
-        root = jnp.linalg.cholesky(precision)
-        pull = given.slope.T @ (self.gradient - self.curvature @ bent)
-        pull = solve_triangular(root, pull, lower=True)
-        inner = solve_triangular(root, pull + white, lower=True, trans="T")
-        log_jacobian = -jnp.log(jnp.diagonal(root)).sum()
-        at_gap = gap @ self.gradient - bent @ self.curvature @ bent / 2
-        return Placement(
-            inner, log_jacobian, given.log_prior + at_gap + pull @ pull / 2 + log_jacobian
+        """With this much more curvature in every feature, which keeps it nearer its origin."""
+        at, more = self.coordinates, np.zeros(len(self.origin))
+        errors = self.curvature.diagonal()[: at.num_features] ** -0.5
+        more[: at.num_features] = (
+            damping / np.where(at.is_noise, at.units(self.origin).clip(errors), 1) ** 2
         )
+        return replace(self, damping=more)
 
-    def _unresolved(self, features: Vector) -> Vector:
-        """What the spectra's tails add to each noise, beyond first order.
+    def corrected(self, last: "Surrogate | None") -> "Surrogate":
+        """By the BFGS formula, over a short step: the information is only the curvature's mean."""
+        if last is None:
+            return self
+        step, change = self.origin - last.origin, last.gradient - self.gradient
+        expected, is_long = (
+            self.curvature @ step,
+            np.abs(step[: self.coordinates.num_features]).max() > 1,
+        )
+        if is_long or not change @ step > _LEAST_BEND * expected @ step:
+            return self
+        update = np.outer(change, change / (change @ step)) - np.outer(
+            expected, expected / (expected @ step)
+        )
+        return replace(self, curvature=self.curvature + update)
 
-        Data take the frequencies above the last knot for noise, and their variance goes as
-        1/slope. That bends the ridge on which a rougher tail makes up for less noise. Along it
-        the tail also starts higher, which about doubles the bend.
-        """
+    def place(self, given: Conditional, white: Vector) -> tuple[Vector, Scalar, Scalar]:
+        """Map standard normals to the inner values' conditional distribution. See `Placed`."""
+        gap, slope = given.offset - self.origin, given.slope
+        has_prior = np.arange(len(white)) < self.coordinates.innovations.size
+        precision = np.diag(has_prior) + slope.T @ self.curvature @ slope
+        log_jacobian = -jnp.log(jnp.diagonal(jnp.linalg.cholesky(precision))).sum()
+        root = jnp.linalg.cholesky(precision + slope.T * self.damping @ slope)
+        bent = self.curvature @ gap + self.damping * gap
+        pull = solve_triangular(root, slope.T @ (self.gradient - bent), lower=True)
+        inner = solve_triangular(root, pull + white, lower=True, trans="T")
+        at_gap = gap @ (self.gradient - bent / 2)
+        return inner, log_jacobian, given.log_prior + at_gap + pull @ pull / 2 + log_jacobian
+
+    def site_values(self, position: Vector) -> tuple[Draw, Scalar]:
+        """Every site's unconstrained value at a position, and the log Jacobian."""
         at = self.coordinates
-        last, noises = np.array(at.last_knots, int), np.flatnonzero(at.is_noise)
-        slope, usual = (values[last - 1] - values[last] for values in (features, self.origin))
-        as_noise = self.curvature[np.ix_(noises, last)]
-        as_noise /= jnp.diagonal(self.curvature)[noises, None] + 1e-300
-        added = jnp.maximum(as_noise, 0.0) @ (2 * (slope - usual) ** 2 / slope)
-        return jnp.pad(added, (len(features) - len(noises), 0))
+        outer, white = jnp.split(position, [at.outer.size])
+        inner, log_jacobian, _ = self.place(at.conditional(self.model, outer), white)
+        return at.site_values(self.model, outer, inner), log_jacobian
 
-    def site_values(self, model: Model, position: Vector) -> tuple[Draw, Placement]:
-        """Every site's unconstrained value at a position."""
-        outer, white = jnp.split(position, [self.coordinates.num_outer])
-        placed = self.place(self.coordinates.conditional(model, outer), white)
-        return self.coordinates.site_values(model, outer, placed.inner), placed
+    def placed(self, positions: Matrix, keep: Any = None) -> Any:
+        """A `Placed` for each row, or the part of it that `keep` picks."""
+        return map_rows(_place, (self,), positions, batch=_BATCH, keep=keep)
 
-    def position_of(self, model: Model, point: Vector) -> Vector:
-        """The position that leads to a point. The map is affine in the standard normals."""
-        outer, inner = np.split(point, [self.coordinates.num_outer])
-        probes = np.eye(len(inner) + 1, len(inner), -1)
-        found = place_all(model, self, np.hstack([np.tile(outer, (len(probes), 1)), probes]))
-        mean, responses = found.placement.inner[0], found.placement.inner[1:]
-        return np.hstack([outer, np.linalg.solve((responses - mean).T, inner - mean)])
+    def at_outer(self, outer: Matrix, keep: Any = None) -> Any:
+        """`placed`, with the inner values at their mean given each row of outer values."""
+        return self.placed(np.pad(outer, [(0, 0), (0, self.coordinates.num_inner)]), keep)
 
-    def log_marginal(self, model: Model, outer: Matrix) -> Vector:
-        """`Placement.log_marginal` at each row of outer values."""
-        positions = np.pad(outer, [(0, 0), (0, self.coordinates.num_inner)])
-        return place_all(model, self, positions).placement.log_marginal
+    def inner_given(self, outer: Vector) -> tuple[Vector, Matrix]:
+        """The mean of the inner values, and a root of their covariance."""
+        probes = np.eye((size := self.coordinates.num_inner) + 1, size, -1)
+        found = self.placed(np.hstack([np.tile(outer, (size + 1, 1)), probes]), attrgetter("inner"))
+        return found[0], (found[1:] - found[0]).T
+
+    def position_of(self, outer: Vector, inner: Vector) -> Vector:
+        """The position that leads to these values."""
+        mean, root = self.inner_given(outer)
+        return np.hstack([outer, np.linalg.solve(root, inner - mean)])
+
+    def log_marginal(self, outer: Matrix) -> Vector:
+        """`Placed.log_marginal` at each row of outer values."""
+        return self.at_outer(outer, attrgetter("log_marginal"))
+
+    def outer_mode(self, start: Vector) -> Vector:
+        def function(outer: Vector) -> tuple[float, Vector]:
+            steps = _DIFFERENCE * np.eye(len(outer))
+            heights = self.log_marginal(np.vstack([outer, outer + steps, outer - steps]))
+            return heights[0], np.subtract(*heights[1:].reshape(2, -1)) / 2 / _DIFFERENCE
+
+        curvature = Scoring(self.outer_curvature)
+        return ascend(function, start, curvature, tolerance=_TOLERANCE, max_steps=_MAX_STEPS).point
+
+    def outer_curvature(self, outer: Vector) -> Matrix:
+        """Minus the Hessian of the log marginal, raised to at least a wide prior's."""
+        steps, (i, j) = np.eye(len(outer) + 1, len(outer), -1), np.tril_indices(len(outer) + 1)
+        heights = np.zeros((len(steps), len(steps)))
+        heights[i, j] = heights[j, i] = self.log_marginal(
+            outer + _DIFFERENCE * (steps[i] + steps[j])
+        )
+        hessian = (heights - heights[0] - heights[:, :1] + heights[0, 0])[1:, 1:] / _DIFFERENCE**2
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian))
+        return axes * np.maximum(np.abs(curvatures), 1 / LONGEST_STEP**2) @ axes.T
 
 
-class Placed(NamedTuple):
-    """For each position: the latent and deterministic sites, and the unconstrained values."""
-
-    draws: Draw
-    values: Draw
-    placement: Placement
-
-
-def _place(model: Model, surrogate: Surrogate, position: Vector) -> Placed:
-    values, placement = surrogate.site_values(model, position)
-    return Placed(parameters(run_at(model, values)), values, placement)
-
-
-def place_all(model: Model, surrogate: Surrogate, positions: Matrix) -> Placed:
-    return map_rows(_place, (model, surrogate), positions, batch=_BATCH)
-
-
-def made_definite(curvature: Matrix, coordinates: Coordinates) -> Matrix:
-    """The curvature with its negative eigenvalues reversed, on a scale free of units.
-
-    Zeroing them would let the surrogate rise for ever where the likelihood is convex.
-    """
-    if not np.isfinite(curvature).all():
-        raise ValueError("The model's log density has no finite curvature near its mode.")
-    # A coefficient that the data ignore has no curvature to judge by, so it takes its prior's.
-    least = np.arange(len(curvature)) < coordinates.coefficients.size
-    scale = np.sqrt(np.maximum(np.abs(np.diagonal(curvature)), least + 1e-300))
-    eigenvalues, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    return (vectors * np.maximum(np.abs(eigenvalues), 1e-9)) @ vectors.T * np.outer(scale, scale)
+def _place(surrogate: Surrogate, position: Vector) -> Placed:
+    model, at = surrogate.model, surrogate.coordinates
+    outer, white = jnp.split(position, [at.outer.size])
+    inner, *logs = surrogate.place(given := at.conditional(model, outer), white)
+    trace = run_at(model, values := at.site_values(model, outer, inner))
+    coefficients = at.coefficients_in(trace, values)
+    raw = at.raw.join(values | at.coefficients.split(coefficients))
+    mass_slopes = jax.jacrev(lambda v: at.shift(model, at.coefficients.split(v)))(coefficients)
+    return Placed(
+        parameters(trace), raw, inner, given.offset + given.slope @ inner, mass_slopes, *logs
+    )

@@ -1,0 +1,66 @@
+"""The methods "laplace" and "independence": sampling-importance-resampling from a `Pool`."""
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxspec.arrays.types import Indices, Vector
+from jaxspec.inference.samplers.adaptive import Pool
+from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.samplers.diagnostics import LEAST_WEIGHTED
+from jaxspec.inference.samplers.nuts import run_nuts
+from jaxspec.inference.sites import Model
+from jaxspec.inference.whitening.mode import Mode
+from jaxspec.numerics.convergence import MIN_ESS, Convergence
+from jaxspec.numerics.importance import normalized, pareto_smooth, resample
+from jaxspec.runtime.batches import take
+
+_KEPT_DRAWS, _CHECKED_DRAWS = 600, 8
+# If a smaller share of the proposals count, NUTS is cheaper.
+_LEAST_EFFICIENCY = 0.04
+
+
+def sample_laplace(
+    model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
+) -> Chains:
+    """Make up to `max_draws` proposals, until their weights can be trusted."""
+    bar.set_description("Weighting")
+    (pool := Pool(model, mode, rng, may_sketch=True)).gather(LEAST_WEIGHTED, max_draws)
+    count, pareto_k = pool.quality()
+    kept = _resampled(pareto_smooth(pool.log_weights)[0], min(_KEPT_DRAWS, max_draws), rng)
+    diagnostics = {"ess": min(count, len(kept)), "pareto_k": pareto_k, "proposals": pool.size}
+    diagnostics["mode_shortfall"] = mode.shortfall
+    if pool.probe.is_sketch:
+        diagnostics["sketch_error"] = pool.sketch_error(_CHECKED_DRAWS)
+    return Chains(take(pool.every.draws, kept[None]), {}, diagnostics)
+
+
+def sample_independently(
+    model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
+) -> Chains:
+    """Each chain is resampled from its own share of the pool, so that R-hat compares them.
+
+    NUTS takes over if too few of the proposals count.
+    """
+    bar.set_description("Weighting")
+    pool, wanted, most = Pool(model, mode, rng), float(LEAST_WEIGHTED), num_chains * max_draws
+    # Under a cap this low, NUTS could not converge either.
+    is_short = most < 2 * MIN_ESS
+    while pool.gather(wanted, min(int(wanted / _LEAST_EFFICIENCY), 2 * most)) or is_short:
+        count, pareto_k = pool.quality()
+        if count >= MIN_ESS or is_short:
+            size = int(np.clip(count / num_chains, min(MIN_ESS / 4, max_draws), max_draws))
+            shares = (np.arange(k, pool.size, num_chains) for k in range(num_chains))
+            rows = [v[_resampled(normalized(pool.log_weights[v]), size, rng)] for v in shares]
+            found = take(pool.every, np.array(rows))
+            bar.set_postfix_str(str(convergence := Convergence.of(found.draws)))
+            if convergence.reached or size == max_draws:
+                diagnostics = convergence._asdict() | {"pareto_k": pareto_k, "proposals": pool.size}
+                return Chains(found.draws, {"lp": found.log_density}, diagnostics)
+        wanted = max(1.2 * count, min(3 * count, 2.5 * MIN_ESS))
+    return run_nuts(model, pool, bar, num_chains, max_draws)._replace(taken_over_by="nuts")
+
+
+def _resampled(weights: Vector, size: int, rng: np.random.Generator) -> Indices:
+    """Repeats lie side by side, which tells ArviZ how few of the draws count."""
+    order = rng.permutation(len(weights))
+    return order[resample(weights[order], size, rng)]

@@ -1,0 +1,130 @@
+"""A problem at its mode, and what is estimated from there: neighbours, wild values and lines."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from tqdm import tqdm
+
+from jaxspec.arrays.types import Draw, PerSite
+from jaxspec.inference.whitening.mode import Mode
+from jaxspec.inference.whitening.probe import Reading
+from jaxspec.ingredients import lines, outliers
+from jaxspec.ingredients.local_variance import LocalVariance
+from jaxspec.kernels.lines import Lines
+from jaxspec.model.field_model import FieldModel
+from jaxspec.model.geometry.cycles import FixedCycles, axes_of
+from jaxspec.model.problem import Problem
+from jaxspec.posterior.sites import Site
+from jaxspec.runtime.batches import take
+from jaxspec.space.locations import diameter
+from jaxspec.workflow.metric import metric_of
+
+_MAX_REFITS = 5
+_MOST_LINES = 8
+# In diameters: enough slack that a frequency need not be exact.
+_COHERENCE = 3.0
+
+
+@dataclass(frozen=True)
+class Draft:
+    """Most estimates are data to the model, so a move compiles nothing and is a short climb."""
+
+    problem: Problem
+    model: FieldModel
+    mode: Mode
+
+    @classmethod
+    def of(cls, problem: Problem, bar: tqdm | None, near: Mode | None = None) -> "Draft":
+        if problem.spec.likelihood == "robust" and problem.estimates.outlier_noise is None:
+            problem = problem.estimated(outlier_noise=np.zeros(len(problem.data.x)))
+        return cls(problem, model := FieldModel.of(problem), Mode.of(model, bar, near))
+
+    def moved(self, is_near: bool = True, **found: Any) -> "Draft":
+        near = self.mode if is_near else None
+        return Draft.of(self.problem.estimated(**found), self.mode.probe.bar, near)
+
+    def noting(self, **found: Any) -> "Draft":
+        """With estimates that the likelihood does not depend on."""
+        return replace(self, problem=self.problem.estimated(**found))
+
+    @cached_property
+    def reading(self) -> Reading:
+        return take(self.mode.probe.exact()(self.mode.placed.raw[None]), 0)
+
+    @property
+    def log_density(self) -> float:
+        """With the inner values integrated out."""
+        volume = self.mode.surrogate.at_outer(self.mode.outer[None]).log_jacobian[0]
+        return float(self.reading.log_density + volume)
+
+    @property
+    def errors(self) -> PerSite:
+        """For each row of the data: its standardised error, given the values at coarser scales."""
+        return self.reading.errors.errors[self.problem.positions]
+
+    @cached_property
+    def local_variance(self) -> LocalVariance:
+        return self.problem.estimated(innovations=np.abs(self.errors)).local_variance  # type: ignore[return-value]
+
+    def with_metric(self) -> "Draft":
+        metric = metric_of(self.problem, self.model, self.mode.draw)
+        return self if metric is None else self.moved(metric=metric)
+
+    def with_outliers(self) -> "Draft":
+        """Find the wild values and then the mode, in turn, until the same ones are found."""
+        draft = self
+        for _ in range(_MAX_REFITS):
+            before: Any = draft.problem.estimates.outlier_noise
+            extra = _outlier_noise(draft.problem, draft.model, draft.mode.draw)
+            if np.array_equal(before > 0, extra > 0) and np.allclose(before, extra, 0.5, 0):
+                break
+            # Wild values may have shaped the first mode, so the next starts afresh.
+            draft = draft.moved(before.any(), outlier_noise=extra)
+        return draft
+
+    def with_lines(self) -> tuple["Draft", float]:
+        """And the log odds of the strongest."""
+        problem, plain, axes = self.problem, self.model, axes_of(self.problem.data)
+        spec, modes = problem.spec, [self.mode]
+        most = spec.lines if isinstance(spec.lines, int) else _MOST_LINES
+
+        def model(found: list[lines.Line]) -> FieldModel:
+            rows = np.zeros((max(most, _MOST_LINES), axes.shape[1] + 1))
+            for row, line in zip(rows, found, strict=False):
+                row[:] = *line.frequency, line.variance
+            start = Lines(rows[:, :-1], rows[:, -1], np.float64(_COHERENCE * diameter(axes)))
+            geometries = *plain.prior.geometries, FixedCycles(start, spec.has_time)
+            return replace(plain, prior=replace(plain.prior, geometries=geometries))
+
+        def refit(found: list[lines.Line]) -> lines.Refit:
+            modes.append(mode := Mode.of(model(found), self.mode.probe.bar, modes[-1]))
+            return mode.log_density, lambda others: Site(model(others), "y").at(mode.draw)
+
+        found, log_odds = lines.search(
+            scan_of(problem), refit, most, is_tested=spec.lines == "auto"
+        )
+        if not found:
+            return self, log_odds
+        rows = tuple((*line.frequency.tolist(), line.variance) for line in found)
+        return replace(self, mode=modes[-1]).moved(found_lines=rows), log_odds
+
+
+def _outlier_noise(problem: Problem, model: FieldModel, draw: Draw) -> PerSite:
+    """For each row of the data, improved from the model's own."""
+    start = model.columns["outlier_noise"]
+    plain = eqx.tree_at(lambda m: m.columns["outlier_noise"], model, 0 * start)
+    found = outliers.pursue(*Site(plain, "y").at(draw), start, problem.own[0])
+    return found[problem.positions] * problem.data.observed
+
+
+def scan_of(problem: Problem, **limit: float) -> lines.Scan:
+    data = problem.data
+    if (data.lonlat and data.time is None) or data.y.ndim > 1:
+        raise ValueError(
+            "Lines are sought in one field: in time, on a line or on projected coordinates."
+        )
+    first = 0 if data.time is None else data.sites.shape[1]
+    return lines.Scan.of(axes_of(data), first=first, **limit)
