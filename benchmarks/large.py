@@ -56,7 +56,12 @@ def held_out(data: Split, kernel: str, options: Row) -> Row:
     fit = js.fit(data.x, data.y, kernel=kernel, progress=False, **options)
     scores = score(fit.predict(data.x_test, progress=False), data.y_test)
     sizes = {"kernel": kernel, "fitted": len(data.y), "held_out": len(data.y_test)}
-    return sizes | scores | {"converged": fit.converged, "seconds": time.perf_counter() - start}
+    return (
+        sizes
+        | scores
+        | {"converged": fit.converged, "seconds": time.perf_counter() - start}
+        | fit.diagnostics
+    )
 
 
 def both_kernels(x: np.ndarray, y: np.ndarray, groups: np.ndarray, **options: object) -> list[Row]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxspec as js
-from benchmarks.harness import OUTPUT, Row, in_own_process, print_table, save_json
+from benchmarks.harness import Row, in_own_process, print_table, save_json
 
 
 class Split(NamedTuple):
@@ -40,20 +40,13 @@ def score(prediction: js.Prediction, y: np.ndarray) -> Row:
     return {"rmse": means["squared_error"] ** 0.5} | {k: means[v] for k, v in names.items()}
 
 
-def ours(data: Split, kernel: str) -> Row:
+def ours(data: Split, options: Row) -> Row:
     start = time.perf_counter()
-    fit = js.fit(
-        data.x,
-        data.y,
-        kernel=kernel,
-        trend=1,
-        anisotropic="spectral" if kernel == "spline" else True,
-    )
+    fit = js.auto_fit(data.x, data.y, progress=False, **options)
     fitted = time.perf_counter()
     prediction = fit.predict(data.x_test)
     times = {"fit_s": fitted - start, "predict_s": time.perf_counter() - fitted}
-    fit.save(OUTPUT / f"satellite_{kernel}.nc")
-    return times | score(prediction, data.y_test) | {"converged": fit.converged}
+    return times | score(prediction, data.y_test) | {"converged": fit.converged, **fit.diagnostics}
 
 
 def gpboost(data: Split, num_neighbors: int) -> Row:
@@ -74,16 +67,20 @@ def gpboost(data: Split, num_neighbors: int) -> Row:
     return times | score(js.Prediction(found["mu"][None], found["var"][None]), data.y_test)
 
 
-CONTENDERS = {"spline": (ours, "spline"), "matern": (ours, "matern"), "gpboost": (gpboost, 150)}
+CONTENDERS = {
+    "auto": (ours, {}),
+    "one_ellipse": (ours, {"anisotropic": True}),
+    "three_ellipses": (ours, {"anisotropic": "spectral"}),
+    "gpboost": (gpboost, 150),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="has heaton_satellite_*.csv")
-    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=["spline", "gpboost"])
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=["auto", "gpboost"])
     parser.add_argument("--validate", choices=MASKS, help="score on gaps cut from training")
     args = parser.parse_args()
-    OUTPUT.mkdir(exist_ok=True)
     train = pd.read_csv(args.data / "heaton_satellite_train.csv")
     if args.validate:
         data = cut_gaps(train, args.validate)

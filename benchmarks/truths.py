@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 from scipy.spatial.distance import cdist
 
 NOISE = 0.01
@@ -14,6 +14,15 @@ NOISE = 0.01
 def matern32(h: np.ndarray, length_scale: float) -> np.ndarray:
     r = np.sqrt(3) * h / length_scale
     return (1 + r) * np.exp(-r)
+
+
+def matern_field(x: np.ndarray, length_scale: float, rng: np.random.Generator) -> np.ndarray:
+    """A Matérn-3/2 in the unit square, at any number of sites, from a fine periodic grid."""
+    count, side = 2048, 1 + 5 * length_scale
+    lags = np.abs(np.fft.fftfreq(count, 1 / side))
+    power = np.fft.rfft2(matern32(np.hypot(lags[:, None], lags), length_scale)).real.clip(0)
+    grid = np.fft.irfft2(power**0.5 * np.fft.rfft2(rng.normal(size=(count, count))))
+    return ndimage.map_coordinates(grid, x.T * count / side, order=1, mode="grid-wrap")
 
 
 def damped_cosine(h: np.ndarray) -> np.ndarray:

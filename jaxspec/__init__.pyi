@@ -65,6 +65,8 @@ from .posterior.sampling import sample as sample
 from .priors.anisotropy import sample_anisotropy as sample_anisotropy
 from .priors.anisotropy import sample_directional as sample_directional
 from .priors.coregional import sample_coregional as sample_coregional
+from .priors.effects import sample_effects as sample_effects
+from .priors.field import sample_field as sample_field
 from .priors.latent import sample_latent as sample_latent
 from .priors.lines import sample_lines as sample_lines
 from .priors.noise import sample_noise as sample_noise
@@ -74,6 +76,7 @@ from .priors.space_time import sample_space_time as sample_space_time
 from .priors.spectrum import sample_spectrum as sample_spectrum
 from .priors.surfaces import SurfaceBasis as SurfaceBasis
 from .priors.surfaces import sample_surface as sample_surface
+from .process.fourier import FourierBasis as FourierBasis
 from .process.gaussian_process import GaussianProcess as GaussianProcess
 from .process.observed import ObservedProcess as ObservedProcess
 from .process.prediction import Prediction as Prediction

@@ -72,7 +72,19 @@ def model_options(*left_out: str) -> Callable[[Any], Any]:
             metavar="NAME",
             help="A column that is 1 where the value is a detection limit.",
         ),
-        flags(*(name for name in ABOUT if name not in left_out)),
+        click.option(
+            "--up-to",
+            metavar="NAME",
+            help="A column of upper ends, where the value is a lower one.",
+        ),
+        click.option(
+            ABOUT["bounds"].flag,
+            nargs=2,
+            type=float,
+            metavar="LOW HIGH",
+            help="The least and the greatest possible value. Give inf or -inf for none.",
+        ),
+        flags(*(name for name in ABOUT if name not in (*left_out, "bounds"))),
     )
 
 
@@ -139,7 +151,7 @@ class ListCommand(click.Command):
             elif expanded and f"{expanded[-1]}-{word}" in hidden:
                 word = f"{expanded.pop()}-{word}"
             # A negative number is a value.
-            if re.match(r"-[^\d.]", word):
+            if re.match(r"-(?!inf$)[^\d.]", word):
                 flag = word if word in repeatable else None
             elif flag and expanded[-1] != flag:
                 expanded.append(flag)

@@ -10,7 +10,7 @@ import click
 from jaxspec.cli.options import raster_files, stacked
 from jaxspec.io.options import LAYOUTS, ReadOptions
 
-_MEASURES = "known_noise", "exposure", "trials", "censored", "time"
+_MEASURES = "known_noise", "exposure", "trials", "censored", "up_to", "time"
 
 read_options = stacked(
     click.option("--missing", multiple=True, metavar="CODE...", help="Codes for a missing value."),
@@ -29,7 +29,7 @@ def column_options(*, required: bool = True) -> Callable[[Any], Any]:
         click.option("--coords", help="Location columns; by default a GIS file's points.", **names),
         click.option("--value", required=required, metavar="NAME", help="The column to model."),
         click.option(
-            "--covariates", help="Columns of a linear mean; text is categorical.", **names
+            "--covariates", help="Columns that predict the value; text is categorical.", **names
         ),
         click.option("--categorical", help="Covariates whose numbers are codes.", **names),
         read_options,
@@ -93,6 +93,8 @@ def read_samples(
     crs, choices["lonlat"] = settled(x, crs_of(x), choices.get("crs"), choices.get("lonlat"))
     from_rasters = sampled(layers, x, crs or (DEGREES if choices["lonlat"] else None))
     columns = columns.join(from_rasters.astype({k: "category" for k in categorical if k in layers}))
+    if "up_to" in measures:
+        numbers = numbers.fillna({measures["up_to"]: numbers[value]})
     has_value = numbers[value].notna() | others.notna().any(axis=1)
     complete = has_value & numbers.drop(columns=value).join(columns, rsuffix=" ").notna().all(
         axis=1
@@ -120,7 +122,12 @@ def read_samples(
         "covariates": columns,
         "secondary": others[complete] if secondary else None,
     } | {kind: rows[name] for kind, name in measures.items()}
-    if count := (limits := limits[rows.index]).sum():
-        click.echo(f"Took {count} values marked '<' for detection limits.", err=True)
-        arguments["censored"] = limits | (arguments.get("censored", 0) > 0)
+    if count := ((limits := limits[rows.index]) != "no").sum():
+        click.echo(f"Took {count} values marked '<' or '>' for limits.", err=True)
+        arguments["censored"] = (
+            limits.mask(rows[measures["censored"]] > 0, "below")
+            if "censored" in measures
+            else limits
+        )
+    choices["bounds"] = choices.pop("value_range", None)
     return {name: given for name, given in (arguments | choices).items() if given is not None}

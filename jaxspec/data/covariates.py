@@ -52,6 +52,14 @@ def find_levels(column: pd.Series, name: str) -> tuple[str, ...] | None:
     return levels
 
 
+def with_new_levels(column: pd.Series, levels: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    if levels is None:
+        return None
+    found = tuple(dict.fromkeys([*levels, *map(as_label, column.dropna().unique())]))
+    tell_of_twins(column.name, found if len(found) > len(levels) else ())
+    return found
+
+
 def encode(columns: list[pd.Series], names: tuple[str, ...], levels: Levels, n: int) -> np.ndarray:
     """Finite numbers of shape `(n, p)`."""
     matrix = np.empty((n, len(columns)))
@@ -71,7 +79,7 @@ def _codes(subject: str, column: pd.Series, levels: tuple[str, ...]) -> np.ndarr
             raise ValueError(
                 f"{subject} has the level {label!r}, which the fit never saw, in "
                 f"{name_rows(np.flatnonzero(positions == position))} (counting from 0). "
-                f"Its levels are {list(levels)}."
+                f"Its levels are {list(levels)}. A fit with effects='smooth' takes new ones."
             )
     # A missing value has position −1.
     return np.array([*(codes[as_label(value)] for value in found), np.nan])[positions]

@@ -1,21 +1,32 @@
 """What is known of how each row was measured."""
 
+from collections.abc import Callable
+
 import numpy as np
+import pandas as pd
 
 from jaxspec.arrays.checks import check_finite, refuse_rows
 from jaxspec.arrays.types import Given
 from jaxspec.data.frames import as_numbers
+from jaxspec.io.cells import without_marks
 
 # For each kind of column: which values are impossible, and how to say so.
-_RULES = {
+_RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "known_noise": (lambda v: v < 0, "holds variances, but is negative"),
     "exposure": (lambda v: v <= 0, "must be positive, but is not"),
     "trials": (lambda v: (v < 1) | (v != np.round(v)), "must be whole and positive, but is not"),
-    "censored": (lambda v: (v != 0) & (v != 1), "must be true or false, but is not"),
+    "censored": (
+        lambda v: (v != 0) & (v != 1),
+        "must be true, false, 'below' or 'above', but is not",
+    ),
+    "up_to": (np.isnan, "is not a number"),
 }
 MEASURES = tuple(_RULES)
 # Those that a table of targets may hold.
 EFFORTS = "exposure", "trials"
+# In the column `censored`, where the value is if it is not y.
+BELOW, ABOVE = 1, 2
+_SIDES = {"below": "1", "above": "1", "true": "1", "yes": "1", "false": "0", "no": "0", "": "0"}
 
 
 def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarray]:
@@ -24,6 +35,11 @@ def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarra
     for kind, values in given.items():
         if values is None:
             continue
+        is_above = False
+        if kind == "censored" and np.asarray(values).dtype.kind in "OU":
+            words = pd.Series(np.ravel(values)).astype("string").fillna("").str.strip().str.lower()
+            is_above = (words == "above").to_numpy(bool)
+            values = words.replace(_SIDES).to_numpy(object)
         values = as_numbers(name := prefix + kind, values)
         if values.shape not in ((), (n,), (n, 1)):
             raise ValueError(
@@ -34,4 +50,23 @@ def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarra
         check_finite(name, found[kind])
         is_impossible, problem = _RULES[kind]
         refuse_rows(is_impossible(found[kind]), f"{name} {problem}", "Mend or drop those rows.")
+        found[kind] = np.where(is_above, ABOVE, found[kind])
     return found
+
+
+def with_limits(
+    y: Given, censored: Given = None, up_to: Given = None
+) -> tuple[Given, Given, Given]:
+    """The three, with marks such as "<0.5" taken out of y if asked, and no gap in `up_to`."""
+    if isinstance(censored, str):
+        if censored != "marked":
+            raise ValueError(f"censored must be a column or 'marked', but got {censored!r}.")
+        text, censored = without_marks(pd.Series(y).astype(str))
+        y, censored = text.str.strip().rename(getattr(y, "name", None)), censored.to_numpy()
+    if up_to is not None:
+        ends, values = as_numbers("up_to", up_to), as_numbers("y", y)
+        if ends.shape != values.shape:
+            raise ValueError(f"up_to must have the shape of y, {values.shape}, not {ends.shape}.")
+        refuse_rows(ends < values, "up_to is below y", "y is the lower end of the interval.")
+        up_to = np.where(np.isnan(ends), values, ends)
+    return y, censored, up_to

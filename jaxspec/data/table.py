@@ -15,7 +15,7 @@ from jaxspec.data.covariates import Levels, as_columns, encode, find_levels, tel
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, settled
 from jaxspec.data.frames import as_locations_table, as_numbers, column_names, observed_cells
 from jaxspec.data.labels import aligned, east_first
-from jaxspec.data.measures import EFFORTS, MEASURES, as_measures
+from jaxspec.data.measures import EFFORTS, MEASURES, as_measures, with_limits
 from jaxspec.data.names import east_first_order, find_names
 from jaxspec.data.rasters import at_places
 from jaxspec.data.secondary import as_secondary
@@ -72,6 +72,7 @@ class Data:
     measure_names: tuple[tuple[str, str], ...] = ()
     # Fit files before format 3 kept no zone from a file, and took packed rasters as they came.
     is_literal: bool = False
+    up_to: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -102,6 +103,9 @@ class Data:
             check_degrees(locations)
         found = aligned(x, y=y, time=time, secondary=secondary, known_noise=known_noise, **measures)
         y, time, secondary = (found.pop(name) for name in ("y", "time", "secondary"))
+        y, found["censored"], found["up_to"] = with_limits(
+            y, found.get("censored"), found.get("up_to")
+        )
         value_names, kinds = column_names(y, "y", 1), times.kinds_of(x, dim)
         columns: Any = as_measures(n, **found)
         data = cls(
@@ -300,7 +304,7 @@ class Data:
         sites = len(np.unique(self.x[np.atleast_2d(self.observed).any(0)], axis=0))
         if sites < _MIN_SITES:
             raise ValueError(f"A fit needs at least {_MIN_SITES} distinct locations, not {sites}.")
-        if self.censored is not None and self.censored.all():
+        if self.censored is not None and self.censored.all() and np.ptp(self.censored) == 0:
             raise ValueError("Every value is censored, so there is no covariance to fit.")
         if np.nanmin(self.y) == np.nanmax(self.y):
             always = "all zero" if np.nanmax(self.y) == 0 else f"always {np.nanmax(self.y):g}"

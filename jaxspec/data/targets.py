@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
 from jaxspec.data import cf, times
-from jaxspec.data.covariates import as_columns, encode, out_of_range
+from jaxspec.data.covariates import as_columns, encode, out_of_range, with_new_levels
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, reprojected, settled
 from jaxspec.data.frames import as_locations_table, as_table, is_geopandas
 from jaxspec.data.labels import aligned, east_first, in_order
@@ -36,6 +36,7 @@ class NewData(NamedTuple):
         x_new: Given,
         covariates: Given = None,
         time: Given = None,
+        takes_new_levels: bool = False,
         **measures: Given,
     ) -> "NewData":
         """What is not given is taken from the columns of `x_new`. So are the `measures` named."""
@@ -74,12 +75,16 @@ class NewData(NamedTuple):
         measures = as_measures(len(x), "new_", **{k: found[f"new_{k}"] for k in measures})
         if labels is not None and isinstance(x_new, cf.Grid):
             labels = labels.reset_index(drop=True)
-        return cls(x, time, encode(columns, names, data.levels, len(x)), measures, labels)
+        levels = (
+            tuple(map(with_new_levels, columns, data.levels)) if takes_new_levels else data.levels
+        )
+        return cls(x, time, encode(columns, names, levels, len(x)), measures, labels)
 
     def within_range(self, data: Data) -> tuple["NewData", Mask]:
         """With stand-ins wherever a covariate is far out of range; and which rows those are."""
         rows = range(len(self.x)) if self.labels is None else self.labels.index.to_flat_index()
-        is_far = out_of_range(self.covariates, data.covariates, data.covariate_names, rows)
+        numbers = np.where([each is None for each in data.levels], self.covariates, 0.0)
+        is_far = out_of_range(numbers, data.covariates, data.covariate_names, rows)
         covariates = np.where(is_far[:, None], data.covariates[0], self.covariates)
         return self._replace(covariates=covariates), is_far
 

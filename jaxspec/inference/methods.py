@@ -10,9 +10,10 @@ from tqdm import tqdm
 
 from jaxspec.inference.ensley.sampler import sample_metropolis
 from jaxspec.inference.samplers.chains import Chains
-from jaxspec.inference.samplers.nuts import sample_nuts
+from jaxspec.inference.samplers.nuts import run_nuts, sample_nuts
 from jaxspec.inference.samplers.weighting import sample_independently, sample_laplace
 from jaxspec.inference.sites import Model
+from jaxspec.inference.whitening.centring import Centring, has_fields
 from jaxspec.inference.whitening.mode import Mode
 from jaxspec.runtime.device import plan
 from jaxspec.runtime.threads import at_most, num_cores
@@ -45,5 +46,9 @@ def run_sampler(
     with computing(num_chains):
         if plan().is_wide and jax.process_count() == 1:
             model = jax.tree.map(lambda v: jax.device_put(v) if eqx.is_array(v) else v, model)
-        rng, mode = np.random.default_rng(seed), (mode or Mode.of(model, bar)).finished()
+        rng = np.random.default_rng(seed)
+        if mode is None and has_fields(model):
+            # No proposal could match so many weights at once.
+            return run_nuts(model, Centring.of(model, rng), rng, bar, num_chains, max_draws)
+        mode = (mode or Mode.of(model, bar)).finished()
         return SAMPLERS[method](model, mode, rng, bar, num_chains, max_draws)

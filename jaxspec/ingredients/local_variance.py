@@ -110,20 +110,30 @@ class LocalVariance:
         )
 
     def factors(self, x_new: Locations) -> Matrix:
-        """A row for each target: the mean and the sd of its factor's logarithm."""
+        """A row for each target: the mean and the sd of its factor's logarithm, and its patch."""
         tree, found = search_tree(self.x), []
         for part in np.array_split(x_new, -(-len(x_new) // _TARGETS_AT_ONCE)):
             near = nearest(tree, part, min(_NEIGHBORS, len(self.x)))
             found.append(self.weighting.update(*self._around(part, near)))
-        return _log_normal(*np.hstack(found))
+        return np.column_stack([_log_normal(*np.hstack(found)), self._patches(x_new)])
 
     def factors_at_sites(self) -> Matrix:
         """The same at the data, each from the earlier ones only, since it informs the later."""
-        return _log_normal(*self.weighting.update(*self._around(self.x, self._earlier)))
+        factors = _log_normal(*self.weighting.update(*self._around(self.x, self._earlier)))
+        return np.column_stack([factors, self._patches(self.x)])
+
+    def _patches(self, x: Locations) -> Indices:
+        """Each holds about as many values as inform one factor."""
+        count = int(np.ceil(len(self.x) / (2 * self.weighting.reach)))
+        return nearest(search_tree(self.x[self._order[:count]]), x, 1).ravel()
+
+    @cached_property
+    def _order(self) -> Indices:
+        return maxmin_order(self.x)
 
     @cached_property
     def _earlier(self) -> Indices:
-        order = maxmin_order(self.x)
+        order = self._order
         found = np.empty((len(order), _NEIGHBORS), np.int32)
         found[order] = np.append(order, -1)[earlier_neighbors(self.x[order], _NEIGHBORS)]
         return found

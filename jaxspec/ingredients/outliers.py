@@ -15,7 +15,7 @@ from jaxspec.space.neighbors import nearest, search_tree
 
 # The chance that Gaussian data have any value set aside, for few values; and the most, for many.
 _FALSE_ALARM, _MOST_SDS = 0.2, 4.0
-_MAX_ROUNDS = 30
+_MAX_ROUNDS = 16
 _NEIGHBORS, _MAX_CHECKED = 8, 200_000
 # A value is wild at this many times the gap that nine in ten keep to.
 _WILD = 8.0

@@ -178,3 +178,10 @@ def missing_codes(values: pd.Series) -> list[float]:
         if is_far or (is_alone and (code < -9 or (values == code).sum() > 2)):
             codes.append(code)
     return codes
+
+
+def without_marks(column: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Cells such as "<0.5" as "0.5"; and "below", "above" or "no" for each."""
+    parts = column.str.extract(r"^\s*([<≤>≥])=?\s*([-+−.,\d].*)")
+    sides = parts[0].map({"<": "below", "≤": "below", ">": "above", "≥": "above"}).fillna("no")
+    return column.where(parts[1].isna(), parts[1]), sides

@@ -126,12 +126,10 @@ class Table:
         return found
 
     def without_limit_marks(self, name: str) -> tuple["Table", pd.Series]:
-        """The table with cells such as "<0.5" in this column as "0.5", and which those are."""
-        column = self.cells[found := self.find(name)]
-        bare = column.str.replace(r"^\s*(?:<=?|≤)\s*(?=[-+−.,\d])", "", regex=True)
-        cells = self.cells.copy()
-        cells[found] = bare.where(bare != column, column)
-        return replace(self, cells=cells), column.notna() & (bare != column)
+        """The table with cells such as "<0.5" in this column as "0.5", and each cell's side."""
+        cells, found = self.cells.copy(), self.find(name)
+        cells[found], sides = parse.without_marks(cells[found])
+        return replace(self, cells=cells), sides
 
     def is_text(self, name: str) -> bool:
         """Whether a column has no number or date in it. A stray word does not make it text."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspec.arrays.types import Given, Points
+from jaxspec.arrays.types import Given, Points, Vector
 from jaxspec.kernels.base import Kernel, check_factors
 from jaxspec.space.sphere import check_degrees, to_space
 
@@ -73,6 +73,18 @@ class Chordal(_Mapped):
 
     def _map(self, x: Given) -> Any:
         return to_space(x)
+
+
+class Scaled(_Mapped):
+    """`kernel` on columns that are each multiplied by their own relevance."""
+
+    relevance: Vector
+
+    def check_locations(self, x: Points) -> None:
+        self.kernel.check_locations(x)
+
+    def _map(self, x: Given) -> Any:
+        return x * self.relevance
 
 
 class OnColumns(_Mapped):

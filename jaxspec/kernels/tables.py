@@ -13,7 +13,7 @@ from jaxspec.arrays.types import Given, Locations, Vector
 from jaxspec.data.covariates import as_label
 from jaxspec.data.frames import as_table, is_geopandas
 from jaxspec.kernels.base import Constant, Kernel, Nugget
-from jaxspec.kernels.coordinates import OnColumns
+from jaxspec.kernels.coordinates import OnColumns, Scaled
 from jaxspec.kernels.terms import Linear, summands
 
 # Text becomes a whole number between this and twice this, which a float holds exactly.
@@ -32,8 +32,12 @@ class Use(NamedTuple):
         return f"The term {self.term!r}" if self.term else "The kernel"
 
 
+def innermost(factor: Kernel) -> Kernel:
+    return innermost(factor.kernel) if isinstance(factor, OnColumns | Scaled) else factor
+
+
 def kind_of(factor: Kernel) -> type:
-    return kind_of(factor.kernel) if isinstance(factor, OnColumns) else type(factor)
+    return type(innermost(factor))
 
 
 def uses(kernel: Kernel) -> list[Use]:

@@ -23,7 +23,9 @@ class Estimates(NamedTuple):
     widening: float = 1.0
     # For `auto_fit`, each ingredient's option, and the log of its odds or None if it was given.
     weighed: tuple[tuple[str, float | None], ...] = ()
-    # And the prior sds of the normal sites that hold ingredients, each by its name.
+    # The observations that it compared, the chosen one first, with the log of each CRPS over its.
+    observations: tuple[tuple[str, float], ...] = ()
+    # The prior sds of the normal sites that hold ingredients, each by its name.
     scales: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     @property

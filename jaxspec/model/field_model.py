@@ -14,7 +14,6 @@ from jaxspec.kernels.coordinates import Near
 from jaxspec.model.laplace import MatchedAtMode
 from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
-from jaxspec.model.scaling import build_solver
 from jaxspec.observations import Several
 from jaxspec.observations.base import Columns, Observation
 from jaxspec.observations.widened import Widened
@@ -47,9 +46,9 @@ class FieldModel(eqx.Module):
         """With priors scaled to the problem's data, of those data or of the `given` ones."""
         spec, data = problem.spec, given or problem.data
         name = "vecchia" if given and spec.solver == "grid" else spec.solver
-        x = data.points
-        solver = (
-            build_solver(name, x, spec.num_neighbors, problem.metric) if given else problem.solver
+        x, solver = (
+            problem.inputs(data),
+            problem.solver_for(data, name) if given else problem.solver,
         )
         index = np.arange(solver.padded_size(len(x)))
         rows, y = index % len(x), data.entries.values
@@ -76,7 +75,7 @@ class FieldModel(eqx.Module):
 
     def __call__(self) -> None:
         kernel, (mean, noise, observation) = self.prior(self.columns)
-        if not self.solver.is_exact:
+        if not self.solver.is_exact and self.prior.effects is None:
             kernel = Near.of(kernel, self.x.shape[1])
         process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.observed)
         numpyro.sample("y", self.kind(process, _widened(observation, self.columns)), obs=self.y)

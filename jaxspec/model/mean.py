@@ -24,6 +24,8 @@ class Design(NamedTuple):
 
     data: Data
     trend: int
+    # Otherwise the covariates are terms of the kernel.
+    has_covariates: bool = True
 
     def __call__(self, x: Locations, covariates: Matrix) -> Matrix:
         """Shape `(n, terms)`. A categorical covariate has an indicator for each later level."""
@@ -43,13 +45,13 @@ class Design(NamedTuple):
         """Refuse terms whose slopes the data cannot tell apart."""
         data, names = self.data, self.names
         for name, levels in zip(data.covariate_names, data.levels, strict=True):
-            if levels is not None and len(levels) == 1:
+            if levels is not None and len(levels) == 1 and self.has_covariates:
                 raise ValueError(f"Covariate {name!r} is always {levels[0]!r}. Leave it out.")
         seen = np.atleast_2d(data.observed).any(0)
         if len(names) + 1 >= seen.sum():
             raise ValueError(
                 f"The mean has {len(names) + 1} coefficients for {seen.sum()} locations, leaving "
-                "no covariance to fit. Use fewer covariates or levels, or a lower trend."
+                "no covariance to fit. Use effects='smooth', fewer covariates, or a lower trend."
             )
         x, columns = self._columns(data.x[seen], data.covariates[seen])
         Drift.of(x, columns, self.trend, names[len(names) - columns.shape[1] :])
@@ -58,6 +60,8 @@ class Design(NamedTuple):
         return self.data.on_map(x), self._terms(covariates).to_numpy(float)
 
     def _terms(self, covariates: Matrix) -> pd.DataFrame:
+        if not self.has_covariates:
+            return pd.DataFrame(covariates[:, :0])
         return indicators(covariates, self.data.covariate_names, self.data.levels)
 
 

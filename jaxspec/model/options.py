@@ -83,6 +83,11 @@ class Options:
     trend: int = option(
         0, "Add to the mean the polynomials in the coordinates up to this degree.", least=0, most=20
     )
+    effects: str = option(
+        "linear",
+        "linear or smooth: how the covariates act. smooth gives numbers shrunk slopes and curves "
+        "that may interact, and labels a group effect. See `sample_effects`.",
+    )
     log: bool = option(False, "Model the logarithm of the values. It is `transform` log.")
     transform: str = option(
         "none",
@@ -93,6 +98,12 @@ class Options:
         "gaussian",
         "gaussian, robust, poisson, negative_binomial, binomial or hurdle. robust sets wild values "
         "aside. hurdle is for exact zeros and positive amounts.",
+    )
+    bounds: tuple[float | None, float | None] | None = option(
+        None,
+        "The least and the greatest possible value; either may be None. No prediction leaves that "
+        "range, and values that pile up on a bound count as censored there.",
+        flag="--value-range",
     )
     prior: str = option(
         "matern",
@@ -131,9 +142,10 @@ class Options:
     method: str = option(
         "auto",
         "independence, nuts, laplace or metropolis. auto is independence up to 1,000 locations, "
-        "and then laplace. The first two are exact, and sample until R-hat ≤ 1.01 and bulk ESS ≥ "
-        "400 for every parameter; independence is quicker, and hands over to nuts where it fails. "
-        "laplace is an approximation, corrected by importance sampling up to 5,000 locations. "
+        "and then laplace. The first two sample until R-hat ≤ 1.01, and bulk and tail ESS ≥ 400, "
+        "for every parameter. independence resamples weighted draws, and hands over to nuts if "
+        "too few count. laplace is the same importance sampler, stopped once 100 count; above "
+        "about 5,000 values it is a normal approximation, checked at a few draws. "
         "metropolis is Ensley's random walk, which redraws the frequencies at each step.",
     )
     num_chains: int = option(
@@ -144,7 +156,9 @@ class Options:
         only=("method", ("independence", "nuts", "metropolis")),
     )
     max_draws: int = option(
-        4000, "The cap on draws a chain. Reaching it unconverged gives a warning.", least=10
+        4000,
+        "The cap on draws a chain, and so on the work. Reaching it unconverged gives a warning.",
+        least=10,
     )
     seed: int = option(0, "The same seed and data give the same fit.", least=0)
 

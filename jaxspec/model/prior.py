@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxspec.arrays.types import Floats, Scalar, Vector
 from jaxspec.ingredients.shrinkage import Rescaled
 from jaxspec.kernels.base import Kernel, Nugget
+from jaxspec.model.effects import Effects
 from jaxspec.model.families import Family, choose_family
 from jaxspec.model.geometry.base import Geometry
 from jaxspec.model.geometry.cycles import Cycles
@@ -49,6 +50,7 @@ class Prior(eqx.Module):
     # If sites repeat, the least that each variable's own noise can be.
     least_noises: Vector | None
     scales: dict[str, Vector]
+    effects: Effects | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Prior":
@@ -73,7 +75,9 @@ class Prior(eqx.Module):
             others = (data.alone(k).y for k in range(1, len(data.variable_names)))
             least = np.array([repeats.least_noise(values) for values in (rough, *others)])
         scales = {name: np.array(sds) for name, sds in problem.estimates.scales}
-        return cls(family, geometries, mean, observation, unit, coupling, least, scales)
+        return cls(
+            family, geometries, mean, observation, unit, coupling, least, scales, problem.effects
+        )
 
     def __call__(self, columns: Mapping[str, Floats]) -> tuple[Kernel, Parts]:
         """Declare the sites, for rows with these `terms` of the mean and other columns."""
@@ -94,6 +98,7 @@ class Prior(eqx.Module):
             kernel += Nugget(sample_noise("site_noise", self.unit))
             noise += self.least_noises[0]
         observation, noise = self.observation.declare(noise + LEAST_NOISE * variance, columns)
+        kernel = kernel if self.effects is None else self.effects.sample(kernel, self.unit)
         return kernel, Parts(mean, noise, observation)
 
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxspec.arrays.types import Indices, Locations, Matrix
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData
 from jaxspec.ingredients.local_variance import LocalVariance, Weighting
+from jaxspec.model.effects import Effects, standardised
 from jaxspec.model.estimates import Estimates
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import LIKELIHOODS, check_columns
@@ -19,6 +21,7 @@ from jaxspec.model.specification import Specification
 from jaxspec.observations.base import Columns
 from jaxspec.runtime.batches import take
 from jaxspec.solvers.base import Solver
+from jaxspec.solvers.splitting import split
 
 
 @dataclass(frozen=True)
@@ -46,13 +49,34 @@ class Problem:
 
     @cached_property
     def solver(self) -> Solver:
-        return build_solver(
-            self.spec.solver, self.data.points, self.spec.num_neighbors, self.metric
-        )
+        return self.solver_for(self.data, self.spec.solver)
+
+    def solver_for(self, data: Data, name: str) -> Solver:
+        x, dim = self.inputs(data), data.points.shape[1]
+        if self.effects is None or name == "dense":
+            metric = np.pad(self.metric, [(0, x.shape[1] - dim), (0, 0)])
+            return build_solver(name, x, self.spec.num_neighbors, metric)
+        near = build_solver(name, x[:, :dim], self.spec.num_neighbors, self.metric)
+        with jax.enable_x64(True):
+            return split(near, self.effects.template(), x)
+
+    @property
+    def effects(self) -> Effects | None:
+        is_smooth = self.spec.effects == "smooth" and self.data.covariate_names
+        return Effects.of(self.data) if is_smooth else None
+
+    def inputs(self, data: Data) -> Locations:
+        """What the kernel sees of the entries of the problem's data, or of another realisation."""
+        return self._beside(data.points, data.covariates)
+
+    def _beside(self, points: Locations, covariates: Matrix) -> Locations:
+        if self.effects is None:
+            return points
+        return np.hstack([points, standardised(covariates, self.data)])
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.data, self.spec.trend)
+        return Design(self.data, self.spec.trend, self.spec.effects == "linear")
 
     @cached_property
     def repeats(self) -> Repeats:
@@ -100,21 +124,25 @@ class Problem:
             columns["outlier_noise"] = self.estimates.outlier_noise
         columns = take(columns, rows) | ({"variable": variables} if data.secondary_names else {})
         if self.local_variance is not None:
-            columns["widening"] = np.zeros((len(rows), 2))
+            columns["widening"] = np.zeros((len(rows), 3))
             columns["widening"][self.own[0]] = (
-                self.local_variance.factors_at_sites() * self.estimates.widening
+                self.local_variance.factors_at_sites() * self._powers(0)
             )
         return columns
 
     def new_columns(self, new: NewData, variable: int) -> tuple[Locations, Columns]:
-        """The points of some targets, and what else the model needs to know of them."""
+        """The inputs of some targets, and what else the model needs to know of them."""
         check_columns(self.spec, list(new.measures), "new_")
         points = self.data.point(new.x, new.time, variable)
         columns = {"terms": self.design(new.x, new.covariates)} | new.measures
         if self.data.secondary_names:
             columns["variable"] = np.full(len(new.x), variable)
         if self.local_variance is not None:
-            columns["widening"] = self.local_variance.factors(points @ self.metric) * (
-                self.estimates.widening * (variable == 0)
+            columns["widening"] = self.local_variance.factors(points @ self.metric) * self._powers(
+                variable
             )
-        return points, columns
+        return self._beside(points, new.covariates), columns
+
+    def _powers(self, variable: int) -> np.ndarray:
+        """For the columns of the local variance's factors, which are of y alone."""
+        return np.array([self.estimates.widening * (variable == 0)] * 2 + [1.0])

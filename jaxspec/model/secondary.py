@@ -49,7 +49,9 @@ class Secondary(eqx.Module):
         own = data.alone(variable)
         # A latent y leaves its noise to the observation, as a value that is never censored does.
         own = replace(own, censored=np.zeros(len(own.x))) if is_latent else own
-        observation, rough = choose_observation(replace(spec, likelihood="gaussian"), own)
+        observation, rough = choose_observation(
+            replace(spec, likelihood="gaussian", bounds=None), own
+        )
         mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(own.x, own.covariates))
         return cls(mean, observation, residuals.var())
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from jaxspec.spectrum.basis import SplineBasis
 CHOICES: dict[str, Collection[str]] = {
     "kernel": FAMILIES,
     "prior": PRIORS,
+    "effects": ("linear", "smooth"),
     "transform": ("none", *TRANSFORMS),
     "likelihood": LIKELIHOODS,
     "solver": ("auto", *scaling.SOLVERS),
@@ -26,7 +29,16 @@ CHOICES: dict[str, Collection[str]] = {
 }
 
 
-_DESCRIBED = "anisotropic", "lines", "nonstationary", "local_variance", "transform", "likelihood"
+_DESCRIBED = (
+    "anisotropic",
+    "lines",
+    "nonstationary",
+    "local_variance",
+    "effects",
+    "transform",
+    "likelihood",
+    "bounds",
+)
 
 
 def checked(options: Options) -> Options:
@@ -39,6 +51,8 @@ def checked(options: Options) -> Options:
             kinds = "True or False" if isinstance(default, bool) else "a number"
             if value != about.word:
                 raise ValueError(f"{name} must be {kinds}, or {about.word!r}, but got {value!r}.")
+        elif name == "bounds":
+            plain[name] = None if value is None else _as_bounds(value)
         elif name in CHOICES:
             check_choice(name, value, CHOICES[name])
         elif value is not default and about.least is None:
@@ -50,6 +64,19 @@ def checked(options: Options) -> Options:
     if options.log or options.transform == "log":
         plain |= {"log": True, "transform": "log"}
     return replace(options, **plain)
+
+
+def _as_bounds(given: Any) -> tuple[float | None, ...] | None:
+    ends = [None, None] if np.shape(given) != (2,) else list(given)
+    is_numbers = np.shape(given) == (2,) and all(v is None or isinstance(v, Real) for v in ends)
+    if not is_numbers or not (ends[0] if ends[0] is not None else -np.inf) < (
+        ends[1] if ends[1] is not None else np.inf
+    ):
+        raise ValueError(
+            f"bounds must be (low, high), in order, each a number or None, but got {given!r}."
+        )
+    found = tuple(None if v is None or np.isinf(v) else float(v) for v in ends)
+    return None if found == (None, None) else found
 
 
 @dataclass(frozen=True, kw_only=True)

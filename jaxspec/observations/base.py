@@ -1,6 +1,6 @@
 """The interface between a Gaussian field and what is measured of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -55,6 +55,18 @@ class Observation(eqx.Module):
     def noiseless(self) -> "Observation":
         """The field, rate or probability behind the measurement."""
         return Observation()
+
+    def censoring(self, below: Mask, above: Mask) -> "Observation":
+        """With these values censored too, if it can censor any."""
+        return self
+
+    def with_limits(self, change: Callable[[Floats], Floats]) -> "Observation":
+        """With `change` applied to whatever it holds in the units of y."""
+        return self
+
+    def upper(self, y: Floats) -> Floats:
+        """The most that a value recorded as y can have been."""
+        return y
 
     def match(self, y: Floats) -> Match:
         """For an observation that is not latent."""

@@ -1,7 +1,5 @@
 """Exact zeros and positive amounts, from one field."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +18,16 @@ _LEAST_AMOUNTS, _SDS = 3, 6.0
 
 
 class Hurdle(Latent):
-    """y > 0 with probability Φ(intercept + slope (f − centre)), and then log y ~ N(f, noise)."""
+    """y > 0 with probability Φ(intercept + slope (f − centre)), and then log y ~ N(f, noise).
+
+    With an `exposure`, its logarithm is added to f in both.
+    """
 
     noise: Floats
     intercept: Floats
     slope: Floats
     centre: Floats = 0.0
+    exposure: Floats = 1.0
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
@@ -38,12 +40,13 @@ class Hurdle(Latent):
                 "and absence, use likelihood='binomial'."
             )
         rough = np.log(np.where(y > 0, y, np.exp(logs.mean() - 2 * logs.std())))
+        rough -= np.log(columns.get("exposure", 1.0))
         return cls(*np.array([1.0, 0.0, 1 / logs.std(), logs.mean()])), rough
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         intercept = numpyro.sample("presence_intercept", dist.Normal(0.0, 2.0))
         slope = numpyro.sample("presence_slope", dist.LogNormal(jnp.log(self.slope), 1.0))
-        return replace(self, noise=noise, intercept=intercept, slope=slope), 0.0
+        return Hurdle(noise, intercept, slope, self.centre, columns.get("exposure", 1.0)), 0.0
 
     def noiseless(self) -> Observation:
         """The median amount, where there is any."""
@@ -54,17 +57,19 @@ class Hurdle(Latent):
 
     def rough(self, y: Floats) -> tuple[Floats, Floats]:
         xp = array_module(self, y)
-        return xp.where(y > 0, Log().backward(y)[0], self.centre), (y > 0) / self.noise
+        return xp.where(y > 0, Log().backward(y)[0], self.centre) - xp.log(self.exposure), (
+            y > 0
+        ) / self.noise
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
         return self.log_predictive(y, f, 0.0)
 
     def measure(self, key: Floats, f: Floats) -> Floats:
-        presence, amount = jax.random.normal(key, (2, *f.shape))
+        presence, amount = jax.random.normal(key, (2, *(f := self._exposed(f)).shape))
         return (presence < self._probit(f, 0.0)) * jnp.exp(f + self.noise**0.5 * amount)
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
-        xp = array_module(self, y, mean)
+        xp, mean = array_module(self, y, mean), self._exposed(mean)
         log_y = xp.log(xp.where(y > 0, y, 1.0))
         score = xp.where(y > 0, self._given(log_y, mean, variance), -self._probit(mean, variance))
         amount = normal_log_density(log_y, mean, variance + self.noise) - log_y
@@ -72,7 +77,7 @@ class Hurdle(Latent):
         return xp.where(y < 0, -np.inf, found)
 
     def exceedance(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
-        total = variance + self.noise
+        mean, total = self._exposed(mean), variance + self.noise
         high = mean + _SDS * total**0.5
         low = np.clip(Log().backward(y)[0], 2 * mean - high, high)
 
@@ -85,16 +90,20 @@ class Hurdle(Latent):
 
     def bracket(self, q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         # Leaving some amounts at zero can only lower a quantile.
-        high = Log().bracket(q, mean, variance + self.noise)[1]
+        high = Log().bracket(q, self._exposed(mean), variance + self.noise)[1]
         return 0 * high, high
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        mean = self._exposed(mean)
         first, second = (
             np.exp(k * mean + k**2 * (variance + self.noise) / 2)
             * special.ndtr(self._probit(mean + k * variance, variance))
             for k in (1, 2)
         )
         return first, second - first**2
+
+    def _exposed(self, f: Floats) -> Floats:
+        return f + array_module(self, f).log(self.exposure)
 
     def _probit(self, mean: Floats, variance: Floats) -> Floats:
         """The normal score of the chance of presence."""

@@ -43,23 +43,33 @@ class Transformed(Observation):
     def noiseless(self) -> Observation:
         return replace(self, inner=self.inner.noiseless())
 
+    def censoring(self, below: Mask, above: Mask) -> Observation:
+        return replace(self, inner=self.inner.censoring(below, above))
+
+    def upper(self, y: Floats) -> Floats:
+        return self.inner.upper(y)
+
+    @property
+    def _on_z(self) -> Observation:
+        return self.inner.with_limits(lambda y: self.backward(y)[0])
+
     def match(self, y: Floats) -> Match:
         z, log_jacobian = self._change(y)
         found = self.inner.match(z)
         return found._replace(log_ratio=found.log_ratio + log_jacobian)
 
     def rough(self, y: Floats) -> tuple[Floats, Floats]:
-        return self.inner.rough(self.backward(y)[0])
+        return self._on_z.rough(self.backward(y)[0])
 
     def log_likelihood(self, y: Floats, f: Floats) -> Floats:
-        return self.inner.log_likelihood(self.backward(y)[0], f)
+        return self._on_z.log_likelihood(self.backward(y)[0], f)
 
     def measure(self, key: Floats, f: Floats) -> Floats:
         return self.forward(self.inner.measure(key, f))
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         z, log_jacobian = self._change(y)
-        return self.inner.log_predictive(z, mean, variance) + log_jacobian
+        return self._on_z.log_predictive(z, mean, variance) + log_jacobian
 
     def exceedance(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         return self.inner.exceedance(self.backward(y)[0], mean, variance)

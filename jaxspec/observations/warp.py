@@ -15,8 +15,6 @@ from jaxspec.observations.transformed import Transformed
 SKEW_SCALE = 1.5
 # The median and the log sd of `tails`. Near zero the slope has a spike that one value can fill.
 _TAILS = 0.2, 0.8
-# `fit` trusts the curve to this many times as far from the centre as any value is.
-_REACH = 2.0
 
 
 class Warp(Transformed):
@@ -44,13 +42,15 @@ class Warp(Transformed):
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
-        distinct, counts = np.unique(values := y[~np.isnan(y)], return_counts=True)
+        values, exact = y[~np.isnan(y)], y[~np.isnan(y) & (columns.get("censored", 0) == 0)]
+        distinct, counts = np.unique(exact if len(exact) else values, return_counts=True)
         # The commonest value counts as spread over the distance that holds as many others.
-        gaps = np.sort(np.abs(values - distinct[counts.argmax()]))
+        gaps = np.sort(np.abs(distinct.repeat(counts) - distinct[counts.argmax()]))
         softness = gaps[min(2 * counts.max(), len(gaps)) - 1] * (counts.max() > 1)
         centre = np.median(values)
         scale = np.abs(values - centre).mean() * np.sqrt(np.pi / 2)
-        reach = _REACH * np.abs(values - centre).max() / scale
+        # The curve is trusted as far as the data go.
+        reach = np.abs(values - centre).max() / scale
         return cls(*np.array([0.0, _TAILS[0], centre, scale, softness, reach])), y
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:

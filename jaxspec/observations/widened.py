@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -14,6 +15,8 @@ from jaxspec.observations.base import Match, Observation
 
 _SCORES, _CHANCES = special.roots_hermitenorm(5)
 _CHANCES = _CHANCES / _CHANCES.sum()
+# Beyond this many, distant patches share their scores.
+_PATCHES = 256
 
 
 class Widened(Observation):
@@ -25,12 +28,17 @@ class Widened(Observation):
     inner: Observation
     log_factor: Floats
     log_factor_sd: Floats
+    # In a joint draw, the targets of one patch are calm or rough together.
+    patch: Floats = 0
 
     def factor(self, scores: Floats) -> Floats:
         return array_module(self, scores).exp(self.log_factor + self.log_factor_sd * scores)
 
     def noiseless(self) -> Observation:
         return replace(self, inner=self.inner.noiseless())
+
+    def upper(self, y: Floats) -> Floats:
+        return self.inner.upper(y)
 
     def match(self, y: Floats) -> Match:
         return self.inner.match(y)
@@ -39,8 +47,8 @@ class Widened(Observation):
         return self.inner.measure(key, f)
 
     def scatter(self, key: Floats, errors: Floats) -> Floats:
-        """In each draw, all targets are calm or rough together."""
-        scores = jax.random.choice(key, _SCORES, (*errors.shape[:-1], 1), p=_CHANCES)
+        scores = jax.random.choice(key, _SCORES, (*errors.shape[:-1], _PATCHES), p=_CHANCES)
+        scores = scores[..., jnp.ravel(jnp.asarray(self.patch, int)) % _PATCHES]
         return errors * self.factor(scores) ** 0.5
 
     def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:

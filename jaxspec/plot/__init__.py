@@ -1,6 +1,7 @@
 """Figures of a fit. Functions of one panel take and return Axes; the others return a Figure."""
 
 from jaxspec.plot.bands import covariance, overview, spectrum
+from jaxspec.plot.effects import effects
 from jaxspec.plot.ellipses import ellipses
 from jaxspec.plot.maps import prediction
 from jaxspec.plot.plane import plane
@@ -13,6 +14,7 @@ __all__ = [
     "coherence",
     "covariance",
     "cross_variograms",
+    "effects",
     "ellipses",
     "overview",
     "plane",

@@ -104,14 +104,14 @@ def covariance(
         )
         _draw_bands(ax, h, values, level, **style | marks)
     unit, subject = (
-        (" (km)" * fit.data.lonlat, f" of {_subject(fit)}") if isinstance(fit, Fit) else ("", "")
+        (" (km)" * fit.data.lonlat, f" of {subject_of(fit)}") if isinstance(fit, Fit) else ("", "")
     )
     ax.set(title="Covariance", xlabel=f"distance h{unit}", ylabel=f"C(h){subject}")
     ax.legend(frameon=False)
     return ax
 
 
-def _subject(fit: Fit) -> str:
+def subject_of(fit: Fit) -> str:
     spec, name = fit.problem.spec, "log " * fit.log + literal(fit.data.value_name)
     is_plain = spec.transform != "auto" and spec.likelihood in ("gaussian", "robust")
     return name if is_plain else f"the field behind {name}"

@@ -7,7 +7,7 @@ import numpy as np
 from jaxspec.arrays.types import Locations
 from jaxspec.data.table import Data
 from jaxspec.model.measurement import choose_observation
-from jaxspec.observations import Warp
+from jaxspec.observations import Bounded, Squash, Warp
 from jaxspec.space.locations import diameter
 from jaxspec.workflow.result import Fit
 
@@ -18,17 +18,32 @@ def rough_values(fit: Fit, variable: int = 0) -> np.ndarray:
     typical = {name: values.mean((0, 1)) for name, values in fit.draws.items()}
     own = data.alone(variable) if variable else data
     observation, values = choose_observation(
-        replace(spec, likelihood="gaussian", local_variance=False) if variable else spec,
+        replace(spec, likelihood="gaussian", local_variance=False, bounds=None)
+        if variable
+        else spec,
         own,
         None if variable else fit.problem.estimates.outlier_noise,
     )
-    if isinstance(observation, Warp):
-        shape = {name: typical[f"transform_{name}{suffix}"] for name in ("skew", "tails")}
+    if isinstance(observation, Bounded):
+        observation = observation.inner
+    learned = {
+        k: typical.get(f"transform_{k}{suffix}") for k in ("skew", "tails", "low_pad", "high_pad")
+    }
+    if isinstance(observation, Warp | Squash):
+        shape = {k: v for k, v in learned.items() if v is not None}
         values = replace(observation, **shape).backward(values)[0]
     found = values
     if data.secondary_names:
         found = np.full(len(data.x), np.nan)
         found[data.entries.rows[data.entries.variables == variable]] = values
+    for name, levels, column in zip(
+        data.covariate_names, data.levels, data.covariates.T, strict=True
+    ):
+        if fit.problem.effects is not None:
+            values, mean = fit.effect(name).to_numpy().T[:2]
+            found = found - np.interp(
+                column, range(len(mean)) if levels else values.astype(float), mean.astype(float)
+            )
     terms = fit.problem.design(data.x, data.covariates)
     return found - typical[f"intercept{suffix}"] - terms @ typical.get(f"slope{suffix}", [])
 

@@ -33,7 +33,7 @@ def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) 
             _draw_map(ax, rows[shown], *curves[:, 0])
         else:
             for mean, low, high in curves.swapaxes(0, 1):
-                (_draw_groups if is_groups or not shown else draw_curve)(
+                (draw_groups if is_groups or not shown else draw_curve)(
                     ax, rows[shown], mean, low, high
                 )
         slopes = [use.column for use in own if use.kind is Linear and use.column not in shown]
@@ -72,7 +72,7 @@ def draw_curve(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> Non
     ax.set_xlabel(literal(str(x.columns[0])))
 
 
-def _draw_groups(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
+def draw_groups(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.errorbar(np.arange(len(x)), mean, [mean - low, high - mean], fmt="o", markersize=4)
     labels = [literal(", ".join(map(str, row))) for row in x.itertuples(index=False)]

@@ -8,21 +8,27 @@ import jax.numpy as jnp
 from jaxspec.arrays.types import Draw, Floats, Locations, Points
 from jaxspec.inference.swapping import parts_of
 from jaxspec.kernels.base import Constant, Kernel, Nugget, Product, Sum
-from jaxspec.kernels.batch import map_stack
-from jaxspec.kernels.coordinates import Chordal, OnColumns
+from jaxspec.kernels.batch import for_each, map_stack
+from jaxspec.kernels.coordinates import Chordal, Near, OnColumns
 from jaxspec.kernels.coregional import Coregional
 from jaxspec.kernels.directional import Directional
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.kernels.space_time import SpaceTime
 from jaxspec.kernels.terms import Linear, Terms, chosen
+from jaxspec.posterior.fields import FieldSite
 from jaxspec.posterior.sites import Site
 from jaxspec.solvers.splitting import fading_columns
 
 
 def of_kernel(
-    site: Site, term: str | None, function: Callable[..., Any], args: tuple, draw: Draw
+    site: Site | FieldSite, term: str | None, function: Callable[..., Any], args: tuple, draw: Draw
 ) -> Any:
+    if isinstance(site, FieldSite):
+        prior = site.at(draw)["fn"]
+        return for_each(
+            term_of(prior.kernel, term, len(prior.basis.shape)), lambda one: function(one, *args)
+        )
     field = site.measured(draw)[0].process._field
     kernel = term_of(field.kernel, term, field.x.shape[-1])
     return map_stack(lambda one: function(one, *args), field.batch_rank, kernel)
@@ -33,7 +39,8 @@ def term_of(kernel: Kernel, term: str | None, dim: int) -> Kernel:
     if term is None and not isinstance(kernel, Terms):
         return kernel
     names = chosen(kernel, term or kernel.names)  # type: ignore[attr-defined]
-    return max((kernel[k] for k in names), key=lambda each: len(fading_columns(each, dim)))  # type: ignore[index]
+    terms = [kernel[name] for name in names]  # type: ignore[index]
+    return max(terms, key=lambda each: (isinstance(each, Near), len(fading_columns(each, dim))))
 
 
 def local_kernels(kernel: Kernel, x: Locations) -> tuple[Floats, Floats]:

@@ -13,6 +13,8 @@ from jaxspec.arrays.types import Draw, Points
 from jaxspec.inference.sites import Model, Trace, is_latent, sample_sites
 from jaxspec.kernels.base import Kernel
 from jaxspec.posterior.sites import processes_in, trace_at
+from jaxspec.priors.field import SUFFIX, Weights
+from jaxspec.process.fourier import FourierBasis
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense
@@ -57,6 +59,8 @@ def _varies(values: Any) -> bool:
 
 class Outline(NamedTuple):
     processes: dict[str, Layout]
+    # Those of `sample_field`.
+    fields: dict[str, FourierBasis]
     shapes: dict[str, tuple[int, ...]]
     latent: list[str]
     deterministic: list[str]
@@ -106,4 +110,6 @@ class Outline(NamedTuple):
         observed = [k for k in sample_sites(trace) if k not in latent and np.prod(shapes[k])]
         deterministic = [name for name, site in sites.items() if site["type"] == "deterministic"]
         processes = {name: Layout.of(process) for name, process in processes_in(trace).items()}
-        return cls(processes, shapes, latent, deterministic, observed, plates, "")
+        priors = {name.removesuffix(SUFFIX): trace[name]["fn"] for name in latent}
+        fields = {name: v.basis for name, v in priors.items() if isinstance(v, Weights)}
+        return cls(processes, fields, shapes, latent, deterministic, observed, plates, "")

@@ -120,10 +120,16 @@ def replicates(site: Site, draws: Records) -> Floats:
     return map_draws(_replicate, draws | {_INDEX: index}, site)
 
 
+def left_out(site: Site, draws: Records) -> tuple[Pointwise, Prediction]:
+    """And the prediction of each value from all the others, with a component for each draw."""
+    return map_rows(_of_process, (site,), draws)
+
+
 def ranks(site: Site, draws: Records) -> Floats:
     """Each value's chance of being undershot when it is left out, from draws along one axis."""
-    found, cavities = map_rows(_of_process, (site,), draws)
-    below = 1 - cavities._each("exceedance", found.values[0])
+    found, cavities = left_out(site, draws)
+    highest = np.broadcast_to(cavities.observation.upper(found.values), found.values.shape)[0]
+    below = 1 - cavities._each("exceedance", highest)
     # A value that has a probability of its own gets a random place within it.
     shares = np.random.default_rng(0).random(found.values.shape[1:])
     below -= np.where(found.has_density, 0, np.exp(found.terms)) * shares

@@ -24,6 +24,7 @@ from jaxspec.kernels.terms import chosen, summands
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, files, pointwise
 from jaxspec.posterior.export import as_arviz, labelled, summarise
+from jaxspec.posterior.fields import FieldSite
 from jaxspec.posterior.identity import identity_of
 from jaxspec.posterior.outline import Outline
 from jaxspec.posterior.pointwise import Pointwise
@@ -120,8 +121,9 @@ class Posterior:
         """The posterior predictive distribution at `x_new`, with any batch axes first.
 
         Args:
-            site: The name of a `GaussianProcess`, `ObservedProcess` or `sample_latent` site. Where
-                the likelihood is your own function, the result describes the latent field.
+            site: The name of a `GaussianProcess`, `ObservedProcess`, `sample_latent` or
+                `sample_field` site. Where the likelihood is your own function, the result
+                describes the latent field.
             x_new: Locations, of shape `(m, d)` or `(m,)`, or a table like the model's.
             term: The name of one of `Terms`, or a list to add up. The result is on the scale of
                 the Gaussian field, with no mean and no noise, and needs only that term's columns.
@@ -133,6 +135,9 @@ class Posterior:
             num_draws: How many evenly spaced draws to average over, or the positions of some.
             progress: Show a bar if it takes more than a few seconds.
         """
+        if field := self._field(site, term, new_mean, new_noise, new_observation):
+            x = self._outline.fields[field.name].located(x_new)
+            return field.predict(self._some(num_draws), x)._at(x_new)
         predictor = self._predictor(site, term)
         rows = self._rows(predictor, x_new, include_noise, new_mean, new_noise, new_observation)
         with progress_bar("Predicting", progress, delay=4.0) as bar:
@@ -153,19 +158,26 @@ class Posterior:
         seed: int = 0,
         progress: bool = True,
         among: int | Indices = _MOST_SIMULATED,
+        averaged: bool = False,
     ) -> np.ndarray:
         """Joint draws at `x_new`, of shape `(num_draws, ..., m)`.
 
-        They are shared `among` this many draws of the parameters. The rest is as in `predict`.
+        They are shared `among` this many draws of the parameters. If `averaged`, each is the
+        measurement's expectation given the field, which is what a total over an area adds up.
+        The rest is as in `predict`.
         """
         check_count("num_draws", num_draws)
+        if field := self._field(site, term, new_mean, new_noise, new_observation):
+            order = np.random.default_rng(seed).permutation(np.prod(shape_of(self.draws)))
+            x = self._outline.fields[field.name].located(x_new)
+            return field.simulate(self._some(np.resize(order, num_draws)), x)
         predictor = self._predictor(site, term)
         rows = self._rows(predictor, x_new, include_noise, new_mean, new_noise, new_observation)
         draws = self._some(among, rows)
         order = np.random.default_rng([seed, 1]).permutation(len(jax.tree.leaves(draws)[0]))
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             draws = take(draws, order[:num_draws])
-            return predictor.simulate(draws, rows, include_noise, num_draws, seed, bar)
+            return predictor.simulate(draws, rows, include_noise, num_draws, seed, bar, averaged)
 
     def table(self, site: str | None = None) -> pd.DataFrame:
         """The columns that a process reads. Here and below, name the `site` if there are two."""
@@ -187,7 +199,10 @@ class Posterior:
         return found
 
     def locations(self, site: str | None = None, term: str | None = None) -> Locations:
-        """The distinct locations of a process, or of its `term`, `(n, d)`."""
+        """The distinct locations of a process or its `term`, `(n, d)`. A field has stand-ins."""
+        if field := self._field(site):
+            basis = self._outline.fields[field.name]
+            return np.linspace(0, basis.extent, max(basis.shape))
         layout = self._outline.processes[site := self._process_name(site)]
         columns = field_columns(curves.term_of(layout.kernel, term, layout.dim), layout.dim)
         return np.unique(np.reshape(self._x(site), (-1, layout.dim))[:, columns], axis=0)
@@ -207,7 +222,7 @@ class Posterior:
     ) -> Any:
         """`function(kernel, *args)` at every draw, `(chain, draw, ...)`, or at `num_draws`."""
         draws = self._parameters if num_draws is None else take(self._some(num_draws), None)
-        process = Site(self._model, self._process_name(site))
+        process = self._field(site) or Site(self._model, self._process_name(site))
         return map_draws(curves.of_kernel, draws, process, term, afresh(function), args)
 
     def covariance(
@@ -223,7 +238,7 @@ class Posterior:
         if direction is None:
             return self.map_kernel(curves.covariance, h, site=site, term=term)
         axis = as_unit_vector(direction, np.size(direction) if np.ndim(direction) else 2)
-        dim = self._outline.processes[self._process_name(site)].dim
+        dim = self._dim(site)
         return self.map_kernel(
             curves.covariance_at_lags, h[..., None] * axis, dim, site=site, term=term
         )
@@ -237,7 +252,7 @@ class Posterior:
         Matérn, exponential and squared exponential have one; others raise `NotImplementedError`.
         """
         check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
-        dim = self._outline.processes[self._process_name(site)].dim
+        dim = self._dim(site)
         return self.map_kernel(curves.spectrum, omega, dim, site=site, term=term)
 
     def leave_one_out(self) -> dict[str, Pointwise]:
@@ -317,6 +332,25 @@ class Posterior:
     def _replicates(self, site: str) -> Floats:
         return pointwise.replicates(self._observed[site], self._parameters)
 
+    def _field(self, site: str | None, *idle: Any) -> FieldSite | None:
+        """The one of `sample_field` that is meant, if any is."""
+        fields = list(self._outline.fields)
+        site = (
+            fields[0] if site is None and len(fields) == 1 and not self._outline.processes else site
+        )
+        if site not in fields:
+            return None
+        if any(each is not None for each in idle):
+            raise ValueError(
+                f"{site!r} is a field alone, so it takes no term, mean, noise or observation."
+            )
+        return FieldSite(self._model, site)
+
+    def _dim(self, site: str | None) -> int:
+        if field := self._field(site):
+            return len(self._outline.fields[field.name].shape)
+        return self._outline.processes[self._process_name(site)].dim
+
     def _process_name(self, site: str | None) -> str:
         names = list(self._outline.processes)
         if site in names or (site is None and len(names) == 1):
@@ -324,6 +358,8 @@ class Posterior:
         raise ValueError(
             f"{site!r} is not a GaussianProcess, ObservedProcess or sample_latent site of this "
             f"model. Those are {names}."
+            + f" Its fields are {list(self._outline.fields)}."
+            * bool(self._outline.fields)
         )
 
     def _predictor(self, site: str | None, term: str | Sequence[str] | None = None) -> Predictor:

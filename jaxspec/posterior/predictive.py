@@ -99,7 +99,14 @@ class Predictor(NamedTuple):
         )
 
     def simulate(
-        self, draws: Records, rows: Rows, include_noise: bool, size: int, seed: int, bar: tqdm
+        self,
+        draws: Records,
+        rows: Rows,
+        include_noise: bool,
+        size: int,
+        seed: int,
+        bar: tqdm,
+        averaged: bool,
     ) -> Floats:
         """Joint draws `(size, ..., m)`, which take the draws of the parameters in turn."""
         bar.total = count = len(jax.tree.leaves(draws)[0])
@@ -137,9 +144,8 @@ class Predictor(NamedTuple):
 
         def at(index: int) -> Floats:
             (field, residual), new = _compiled_given(self.site, rows, take(draws, index))
-            noise = np.broadcast_to(
-                include_noise * new.noise, shape := (*residual.shape[:-1], len(x))
-            )
+            shape = (*residual.shape[:-1], len(x))
+            noise = np.broadcast_to((include_noise and not averaged) * new.noise, shape)
             fields = [
                 one_field(field.single(k), residual[k], noise[k]) for k in np.ndindex(shape[:-1])
             ]
@@ -147,9 +153,11 @@ class Predictor(NamedTuple):
             observation = new.observation if include_noise else new.observation.noiseless()
             keys = jax.random.split(jax.random.key(rng.integers(2**31)))
             bar.update()
-            return observation.measure(
-                keys[0], new.mean + mean + observation.scatter(keys[1], errors)
-            )
+            f = new.mean + mean + observation.scatter(keys[1], errors)
+            if not averaged:
+                return observation.measure(keys[0], f)
+            observation, f, noise = jax.device_get((observation, f, include_noise * new.noise))
+            return observation.moments(f, noise + 0 * f)[0]
 
         with jax.enable_x64(True):
             found = np.stack([at(index) for index in range(count)], axis=1)

@@ -19,7 +19,7 @@ def sample_coregional(name: str, kernel: Kernel, scales: Given) -> Coregional:
     Variable 0 has `kernel` itself. Each later one is a regression on those before it, plus a part
     of its own. The site `name` holds the slopes, and then the logs of those parts' sds; all are
     standard normal. A spline has three bands, which depart from them by `{name}_coefficients`, of
-    typical size `{name}_tau`.
+    typical size `{name}_tau`, which is half-normal with scale 1.
 
     Args:
         name: Prefix of the sites.
@@ -33,7 +33,7 @@ def sample_coregional(name: str, kernel: Kernel, scales: Given) -> Coregional:
     size = len(below[0]) + count - 1
     bands = numpyro.sample(name, dist.Normal().expand([size]).to_event(1))[None]
     if spline_of(kernel) is not None:
-        tau = sample_hyperparameter(f"{name}_tau", dist.HalfNormal(0.5))
+        tau = sample_hyperparameter(f"{name}_tau", dist.HalfNormal(1.0))
         departures = sample_coefficients(name, 0.0, tau * jnp.eye(NUM_BANDS * size))
         bands = bands + departures.reshape(NUM_BANDS, size)
     slopes, log_sds = jnp.split(bands, [len(below[0])], axis=1)

@@ -192,7 +192,8 @@ class ObservedProcess(dist.Distribution):
         values, noise = jnp.where(precision > 0, centre, mean), 1 / (precision + FLAT / prior)
 
         def match(now: Matched) -> Match:
-            pairs = zip(self._match(y, now), now[:2], strict=False)
+            # Traced, so that observations do not mistake it for an array that NumPy can take.
+            pairs = zip(self._match(y + jnp.zeros_like(now.mean), now), now[:2], strict=False)
             return Match(*(jnp.where(field.observed, *pair) for pair in pairs))
 
         return propagate(field, mean, Matched(values, noise, mean, prior), match, effort)
@@ -214,7 +215,9 @@ def as_observed(process: GaussianProcess | ObservedProcess) -> ObservedProcess:
 def _as_column(table: Given, values: Given) -> Given:
     """An observation's parameter that is a column of a table, as an array."""
     if not isinstance(column := as_table(values), pd.Series):
-        return values
+        return (
+            np.asarray(values) if isinstance(values, jax.Array) and is_concrete(values) else values
+        )
     column = aligned(table, observation=column)["observation"]
     check_finite(f"The column {column.name!r}", as_floats(str(column.name), column))
     return column.to_numpy(bool if column.dtype.kind == "b" else float)

@@ -43,6 +43,7 @@ def write_report(fit: Fit, path: PathLike) -> None:
     )
     sections = (
         _summary(fit),
+        _effects(fit),
         _covariance(fit),
         _prediction(fit),
         _calibration(fit),
@@ -84,6 +85,19 @@ def _choices(fit: Fit) -> list[str]:
         _element("p", " ".join(explanation.findings(problem, fit.draws)[1:])),
         explanation.evidence_table(problem).to_html(border=0, index=False, escape=True),
         _element("p", f"The most probable model, without the search: {explanation.call(problem)}"),
+    ]
+
+
+def _effects(fit: Fit) -> list[str]:
+    if not fit.data.covariate_names:
+        return []
+    return [
+        _element("h2", "Covariates"),
+        _element(
+            "p", "Each curve has the other covariates averaged over the data, and a 95% band."
+        ),
+        _image(plot.effects(fit), "The effect of each covariate"),
+        fit.effects().to_html(float_format="{:.3g}".format, border=0, escape=True),
     ]
 
 

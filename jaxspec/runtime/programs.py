@@ -6,6 +6,7 @@ long as a small fit. This one goes by the arguments' structure and the package's
 
 import hashlib
 import io
+import itertools
 import os
 import pickle
 import platform
@@ -15,6 +16,7 @@ import threading
 import zlib
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
 from types import FunctionType
@@ -57,10 +59,22 @@ _IDLE = re.compile("log_|logging|cache|explain|traceback|dump")
 
 class _Program(NamedTuple):
     executable: Any
-    # The result with `...` for each array. Unlike a tree's structure, it survives pickling.
+    # The result, with a `_Place` for each array.
     skeleton: PyTree
     # Whether it runs on several devices.
     is_shared: bool = False
+
+
+@dataclass(frozen=True)
+class _Place:
+    """An array's number. The order of a NumPyro distribution's leaves differs between processes."""
+
+    index: int
+
+
+def _skeleton(tree: PyTree) -> PyTree:
+    places = map(_Place, itertools.count())
+    return jax.tree.map(lambda v: next(places) if eqx.is_array(v) else v, tree)
 
 
 class _Slot:
@@ -92,11 +106,13 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             slot = _slot(call, *signature)
         with slot.lock:
             if slot.program is None:
-                key = _key(call, *signature)
+                key = _key(call, *signature, _skeleton(args))
                 slot.program = _load(key) or _save(key, _compile(function, args, arrays))
         with _COLLECTIVES if slot.program.is_shared else nullcontext():
-            found = iter([np.asarray(v) for v in slot.program.executable(arrays)])
-        return jax.tree.map(lambda v: next(found) if v is ... else v, slot.program.skeleton)
+            found = [np.asarray(v) for v in slot.program.executable(arrays)]
+        return jax.tree.map(
+            lambda v: found[v.index] if type(v) is _Place else v, slot.program.skeleton
+        )
 
     return call
 
@@ -124,7 +140,7 @@ def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -
     def on_arrays(arrays: list[Any]) -> PyTree:
         given = iter(arrays)
         result = function(*jax.tree.map(lambda v: next(given) if eqx.is_array(v) else v, args))
-        skeletons.append(jax.tree.map(lambda v: ... if eqx.is_array(v) else v, result))
+        skeletons.append(_skeleton(result))
         return [leaf for leaf in jax.tree.leaves(result) if eqx.is_array(leaf)]
 
     places: dict[str, Any] = {}

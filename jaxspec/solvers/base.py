@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.terms import only
+from jaxspec.kernels.terms import Terms, only
 from jaxspec.runtime.device import plan
 from jaxspec.runtime.ladder import rounded_up
 from jaxspec.solvers.features import Features
@@ -190,6 +190,25 @@ class Solver(eqx.Module):
         cross = factor.whiten(kernel.evaluate(x_new[:, None], x))
         prior = kernel.evaluate(x_new[:, None], x_new)
         return factor.whiten(residual) @ cross.T, prior - cross @ cross.T
+
+    def averages(
+        self,
+        kernel: Kernel,
+        x: Locations,
+        noise: PerSite,
+        residual: PerSite,
+        targets: Targets,
+        weights: Matrix,
+    ) -> tuple[Array, Array]:
+        """The conditional mean and covariance of `weights` times some terms at the targets."""
+        factor, (terms, names) = (
+            self.factorize(kernel, x, noise),
+            cast(Any, (kernel, targets.terms)),
+        )
+        own = Terms(**{name: terms[name] for name in names})
+        cross = factor.whiten(weights @ own.evaluate(targets.x[:, None], x))
+        prior = weights @ own.evaluate(targets.x[:, None], targets.x) @ weights.T
+        return cross @ factor.whiten(residual), prior - cross @ cross.T
 
     def draw(
         self, kernel: Kernel, x: Locations, noise: PerSite, rng: np.random.Generator, count: int

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxspec.arrays.types import Indices, Locations, Matrix, Values, Vector
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.parametric import Periodic
-from jaxspec.kernels.tables import kind_of
+from jaxspec.kernels.tables import innermost, kind_of
 from jaxspec.kernels.terms import Linear
 from jaxspec.space.neighbors import maxmin_order
 
@@ -123,12 +123,8 @@ class Basis(eqx.Module):
         values = jnp.asarray(self.groups >= 0, float)[:, None]
         for factor in factors:
             if (kind := kind_of(factor)) in (Constant, Nugget, Linear):
-                own = _root(getattr(factor, "kernel", factor).variance)  # type: ignore[union-attr]
-                own *= (
-                    x[:, np.array(columns_of(factor, x.shape[1]))]
-                    if kind is Linear
-                    else np.ones((1, 1))
-                )
+                own = _root(innermost(factor).variance)  # type: ignore[attr-defined]
+                own *= factor.embed(x) if kind is Linear else np.ones((1, 1))
                 values = _every_product(values, own)
         if smooth := _smooth(factors):
             kernel, knots = reduce(mul, smooth), jnp.asarray(self.knots)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from operator import add, mul
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,9 @@ from jaxspec.kernels.terms import Terms, only, summands
 from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for
 from jaxspec.solvers.features import Basis, Features, times, transposed_times
 from jaxspec.solvers.targets import Block, Targets
+
+# Weights. A sketch holds U whole.
+_MOST_SKETCHED = 600
 
 
 class LowRankFactor(Factor):
@@ -115,6 +118,52 @@ class LowRank(Solver):
         return replace(
             self, near=self.near.padded(x[:, self.columns]), x=x, bases=self._bases_at(x)
         )
+
+    def sketch(self) -> Solver:
+        sizes = (len(each.levels) * len(each.knots) for each in self.bases if each is not None)
+        if sum(sizes) > _MOST_SKETCHED or (near := self.near.sketch()) is self.near:
+            return self
+        return replace(self, near=near)
+
+    @property
+    def is_sketch(self) -> bool:
+        return self.near.is_sketch
+
+    def of_errors(self, values: Values) -> Values:
+        return self.near.of_errors(values)
+
+    def errors(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Errors:
+        """A sketch has no factor, so it regresses the values' errors on those of U."""
+        if not self.is_sketch:
+            return super().errors(kernel, x, noise, residual)
+        features, remainder = _features(kernel, x, self.bases)
+        stacked = jnp.vstack([residual, *(each.dense().T for each in features)])
+        near = self.near.errors(*self._near(kernel, x), noise + remainder, stacked).full()
+        (white, basis), counts = jnp.split(near.errors, [len(residual)]), near.counts[0]
+        root = jnp.linalg.cholesky(jnp.eye(len(basis)) + basis * counts @ basis.T)
+        weights = cho_solve((root, True), basis * counts @ white.T).T
+        log_sds = jnp.log(jnp.diagonal(root)) - np.log(2 * np.pi) / 2
+        parts = (
+            Errors(white - weights @ basis, near.log_sds[0], 0.0, counts),
+            Errors(weights, log_sds),
+        )
+        return jax.tree.map(lambda *both: jnp.hstack(both), *(part.full() for part in parts))
+
+    def averages(
+        self,
+        kernel: Kernel,
+        x: Locations,
+        noise: PerSite,
+        residual: PerSite,
+        targets: Targets,
+        weights: Matrix,
+    ) -> tuple[Array, Array]:
+        """For terms that have a basis."""
+        factor: Any = self.factorize(kernel, x, noise)
+        new = _features(only(kernel, targets.terms), targets.x, targets.plan[1])[0]
+        rows = weights @ jnp.hstack([each.dense() for each in new])
+        spread = solve_triangular(factor.root, rows.T, lower=True)
+        return rows @ factor.weights(residual), spread.T @ spread
 
     def targets(self, x_new: Given, block: Block | None = None, jointly: bool = False) -> Targets:
         near = self.near.targets(np.asarray(x_new)[:, self.columns], block, jointly)

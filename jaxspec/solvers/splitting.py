@@ -54,8 +54,10 @@ def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
 
 
 def fading_columns(kernel: Kernel, dim: int) -> list[int]:
-    """Those of the summand that fades along the most."""
-    return max((sorted(_fading(factors, dim)) for _, factors in summands(kernel)), key=len)
+    """Those of the summand that is marked as near, or else that fades along the most."""
+    products = [factors for _, factors in summands(kernel)]
+    marked = [factors for factors in products if isinstance(factors[0], Near)]
+    return max((sorted(_fading(factors, dim)) for factors in marked or products), key=len)
 
 
 def field_columns(kernel: Kernel, dim: int) -> list[int]:

@@ -4,27 +4,38 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from tqdm import tqdm
+
 from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.workflow.candidates import MARGIN, candidates, left_out_crps
 from jaxspec.workflow.draft import Draft
 from jaxspec.workflow.fitting import DATA_ARGUMENTS, check, read, sampled, searching
 from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
 from jaxspec.workflow.result import Fit
 from jaxspec.workflow.weighing import starting_scales, weighed, without_the_absent
 
-# Small data cannot resolve more, and each knot costs an evaluation at every step.
-_KNOTS, _MOST_FOR_FEW_KNOTS = 12, 5000
+# On maps. More fitted no better in gaps, and each costs an evaluation at every step.
+_KNOTS = 12
+# Rows that the observations are compared on.
+_MOST_COMPARED = 640
+
+Changes = dict[str, Any]
 
 
 def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fit:
     """`fit`, with the model chosen from the data. `Fit.explain` says what was found.
 
-    One model holds wild values, a trend, a direction, a transform, local variance and cycles. Each
-    acts as far as the data believe it. It takes every argument of `fit`. An option that is given
-    is fixed, and `method` is "laplace" unless it is given.
+    It tells counts, yes-or-no values, amounts with zeros and bounded values from plain ones. One
+    model then holds smooth effects of any covariates, wild values, a trend, a direction, a
+    transform, local variance and cycles, and each acts as far as the data believe it.
+
+    It takes every argument of `fit`. An option that is given is fixed, and `method` is "laplace"
+    unless it is given.
     """
     given = {name: options.pop(name) for name in DATA_ARGUMENTS if name in options}
     if unknown := set(options) - set(ABOUT):
@@ -32,28 +43,74 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     options.setdefault("method", "laplace")
     asked, data = read(checked(Options(**options)), x, y, **given)
     Specification.choose(asked, data)
-    _check(asked, data)
+    fixed = set(options)
+    if (
+        "effects" not in fixed
+        and data.covariate_names
+        and _suits(asked, data, {"effects": "smooth"})
+    ):
+        asked = replace(asked, effects="smooth")
+    kinds = _observations(asked, data, fixed)
+    _check(replace(asked, **kinds[0]), data)
     with searching(asked, progress) as bar:
-        problem, tried = _with_everything(asked, data, set(options))
         if progress:
-            words = ", ".join(each.words for each in tried)
             bar.write(
-                f"Fitting {len(data.x):,} locations"
-                + f", and weighing {words}" * bool(tried)
-                + ".",
-                sys.stderr,
+                f"Fitting {len(data.x):,} locations, and weighing the ingredients.", sys.stderr
             )
-        draft = weighed(Draft.of(problem, bar), tried)
+        draft, tried = _best(asked, data, fixed, kinds, bar)
+        draft = weighed(draft, tried)
         return sampled(draft, without_the_absent(draft.problem, tried), bar, progress)
+
+
+def _observations(asked: Options, data: Data, fixed: set[str]) -> list[Changes]:
+    """The candidates that `fit` would take beside the options that were given."""
+    if fixed & {"likelihood", "bounds"} or asked.log:
+        return [{}]
+    found = [each for each in candidates(data) if not each or _suits(asked, data, each)]
+    # An unbounded Gaussian competes only where it could not predict the impossible.
+    is_open = len(found) == 2 and "likelihood" in found[0] and data.y.min() > 0 and not data.columns
+    return found if is_open else found[:-1] or found
+
+
+def _best(
+    asked: Options, data: Data, fixed: set[str], kinds: list[Changes], bar: tqdm
+) -> tuple[Draft, list[Ingredient]]:
+    """The model with every ingredient at its mode, under the observation that predicts best."""
+
+    def drafted(kind: Changes, data: Data) -> tuple[Draft, list[Ingredient]]:
+        problem, tried = _with_everything(replace(asked, **kind), data, fixed)
+        return Draft.of(problem, bar), tried
+
+    best, scores = 0, [0.0]
+    if len(kinds) > 1:
+        rows = np.sort(np.random.default_rng(0).permutation(len(data.x))[:_MOST_COMPARED])
+        part = data if len(rows) == len(data.x) else data.taken(rows)
+        drafts = [drafted(kind, part) for kind in kinds]
+        scores = [np.log(left_out_crps(draft)) for draft, _ in drafts]
+        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + MARGIN * np.arange(len(kinds))))
+    draft, tried = drafts[best] if len(kinds) > 1 and part is data else drafted(kinds[best], data)
+    names = (
+        ", ".join(f"{k}={v!r}" for k, v in kind.items()) or "likelihood='gaussian'"
+        for kind in kinds
+    )
+    gaps = sorted(
+        zip(names, (float(v - scores[best]) for v in scores), strict=True),
+        key=lambda pair: pair[1] != 0,
+    )
+    return draft.noting(observations=tuple(gaps) if kinds != [{}] else ()), tried
 
 
 def _with_everything(
     asked: Options, data: Data, given: set[str]
 ) -> tuple[Problem, list[Ingredient]]:
     free = [each for each in INGREDIENTS if not {each.option, each.overlaps} & given]
-    tried = [each for each in free if _applies(each, asked, data)]
+    is_gaussian, is_between = asked.likelihood == "gaussian", None not in (asked.bounds or [None])
+    tried = [each for each in free if _suits(asked, data, {each.option: each.value})]
+    tried = [each for each in tried if each.option != "likelihood" or is_gaussian]
     asked = replace(asked, **{each.option: each.value for each in tried})
-    if asked.kernel == "spline" and data.x.shape[1] > 1 and len(data.x) <= _MOST_FOR_FEW_KNOTS:
+    # Between two bounds the transform is another, which has no site that turns it off.
+    tried = [each for each in tried if each.option != "transform" or not is_between]
+    if asked.kernel == "spline" and data.x.shape[1] > 1:
         asked = replace(asked, num_knots=asked.num_knots or _KNOTS)
     problem = Problem(Specification.choose(asked, data, report_idle=False), data)
     fixed = tuple((each.option, None) for each in INGREDIENTS if each not in free)
@@ -64,10 +121,10 @@ def _check(options: Options, data: Data) -> None:
     check(Problem(Specification.choose(options, data, report_idle=False), data))
 
 
-def _applies(ingredient: Ingredient, asked: Options, data: Data) -> bool:
-    """Whether `fit` would take it for these data."""
+def _suits(asked: Options, data: Data, changes: Changes) -> bool:
+    """Whether `fit` would take these options too."""
     try:
-        _check(replace(asked, **{ingredient.option: ingredient.value}), data)
+        _check(replace(asked, **changes), data)
     except ValueError:
         return False
     return True

@@ -23,6 +23,8 @@ from jaxspec.space.locations import diameter
 from jaxspec.workflow.metric import metric_of
 
 _MAX_REFITS = 5
+# Of the squared errors.
+_DOMINANT = 0.25
 _MOST_LINES = 8
 # In diameters: enough slack that a frequency need not be exact.
 _COHERENCE = 3.0
@@ -73,16 +75,18 @@ class Draft:
         metric = metric_of(self.problem, self.model, self.mode.draw)
         return self if metric is None else self.moved(metric=metric)
 
-    def with_outliers(self) -> "Draft":
+    def with_outliers(self, refits: int = _MAX_REFITS) -> "Draft":
         """Find the wild values and then the mode, in turn, until the same ones are found."""
         draft = self
-        for _ in range(_MAX_REFITS):
+        for _ in range(refits):
             before: Any = draft.problem.estimates.outlier_noise
             extra = _outlier_noise(draft.problem, draft.model, draft.mode.draw)
             if np.array_equal(before > 0, extra > 0) and np.allclose(before, extra, 0.5, 0):
                 break
-            # Wild values may have shaped the first mode, so the next starts afresh.
-            draft = draft.moved(before.any(), outlier_noise=extra)
+            # If they shaped the last mode, the next starts afresh.
+            squares = draft.errors**2
+            is_near = squares[(extra > 0) & (before == 0)].sum() < _DOMINANT * squares.sum()
+            draft = draft.moved(is_near, outlier_noise=extra)
         return draft
 
     def with_lines(self) -> tuple["Draft", float]:

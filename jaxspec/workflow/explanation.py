@@ -13,21 +13,30 @@ from jaxspec.data.names import are_degrees
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.scaling import resolved
+from jaxspec.workflow.candidates import candidates
 from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
 
 _LEVELS = 0.5, 0.9, 0.95
 # Odds of ten to one.
 _CLEAR = 2.3
-# Whole numbers with a larger median behave as continuous ones do.
-_MOST_COUNT, _MANY_ZEROS = 20, 0.25
+_KINDS = {
+    "binomial": "successes out of trials, or yes and no",
+    "negative_binomial": "counts",
+    "hurdle": "amounts with exact zeros",
+}
 
 
-def explanation(problem: Problem, draws: Records, ranks: np.ndarray, converged: bool) -> str:
+def explanation(
+    problem: Problem, draws: Records, ranks: np.ndarray, converged: bool, effects: pd.DataFrame
+) -> str:
     table = evidence_table(problem)
     verdict = coverages(ranks) + " The fit has not converged: see its warnings." * (not converged)
     parts = [
         textwrap.fill(" ".join(findings(problem, draws)), 96),
         table.to_string(index=False) if len(table) else "",
+        effects.rename_axis(columns="covariate").to_string(float_format="{:.3g}".format)
+        if len(effects)
+        else "",
         textwrap.fill(verdict, 96),
         textwrap.fill(advice(problem), 96),
         f"The most probable model, without the search:\n    {call(problem)}",
@@ -64,6 +73,7 @@ def _is_likely(ingredient: Ingredient, problem: Problem, least: float = 0.0) -> 
 def findings(problem: Problem, draws: Records) -> list[str]:
     spec, data, weighed = problem.spec, problem.data, dict(problem.estimates.weighed)
     found = [f"A Gaussian process for {data.observed.sum():,} values of {data.value_name}."]
+    found += _observation(problem)
     shown = [
         each.words
         for each in INGREDIENTS
@@ -74,7 +84,11 @@ def findings(problem: Problem, draws: Records) -> list[str]:
     elif shown:
         found.append(f"The data show {'; '.join(shown)}.")
     else:
-        found.append("The data show no clear structure beyond a plain stationary Gaussian field.")
+        found.append(
+            "The data show no clear structure beyond a stationary Gaussian field"
+            + " and the covariates" * bool(data.covariate_names)
+            + "."
+        )
     typical = {name: np.median(values, (0, 1)) for name, values in draws.items()}
     if np.shape(typical.get("angle", [])) == () and (weighed.get("anisotropic") or np.inf) > _CLEAR:
         found.append(
@@ -88,6 +102,23 @@ def findings(problem: Problem, draws: Records) -> list[str]:
     if len(problem.estimates.outliers):
         found.append(f"It set aside {name_rows(problem.estimates.outliers)} (counting from 0).")
     return found
+
+
+def _observation(problem: Problem) -> list[str]:
+    if not problem.estimates.observations:
+        return []
+    (chosen, _), *others = problem.estimates.observations
+    spec, (low, high) = problem.spec, problem.spec.bounds or (None, None)
+    kind = _KINDS.get(spec.likelihood, "plain measurements")
+    if low is not None:
+        kind = f"at least {low:g}" if high is None else f"between {low:g} and {high:g}"
+    rivals = " and ".join(f"{name} has an error of {np.expm1(gap):+.0%}" for name, gap in others)
+    return [
+        f"They were taken to be {kind} ({chosen})"
+        + f"; beside that, {rivals}" * bool(others)
+        + ".",
+        "To overrule that, give likelihood= or bounds=.",
+    ]
 
 
 def evidence_table(problem: Problem) -> pd.DataFrame:
@@ -114,21 +145,11 @@ def _chance(log_odds: float | None) -> str:
 
 def advice(problem: Problem) -> str:
     """The likelihood to ask for, if the values look as if they need another."""
-    spec, y = problem.spec, problem.data.y[problem.data.observed]
-    if spec.likelihood not in ("gaussian", "robust") or y.min() < 0:
+    spec, likelihood = problem.spec, candidates(problem.data)[0].get("likelihood")
+    is_plain = spec.likelihood in ("gaussian", "robust") and spec.bounds is None
+    if likelihood is None or not is_plain or problem.estimates.observations:
         return ""
-    if np.isin(y, [0, 1]).all():
-        return "The values are all 0 or 1. For presence and absence, ask for likelihood='binomial'."
-    if (y == y.round()).all() and np.median(y) <= _MOST_COUNT:
-        return (
-            "The values look like counts. If they are, ask for likelihood='negative_binomial', "
-            "with exposure= if effort varies; or for 'binomial' with trials=, if they have a limit."
-        )
-    if (zeros := np.mean(y == 0)) >= _MANY_ZEROS:
-        return (
-            f"{zeros:.0%} of the values are zeros. If they are exact, ask for likelihood='hurdle'."
-        )
-    return ""
+    return f"The values look like {_KINDS[likelihood]}. If so, ask for likelihood={likelihood!r}."
 
 
 def call(problem: Problem) -> str:
@@ -141,7 +162,7 @@ def call(problem: Problem) -> str:
             options.pop(each.option, None)
     given = [
         k
-        for k in ("known_noise", "exposure", "trials", "censored", "secondary", "time")
+        for k in ("known_noise", "exposure", "trials", "censored", "up_to", "secondary", "time")
         if getattr(data, k) is not None
     ]
     given += ["covariates"] * bool(data.covariate_names)

@@ -36,6 +36,7 @@ DATA_ARGUMENTS = (
     "exposure",
     "trials",
     "censored",
+    "up_to",
     "secondary",
     "time",
     "crs",
@@ -68,6 +69,7 @@ def fit(
     exposure: Given = None,
     trials: Given = None,
     censored: Given = None,
+    up_to: Given = None,
     secondary: Given = None,
     time: Given = None,
     crs: Any = None,
@@ -83,14 +85,15 @@ def fit(
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same
             locations, among which NaN marks a missing value.
         covariates: Shape `(n, p)` or `(n,)`. A constant is always included. A text or pandas
-            categorical column gets a slope for each level after its first. Rasters are read
-            at the locations.
+            categorical column is of labels. Rasters are read at the locations. See `effects`.
         categorical: The names of covariates whose numbers are codes, as of land cover.
         known_noise: Variances of known measurement errors, a scalar or of shape `(n,)`. They add
             to the fitted `noise`.
-        exposure: For counts, the time, area or effort behind each; by default 1.
+        exposure: For counts and the hurdle, the time, area or effort behind each; by default 1.
         trials: For the binomial, the number of trials behind each count of successes; by default 1.
-        censored: True where the value is known only to be below that row's `y`, a detection limit.
+        censored: True where the value is known only to be below that row's `y`, a detection limit;
+            or "below", "above" and "no". The word "marked" reads cells such as "<0.5" in `y`.
+        up_to: Where this is not NaN, the value is known only to lie between `y` and this.
         secondary: A table of other variables, row for row with `y`, which share its field to
             some degree. NaN in either marks what was not measured. A transform applies to each.
         time: Dates, durations or numbers, one for each row. It is kept apart from distance.
@@ -99,7 +102,18 @@ def fit(
         progress: Say which solver and method are used, and show a progress bar.
     """
     asked = checked(Options(**options))
-    given = covariates, categorical, known_noise, exposure, trials, censored, secondary, time, crs
+    given = (
+        covariates,
+        categorical,
+        known_noise,
+        exposure,
+        trials,
+        censored,
+        up_to,
+        secondary,
+        time,
+        crs,
+    )
     return fit_data(*read(asked, x, y, **dict(zip(DATA_ARGUMENTS, given, strict=True))), progress)
 
 

@@ -15,7 +15,7 @@ from jaxspec.data.grids import grid_over
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData, another_realisation, locations
 from jaxspec.data.zones import Zones
-from jaxspec.inference.draws import map_draws, shape_of
+from jaxspec.inference.draws import flatten, map_draws, shape_of
 from jaxspec.inference.ensley.checks import QuadratureWeights, quadrature_log_ratio
 from jaxspec.io.atomic import PathLike
 from jaxspec.model.field_model import FieldModel, FieldRows
@@ -31,6 +31,7 @@ from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import stack, take
 from jaxspec.space.locations import as_unit_vector
 from jaxspec.workflow import storage
+from jaxspec.workflow.effects import Effect, effect_of
 from jaxspec.workflow.explanation import explanation
 
 _LISTED = "slope", "angle", "ratio", "period", "line_share", "line_angle"
@@ -56,6 +57,7 @@ class Fit:
 
     def __init__(self, problem: Problem, posterior: Posterior) -> None:
         self.problem, self.posterior = problem, posterior
+        self._effects: dict[str, Effect] = {}
 
     @property
     def data(self) -> Data:
@@ -157,6 +159,7 @@ class Fit:
         variable: str | int | Sequence[str | int] | None = None,
         num_draws: int = 1,
         seed: int = 0,
+        averaged: bool = False,
         extrapolate: bool = False,
         progress: bool = True,
     ) -> np.ndarray:
@@ -164,7 +167,8 @@ class Fit:
 
         The arguments are those of `predict`. The draws are exact up to 4,000 data and targets
         together, and beyond that use `Vecchia` with 30 neighbours. For a list of variables they
-        are joint among those too, with shape `(num_draws, variables, m)`.
+        are joint among those too, with shape `(num_draws, variables, m)`. For `averaged`, see
+        `Posterior.simulate`.
         """
         if self.data.y.ndim > 1:
             raise ValueError("simulate needs a fit of one field, not of replicates.")
@@ -175,7 +179,7 @@ class Fit:
         is_list = isinstance(variable, Sequence) and not isinstance(variable, str)
         numbers = [self.data.variable(each) for each in (variable if is_list else [variable])]  # type: ignore[union-attr, arg-type]
         options: Any = {"num_draws": num_draws, "seed": seed, "among": self._usual_draws}
-        options |= {"include_noise": include_noise, "progress": progress}
+        options |= {"include_noise": include_noise, "progress": progress, "averaged": averaged}
         found = self.posterior.simulate("y", self._rows(new, numbers), **options)
         found = found.reshape(num_draws, len(numbers), -1)
         return np.where(is_far, np.nan, found if is_list else found[:, 0])
@@ -203,16 +207,14 @@ class Fit:
             num_points: About how many points of a grid stand for each polygon.
             num_draws: How many joint simulations give the sd and the intervals.
             seed: Seeds them.
-            options: `new_time`, `variable` and `progress`, as for `predict`.
+            options: `new_time`, `variable` and `progress`, as for `predict`. For counts,
+                `new_exposure` is the effort that covers one unit of `area`; by default 1.
         """
         check_count("num_draws", num_draws, minimum=2)
         zones = Zones.of(polygons, self.data, num_points)
         mean = self.predict(zones.points, new_covariates, **options).mean
-        # Additive noise averages out. Any other kind shifts the mean, so it is drawn.
-        is_additive = (
-            self.problem.spec.transform == "none" and not self._model.prior.observation.is_latent
-        )
-        options |= {"include_noise": not is_additive, "num_draws": num_draws, "seed": seed}
+        # Each measurement's own chance averages out over an area.
+        options |= {"averaged": True, "num_draws": num_draws, "seed": seed}
         return zones.summary(mean, self.simulate(zones.points, new_covariates, **options), level)
 
     def grid(self, spacing: Given = None, bounds: Given = None, times: Given = None) -> xr.Dataset:
@@ -225,7 +227,23 @@ class Fit:
 
     def explain(self) -> str:
         """In plain words: what was tried and found, how intervals cover, and the `fit` call."""
-        return explanation(self.problem, self.draws, self.ranks(), self.converged)
+        return explanation(self.problem, self.draws, self.ranks(), self.converged, self.effects())
+
+    def effect(self, name: str, *, level: float = 0.95) -> pd.DataFrame:
+        """A covariate's curve: a table of its values or levels, and `mean`, `lower` and `upper`.
+
+        The curve is on the scale of the Gaussian field. The other covariates are averaged over the
+        data, and so is the curve itself, which therefore averages zero there.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
+        return self._effect(name).table(name, level)
+
+    def effects(self) -> pd.DataFrame:
+        """For each covariate, the `sd` of its `effect` over the data, and a `verdict` in words."""
+        found = {name: self._effect(name) for name in self.data.covariate_names}
+        rows = [(each.size, each.verdict) for each in found.values()]
+        return pd.DataFrame(rows, list(found), ["sd", "verdict"]).sort_values("sd", ascending=False)
 
     def covariance(self, h: Given, *, direction: Given = None) -> np.ndarray:
         """The field's covariance at distances `h`, without noise: shape `(chain, draw, len(h))`.
@@ -291,6 +309,13 @@ class Fit:
         for name, values in self.draws.items():
             if values.ndim == 2:
                 rows[name] = values
+            elif name == "effect_relevance":
+                numbers = (
+                    k
+                    for k, v in zip(self.data.covariate_names, self.data.levels, strict=True)
+                    if not v
+                )
+                rows |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(numbers)}
             elif name.startswith(_LISTED):
                 labels = (
                     self.problem.design.names
@@ -298,6 +323,9 @@ class Fit:
                     else range(values.shape[-1])
                 )
                 rows |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
+        for k, name in enumerate(self.data.covariate_names):
+            if f"group_variance_{k}" in rows:
+                rows[f"group_variance[{name}]"] = rows.pop(f"group_variance_{k}")
         names = self.data.variable_names
         rows = {
             re.sub(r"^(\w+)_of_(\d)", lambda m: f"{m[1]} of {names[int(m[2])]}", name): values
@@ -341,6 +369,22 @@ class Fit:
             f"chains={chains}, draws={draws}, converged={self.converged})"
         )
 
+    def _effect(self, name: str) -> Effect:
+        if name not in (names := self.data.covariate_names):
+            raise ValueError(f"There is no covariate {name!r}. The covariates are {list(names)}.")
+        if name not in self._effects:
+            some = take(flatten(self.draws), self._few_draws)
+            self._effects[name] = effect_of(
+                self.problem, self._model, self.draws, some, names.index(name)
+            )
+        return self._effects[name]
+
+    @cached_property
+    def _few_draws(self) -> Indices:
+        return balanced(
+            self.draws, _MAP_DRAWS if self.problem.spec.solver == "dense" else _LARGE_DRAWS
+        )
+
     def _new(
         self,
         x_new: Given,
@@ -355,7 +399,9 @@ class Fit:
             raise ValueError(
                 f"new_{min(measures)} is of a measurement, so it needs include_noise=True."
             )
-        new = NewData.of(self.data, x_new, covariates, time, **measures)
+        new = NewData.of(
+            self.data, x_new, covariates, time, self.problem.effects is not None, **measures
+        )
         return (new, False) if extrapolate else new.within_range(self.data)
 
     @property
@@ -370,14 +416,14 @@ class Fit:
 
     @cached_property
     def _usual_draws(self) -> int | Indices:
-        is_dense = self.problem.spec.solver == "dense"
-        if self.problem.estimates.scales:
-            return balanced(self.draws, _MAP_DRAWS if is_dense else _LARGE_DRAWS)
-        if not is_dense:
+        if self.problem.estimates.weighed and self.problem.spec.format >= 3:
+            return self._few_draws
+        if self.problem.spec.solver != "dense":
             return _LARGE_DRAWS
         model, count = self._model, len(self.data.points)
-        # Pilot locations lie around the sites, which says nothing of other variables.
-        if len(np.unique(model.x, axis=0)) > MAX_FOR_DENSE or self.data.secondary_names:
+        # Pilot locations lie around the sites, which says nothing of other variables or effects.
+        is_plain = not self.data.secondary_names and self.problem.effects is None
+        if len(np.unique(model.x, axis=0)) > MAX_FOR_DENSE or not is_plain:
             return _DEAR_DRAWS
         rows = FieldRows(model.x, model.prior, model.columns).take(np.arange(count))
         return representatives(self.posterior._predictor("y"), self.draws, rows)

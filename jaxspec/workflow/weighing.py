@@ -25,6 +25,8 @@ from jaxspec.workflow.ingredients import Ingredient
 _TREND_SCALE = 1.0
 # No smaller error could repay the odds against any one value being wild.
 _SUSPECT = 4.0
+# Log odds, after one refit, that further ones would not turn.
+_HOPELESS = -50.0
 # Within this of 0 or 1, a probability counts as that.
 _NEGLIGIBLE = 0.05
 # A look for lines, in sites times frequencies; and the log odds that call for a search.
@@ -101,11 +103,16 @@ def _shrunk(draft: Draft, site: str, scales: Vector) -> tuple[float, Vector]:
 def _wild_values(draft: Draft) -> tuple[float, Draft]:
     """Against local variance, whose heavy tails explain large errors that come together."""
     price = np.log(draft.problem.data.observed.sum())
-    if np.abs(draft.errors).max() < _SUSPECT or (robust := draft.with_outliers()) is draft:
+    if np.abs(draft.errors).max() < _SUSPECT or (robust := draft.with_outliers(1)) is draft:
         return -price, draft
+
+    def odds_for(robust: Draft) -> float:
+        scores = [v.log_density + max(v.local_variance.evidence, 0) for v in (robust, draft)]
+        return scores[0] - scores[1] - max(len(robust.problem.estimates.outliers), 1) * price
+
+    if (log_odds := odds_for(robust)) > _HOPELESS:
+        log_odds = odds_for(robust := robust.with_outliers())
     extra: Any = robust.problem.estimates.outlier_noise
-    scores = [each.log_density + max(each.local_variance.evidence, 0) for each in (robust, draft)]
-    log_odds = scores[0] - scores[1] - max(np.count_nonzero(extra), 1) * price
     if 0 < (strength := _strength(log_odds)) < 1:
         return log_odds, robust.moved(outlier_noise=strength**2 * extra)
     return log_odds, robust if strength else draft

@@ -19,7 +19,7 @@ DATA = Data.of(np.arange(9.0), np.sin(np.arange(9.0)))
 def test_an_option_is_an_argument_and_a_flag(name):
     assert inspect.signature(js.fit).parameters[name].default == getattr(Options(), name)
     assert f"{name}: " in js.fit.__doc__
-    assert name in [flag.name for flag in command.params]
+    assert {"bounds": "value_range"}.get(name, name) in [flag.name for flag in command.params]
 
 
 @pytest.mark.parametrize(

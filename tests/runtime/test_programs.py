@@ -4,6 +4,7 @@ import stat
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from diskcache import Cache
 from scipy import stats
@@ -63,6 +64,17 @@ def test_a_loaded_program_returns_whole_objects(folder):
         found = map_rows(js.observations.Warp, (np.ones(()),), ROWS)
         assert found.tails.tolist() == ROWS.tolist()
     assert len(stored(folder)) == 1
+
+
+def test_a_loaded_program_puts_each_leaf_of_a_distribution_in_its_place(folder, monkeypatch):
+    """NumPyro keeps a distribution's fields in a set, whose order differs between processes."""
+    for order in (("loc", "scale"), ("scale", "loc")):
+        monkeypatch.setattr(
+            dist.Normal, "gather_pytree_data_fields", classmethod(lambda _, v=order: v)
+        )
+        forget_programs()
+        found = map_rows(dist.Normal, (ROWS[0],), ROWS[1:])
+        assert (found.loc.tolist(), found.scale.tolist()) == ([[3, 4]], [[5, 12]])
 
 
 def test_off_unwritable_or_open_to_others(folder, monkeypatch):

@@ -95,12 +95,9 @@ def test_what_is_given_stays_and_what_cannot_apply_is_not_tried(chosen):
     fixed = {"likelihood": "gaussian", "trend": 0, "anisotropic": False, "lines": 0}
     assert not chosen(X[:N], np.exp(PLAIN[:N]), log=False, local_variance=False, **fixed)
     counts = Data.of(X[:N, 0], np.arange(N) % 3)
-    applies = [
-        each.option
-        for each in auto.INGREDIENTS
-        if auto._applies(each, Options(likelihood="poisson"), counts)
-    ]
-    assert applies == ["likelihood", "trend", "lines"]
+    poisson = Options(likelihood="poisson")
+    applies = [each.option for each in auto._with_everything(poisson, counts, set())[1]]
+    assert applies == ["trend", "lines"]
     with pytest.raises(TypeError, match="kernal"):
         js.auto_fit(X, PLAIN, kernal="matern")
 

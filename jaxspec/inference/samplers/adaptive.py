@@ -42,13 +42,10 @@ class Proposed(NamedTuple):
 
 
 class Pool:
-    """With `may_sketch`, the likelihood on large data is a sketch's, tilted to the exact mode."""
+    """Weighted draws, which can be added to."""
 
-    def __init__(
-        self, model: Model, mode: Mode, rng: np.random.Generator, may_sketch: bool = False
-    ) -> None:
-        self.mode, self.probe, self.rng = mode, replace(mode.probe, model=model), rng
-        self.probe = self.probe if may_sketch else self.probe.exact()
+    def __init__(self, model: Model, mode: Mode, rng: np.random.Generator) -> None:
+        self.probe, self.rng = replace(mode.probe.exact(), model=model), rng
         self.whitening = self._wide = Whitening.of(mode, rng)
         self._proposals: list[tuple[Whitening, float]] = []
         self._rounds: list[Proposed] = []
@@ -92,12 +89,6 @@ class Pool:
         self._add(self.whitening, size - size // 2)
         self._add(self._wide.following(self._wide.surrogate.powered(_WIDE), self.rng), size // 2)
 
-    def sketch_error(self, count: int) -> float:
-        """The sd of the exact log-likelihood less the sketch's, over some typical draws."""
-        rows = np.argsort(-self.log_weights - self.rng.gumbel(size=self.size))[:count]
-        exact = self.probe.exact()(self.every.raw[rows], keep=attrgetter("log_likelihood"))
-        return float(np.std(exact - self.every.log_likelihood[rows], ddof=1))
-
     def _adapted(self, whitening: Whitening, power: float) -> Whitening:
         """Squared weights aim at where the variance of the estimates comes from."""
         # While few draws count, flattened weights move the proposal by steps.
@@ -123,9 +114,7 @@ class Pool:
             positions, attrgetter(*Proposed._fields[:3])
         )
         logs = np.array(self.probe(raw, keep=attrgetter(*Proposed._fields[3:])))
-        logs = np.where(np.isfinite(logs), logs, -np.inf) + self.probe.is_sketch * self.mode.tilted(
-            features
-        )
+        logs = np.where(np.isfinite(logs), logs, -np.inf)
         self._proposals.append((whitening, shift := np.log(size) - log_mass))
         if self.size:
             self._log_total = np.logaddexp(

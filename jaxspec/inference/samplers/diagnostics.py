@@ -14,6 +14,8 @@ MAX_INDEFINITE_FRACTION = 0.01
 LEAST_WEIGHTED = 100
 # Noise of this size in the log-likelihood rivals its variation over the posterior.
 MAX_STANDARD_ERROR = 1.0
+# For each value. It is what an error of 3% in every predictive sd would cost.
+MAX_MISFIT = 1e-3
 # Of the variance of a term, by the basis that stands for it.
 MAX_LEFT_OUT = 0.1
 
@@ -35,11 +37,11 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
             f"{LEAST_WEIGHTED}, so intervals for parameters are rough. Raise max_draws, or use "
             "method='nuts'."
         )
-    if (error := diagnostics.get("sketch_error", 0)) > MAX_STANDARD_ERROR:
+    if (misfit := diagnostics.get("misfit", 0)) > MAX_MISFIT:
         found.append(
-            f"The weights are from a sample of the likelihood's terms, which is off by {error:.2g} "
-            "over the posterior, so intervals for parameters are unreliable. Look for outliers, "
-            "or use method='independence'."
+            f"The normal approximation is off by {misfit:.2g} in log density for each value, above "
+            f"{MAX_MISFIT:g}, so its draws are unreliable. Look for outliers or skew that the "
+            "model lacks, use fewer knots, or use method='nuts'."
         )
     if diagnostics.get("divergences", 0) > MAX_DIVERGENT_FRACTION * np.prod(shape):
         found.append(
@@ -75,6 +77,16 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
         found.append(
             f"The knots of a term beside the field leave out {share:.0%} of its variance, which "
             "was taken for noise. Raise the solver's num_knots, or use a smoother kernel."
+        )
+    if (share := diagnostics.get("beyond_basis", 0)) > MAX_LEFT_OUT:
+        found.append(
+            f"A field's basis is too coarse: {share:.0%} of its variance lies beyond the last "
+            "frequency, and was given to lower ones. Raise num_frequencies."
+        )
+    if (share := diagnostics.get("across_box", 0)) > MAX_LEFT_OUT:
+        found.append(
+            f"A field's range is too long for its box: across the data, its covariance is off by "
+            f"{share:.0%} of the variance. Raise num_frequencies, which widens the box."
         )
     rejected = diagnostics.get("indefinite", 0)
     if rejected > MAX_INDEFINITE_FRACTION * diagnostics.get("iterations", 0):

@@ -16,6 +16,7 @@ from jaxspec.inference.samplers.adaptive import ROUND, Pool
 from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_converged
 from jaxspec.inference.samplers.diagnostics import MAX_DIVERGENT_FRACTION
 from jaxspec.inference.sites import Model
+from jaxspec.inference.whitening.centring import Centring
 from jaxspec.inference.whitening.marginal import Whitening
 from jaxspec.inference.whitening.mode import Mode
 from jaxspec.runtime.batches import map_rows, stack
@@ -42,16 +43,26 @@ class Chain(NamedTuple):
 
 
 def _advance(
-    model: Model, whitening: Whitening, root: Matrix, gains: Vector, target: Scalar, chain: Chain
+    model: Model,
+    whitening: Whitening | Centring,
+    root: Matrix,
+    gains: Vector,
+    target: Scalar,
+    chain: Chain,
 ) -> tuple[Chain, dict[str, Array]]:
     """Run one iteration for each of `gains`, the rates at which the step size adapts.
 
-    `root` is a Cholesky factor of the inverse mass matrix.
+    `root` is a Cholesky factor of the inverse mass matrix, for the first coordinates.
     """
-    start, transition = hmc(lambda z: -whitening.log_posterior(model, root @ z))
-    position = solve_triangular(root, chain.position, lower=True)
+    inverse = solve_triangular(root, jnp.eye(size := len(root)), lower=True)
+
+    def times(matrix: Matrix, vectors: Array) -> Array:
+        return jnp.asarray(vectors).at[..., :size].set(vectors[..., :size] @ matrix.T)
+
+    start, transition = hmc(lambda z: -whitening.log_posterior(model, times(root, z)))
+    position = times(inverse, chain.position)
     state = start(
-        ParamInfo(position, chain.potential, root.T @ chain.gradient),
+        ParamInfo(position, chain.potential, times(root.T, chain.gradient)),
         num_warmup=0,
         step_size=chain.step_size,
         adapt_step_size=False,
@@ -77,8 +88,8 @@ def _advance(
         return state._replace(adapt_state=state.adapt_state._replace(step_size=step_size)), record
 
     state, records = lax.scan(iterate, state, gains)
-    records["position"] = records["position"] @ root.T
-    records["gradient"] = solve_triangular(root, records["gradient"].T, lower=True, trans="T").T
+    records["position"] = times(root, records["position"])
+    records["gradient"] = times(inverse.T, records["gradient"])
     chain = Chain(
         records["position"][-1],
         state.potential_energy,
@@ -89,14 +100,14 @@ def _advance(
     return chain, records
 
 
-def _metric_root(history: Records) -> np.ndarray:
+def _metric_root(history: Records, size: int) -> np.ndarray:
     """A root of the geometric mean of the draws' covariance and the gradients' precision.
 
     That is exact for a normal target after only as many draws as it has dimensions.
     """
 
     def covariance(values: np.ndarray) -> np.ndarray:
-        rows = values[:, 5:].reshape(-1, values.shape[-1])
+        rows = values[:, 5:, :size].reshape(-1, size)
         return np.cov(rows.T) + 10 / len(rows) * np.eye(rows.shape[1])
 
     outer = np.linalg.cholesky(covariance(history["gradient"]))
@@ -108,12 +119,18 @@ def _metric_root(history: Records) -> np.ndarray:
 class _Sampler:
     """Chains that share a step size and a mass matrix."""
 
-    def __init__(self, model: Model, pool: Pool, num_chains: int) -> None:
-        self.model, self.whitening, size = model, pool.whitening, pool.whitening.size
+    def __init__(
+        self,
+        model: Model,
+        whitening: Whitening | Centring,
+        rng: np.random.Generator,
+        num_chains: int,
+    ) -> None:
+        self.model, self.whitening = model, whitening
         self.chains = stack(
-            [Chain.at(pool.rng.normal(size=size), pool.rng) for _ in range(num_chains)]
+            [Chain.at(rng.normal(size=whitening.size), rng) for _ in range(num_chains)]
         )
-        self.root, self.target = np.eye(size), np.float64(_ACCEPTANCES[0])
+        self.root, self.target = np.eye(whitening.num_adapted), np.float64(_ACCEPTANCES[0])
 
     def advance(self, gains: np.ndarray) -> Records:
         shared = self.model, self.whitening, self.root, gains, self.target
@@ -125,8 +142,8 @@ class _Sampler:
         history = []
         for block in range(num_blocks):
             history.append(self.advance((3 + 10 * block + np.arange(BLOCK)) ** -0.6))
-            if 0 < block < num_blocks - 1:
-                self.root = _metric_root(join(history))
+            if 0 < block < num_blocks - 1 and len(self.root):
+                self.root = _metric_root(join(history), len(self.root))
             bar.update(BLOCK)
         step_size = np.exp(np.log(history[-1]["step_size"]).mean())
         self.chains = self.chains._replace(step_size=np.full(len(self.chains.key), step_size))
@@ -143,12 +160,18 @@ def sample_nuts(
 ) -> Chains:
     """Run NUTS on the whitened posterior, until it converges or each chain has `max_draws`."""
     (pool := Pool(model, mode, rng)).gather(ROUND, min(4 * ROUND, max_draws))
-    return run_nuts(model, pool, bar, num_chains, max_draws)
+    return run_nuts(model, pool.whitening, rng, bar, num_chains, max_draws)
 
 
-def run_nuts(model: Model, pool: Pool, bar: tqdm, num_chains: int, max_draws: int) -> Chains:
-    """From the pool's draws, and with its proposal's shape as the first metric."""
-    sampler = _Sampler(model, pool, num_chains)
+def run_nuts(
+    model: Model,
+    whitening: Whitening | Centring,
+    rng: np.random.Generator,
+    bar: tqdm,
+    num_chains: int,
+    max_draws: int,
+) -> Chains:
+    sampler = _Sampler(model, whitening, rng, num_chains)
     # Someone who asks for a short run should not wait for a longer warm-up.
     num_blocks = min(max(max_draws // BLOCK, _MIN_WARMUP_BLOCKS), _MAX_WARMUP_BLOCKS)
     gradients = 0

@@ -1,5 +1,8 @@
 """The methods "laplace" and "independence": sampling-importance-resampling from a `Pool`."""
 
+from dataclasses import replace
+from operator import attrgetter
+
 import numpy as np
 from tqdm import tqdm
 
@@ -9,12 +12,13 @@ from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import LEAST_WEIGHTED
 from jaxspec.inference.samplers.nuts import run_nuts
 from jaxspec.inference.sites import Model
+from jaxspec.inference.whitening.marginal import Whitening
 from jaxspec.inference.whitening.mode import Mode
 from jaxspec.numerics.convergence import MIN_ESS, Convergence
 from jaxspec.numerics.importance import normalized, pareto_smooth, resample
-from jaxspec.runtime.batches import take
+from jaxspec.runtime.batches import stack, take
 
-_KEPT_DRAWS, _CHECKED_DRAWS = 600, 8
+_KEPT_DRAWS, _CHECKED_DRAWS, _MOST_WEIGHTED = 600, 8, 5120
 # If a smaller share of the proposals count, NUTS is cheaper.
 _LEAST_EFFICIENCY = 0.04
 
@@ -24,14 +28,30 @@ def sample_laplace(
 ) -> Chains:
     """Make up to `max_draws` proposals, until their weights can be trusted."""
     bar.set_description("Weighting")
-    (pool := Pool(model, mode, rng, may_sketch=True)).gather(LEAST_WEIGHTED, max_draws)
+    if mode.probe.num_values > _MOST_WEIGHTED:
+        return _unweighted(model, mode, rng, min(_KEPT_DRAWS, max_draws))
+    (pool := Pool(model, mode, rng)).gather(LEAST_WEIGHTED, max_draws)
     count, pareto_k = pool.quality()
     kept = _resampled(pareto_smooth(pool.log_weights)[0], min(_KEPT_DRAWS, max_draws), rng)
     diagnostics = {"ess": min(count, len(kept)), "pareto_k": pareto_k, "proposals": pool.size}
     diagnostics["mode_shortfall"] = mode.shortfall
-    if pool.probe.is_sketch:
-        diagnostics["sketch_error"] = pool.sketch_error(_CHECKED_DRAWS)
     return Chains(take(pool.every.draws, kept[None]), {}, diagnostics)
+
+
+def _unweighted(model: Model, mode: Mode, rng: np.random.Generator, size: int) -> Chains:
+    """Draws from the surrogate, of which a few are checked against the exact likelihood.
+
+    So many values confine the parameters to a thin, curved ridge. A draw can miss it by a hair,
+    and lose all its weight and none of its use.
+    """
+    probe = replace(mode.probe.exact(), model=model)
+    found = mode.surrogate.placed(Whitening.of(mode, rng).draw(rng, size)[0])
+    checked = stack([mode.placed, *(take(found, k) for k in range(_CHECKED_DRAWS))])
+    errors = probe(checked.raw, keep=attrgetter("log_likelihood")) - mode.surrogate(
+        checked.features
+    )
+    misfit = np.nan_to_num(np.abs(errors[1:] - errors[0]).mean() / probe.num_values, nan=np.inf)
+    return Chains(take(found.draws, None), {}, {"misfit": misfit, "mode_shortfall": mode.shortfall})
 
 
 def sample_independently(
@@ -57,7 +77,9 @@ def sample_independently(
                 diagnostics = convergence._asdict() | {"pareto_k": pareto_k, "proposals": pool.size}
                 return Chains(found.draws, {"lp": found.log_density}, diagnostics)
         wanted = max(1.2 * count, min(3 * count, 2.5 * MIN_ESS))
-    return run_nuts(model, pool, bar, num_chains, max_draws)._replace(taken_over_by="nuts")
+    return run_nuts(model, pool.whitening, rng, bar, num_chains, max_draws)._replace(
+        taken_over_by="nuts"
+    )
 
 
 def _resampled(weights: Vector, size: int, rng: np.random.Generator) -> Indices:

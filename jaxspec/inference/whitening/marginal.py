@@ -5,6 +5,7 @@ inner ones from the surrogate given those. A poor match costs time, and not accu
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
@@ -135,6 +136,17 @@ class Whitening(eqx.Module):
     @property
     def size(self) -> int:
         return self.surrogate.coordinates.outer.size + self.surrogate.coordinates.num_inner
+
+    @property
+    def num_adapted(self) -> int:
+        return self.size
+
+    @property
+    def model(self) -> Model:
+        return self.surrogate.model
+
+    def of_model(self, model: Model) -> "Whitening":
+        return replace(self, surrogate=replace(self.surrogate, model=model))
 
     def position(self, white: Points) -> tuple[Points, Floats]:
         """The surrogate's position at white coordinates, and the log Jacobian."""

@@ -6,7 +6,7 @@ Marquardt's damping. Its coordinates straighten the ridges that data leave, and 
 integrates the inner values out.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -47,8 +47,6 @@ class Mode(NamedTuple):
     log_density: float = -np.inf
     # What the surrogate says is left to gain.
     shortfall: float = np.inf
-    # The likelihood's gradient in the features, less that of its sketch.
-    tilt: Vector = 0.0
 
     @classmethod
     def of(cls, model: Model, bar: tqdm | None = None, near: "Mode | None" = None) -> "Mode":
@@ -94,21 +92,8 @@ class Mode(NamedTuple):
         return self.placed.draws
 
     def finished(self) -> "Mode":
-        """With the sketch's slope corrected, in turn with climbing, until it is the exact one's."""
-        mode = self
-        for _ in range(_MAX_STEPS // 8 * self.probe.is_sketch):
-            raw, _, chain = mode._nudged()
-            own = mode.probe.exact_slope(raw[0]) + mode.probe(raw[:1]).gradient
-            exact = np.pad(chain(np.tile(own, (len(raw), 1)))[0], (0, len(mode.outer)))
-            tilt = mode.tilt + exact - mode.surrogate.gradient
-            last, mode = mode, mode._replace(tilt=tilt).climbed()
-            if mode.placed is last.placed:
-                break
-            moved = mode.placed.features - last.placed.features
-            mode = mode._replace(shortfall=moved @ mode.surrogate.curvature @ moved / 2)
-            if mode.shortfall < MAX_SHORTFALL:
-                break
-        return mode
+        """That of the exact likelihood. A sketch still gives the information."""
+        return self._replace(probe=self.probe.exact()).climbed() if self.probe.is_sketch else self
 
     def climbed(self, rival: "Mode | None" = None) -> "Mode":
         """It gives up once it is bound for the mode of a `rival`."""
@@ -140,14 +125,10 @@ class Mode(NamedTuple):
                 steps.append((outer, take(damped.at_outer(outer[None]), 0), each))
             tried = stack([placed for _, placed, _ in steps])
             heights = self.probe(tried.raw, keep=attrgetter("log_density"))
-            heights += tried.log_jacobian + self.tilted(tried.features)
+            heights += tried.log_jacobian
             if heights[k := np.argmax(np.nan_to_num(heights, nan=-np.inf))] > self.log_density:
                 return self._replace(outer=steps[k][0], placed=steps[k][1]), 2 * steps[k][2]
         return None
-
-    def tilted(self, features: Matrix) -> Vector:
-        """What to add to a sketch's log-likelihood."""
-        return (features * self.tilt).sum(-1)
 
     @property
     def _has_noise(self) -> bool:
@@ -160,21 +141,15 @@ class Mode(NamedTuple):
         heights = self.surrogate.log_marginal(np.array([self.outer, outer]))
         return bool(heights[0] - heights[1] < len(outer) / 2)
 
-    def _nudged(self) -> tuple[Matrix, Vector, Callable[[Matrix], Matrix]]:
-        """The rows to take differences over, their steps, and the chain rule there."""
-        at, placed = self.surrogate.coordinates, self.placed
+    def _expanded(self) -> tuple[Surrogate, float]:
+        """The surrogate here, and the log density."""
+        at, placed, probe = self.surrogate.coordinates, self.placed, self.probe
         known = self.surrogate.curvature.diagonal()[: at.num_features]
         known = known if self.shortfall < np.inf else _DIFFERENCE**-2
         steps = _DIFFERENCE / np.sqrt(known + at.units(placed.features) ** -2.0)
         raw, chain = at.nudged(placed.raw, placed.features, placed.mass_slopes, steps)
-        return raw, steps, chain
-
-    def _expanded(self) -> tuple[Surrogate, float]:
-        """The surrogate here, and the log density."""
-        at, features = self.surrogate.coordinates, self.placed.features
-        raw, steps, chain = self._nudged()
-        self.probe.settle(raw[0])
-        found = self.probe(raw, sweeps=0)
+        probe.settle(placed.raw)
+        found = replace(probe, is_sketch=probe.has_sketch)(raw, sweeps=0)
 
         def slopes(values: Matrix) -> Matrix:
             return (values[1:] - values[0]) / steps[:, None]
@@ -188,8 +163,13 @@ class Mode(NamedTuple):
         )
         curvature = information + of_scores @ of_scores.T - (bend + bend.T) / 2
         gradient = slopes(found.log_likelihood[:, None])[:, 0] + steps * curvature.diagonal() / 2
+        height = found.log_density[0]
+        if probe.has_sketch and not probe.is_sketch:
+            log_likelihood, slope = probe.with_slope(placed.raw)
+            gradient = chain(np.tile(slope, (len(raw), 1)))[0]
+            height += log_likelihood - found.log_likelihood[0]
         gradient, curvature = (np.pad(v, (0, at.outer.size)) for v in (gradient, curvature))
-        surrogate = Surrogate(
-            self.surrogate.model, at, features, gradient + self.tilt, curvature, 0 * gradient
-        )
-        return surrogate.definite(), found.log_density[0] + self.tilted(features)
+        model = self.surrogate.model
+        return Surrogate(
+            model, at, placed.features, gradient, curvature, 0 * gradient
+        ).definite(), height

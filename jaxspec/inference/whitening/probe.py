@@ -77,21 +77,23 @@ def _with_gradient(
 
 
 @program
-def _slope(model: Model, at: Coordinates, raw: Vector) -> Vector:
-    """Of the processes."""
-    return _with_gradient(model, at, list(_processes(at.run(model, raw)[0])), raw)[1]
+def _with_slope(model: Model, at: Coordinates, raw: Vector) -> tuple[Scalar, Vector]:
+    exact = at.outer.names + at.innovations.names
+    names = [name for name in sample_sites(at.run(model, raw)[0]) if name not in exact]
+    return _with_gradient(model, at, names, raw)
 
 
 @program
-def _outline(model: Model) -> tuple[dict[str, tuple[int, ...]], bool]:
-    """The shape of each process whose observation is latent, and whether any has a sketch."""
+def _outline(model: Model) -> tuple[dict[str, tuple[int, ...]], bool, int]:
+    """The shape of each latent process, whether any has a sketch, and the most rows of any."""
     trace = run(model, middle_of_prior)
     shapes = {
         name: np.broadcast_shapes(process.shape(), np.shape(trace[name]["value"]))
         for name, process in _processes(trace).items()
         if process.observation.is_latent
     }
-    return shapes, any(solver.sketch() is not solver for solver in parts_in(trace, Solver))
+    rows = max((each.event_shape[0] for each in _processes(trace).values()), default=1)
+    return shapes, any(each.sketch() is not each for each in parts_in(trace, Solver)), rows
 
 
 @dataclass
@@ -102,16 +104,19 @@ class Probe:
     coordinates: Coordinates
     bar: tqdm | None
     starts: dict[str, Effort]
-    # Whether it reads only a sample of the likelihood's terms.
+    # Whether it could, and whether it does, read only a sample of the likelihood's terms.
+    has_sketch: bool
     is_sketch: bool
+    num_values: int
     evaluations: int = 0
 
     @classmethod
     def of(cls, model: Model, coordinates: Coordinates, bar: tqdm | None = None) -> "Probe":
-        shapes, has_sketch = _outline(model)
+        shapes, has_sketch, rows = _outline(model)
         starts = {k: Effort(Matched(*np.ones((4, *v))), np.False_) for k, v in shapes.items()}
         # A sketch cannot krige, as expectation propagation must.
-        return cls(model, coordinates, bar, starts, has_sketch and not starts)
+        has_sketch &= not starts
+        return cls(model, coordinates, bar, starts, has_sketch, has_sketch, rows)
 
     def exact(self) -> "Probe":
         return replace(self, is_sketch=False)
@@ -122,13 +127,12 @@ class Probe:
         limits: Any = {"tolerance": np.float64(_TOLERANCE), "max_sweeps": np.int64(sweeps)}
         starts = {name: effort._replace(**limits) for name, effort in self.starts.items()}
         shared = sketched(self.model) if self.is_sketch else self.model, self.coordinates, starts
-        longest = max((n for v in jax.tree.leaves(shared) for n in np.shape(v)), default=1)
-        batch = int(np.clip(_VALUES_HELD // longest, 1, BATCH))
+        batch = int(np.clip(_VALUES_HELD // self.num_values, 1, BATCH))
         return map_rows(_read, shared, raw, _Pulse(self.bar), batch, keep)
 
-    def exact_slope(self, raw: Vector) -> Vector:
-        """The processes' gradient. On large data, differences would cost far more."""
-        return _slope(self.model, self.coordinates, raw)
+    def with_slope(self, raw: Vector) -> tuple[Scalar, Vector]:
+        """The exact log-likelihood and its gradient. On large data, differences cost far more."""
+        return _with_slope(self.model, self.coordinates, raw)
 
     def settle(self, raw: Vector) -> None:
         """Move the latent fields' starts here."""

@@ -1,7 +1,6 @@
 """Whitening for a user's own model, under any of NumPyro's samplers."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,8 +13,10 @@ from numpyro.distributions import Distribution, constraints
 from jaxspec.arrays.checks import require_float64
 from jaxspec.arrays.types import Given
 from jaxspec.inference.sites import Call, is_latent, log_density, run_at
+from jaxspec.inference.whitening.centring import Centring, has_fields
 from jaxspec.inference.whitening.marginal import Whitening
 from jaxspec.inference.whitening.mode import Mode
+from jaxspec.runtime.threads import at_most
 
 
 class _WhitenedPrior(Distribution):
@@ -24,7 +25,7 @@ class _WhitenedPrior(Distribution):
     support = constraints.real_vector
     pytree_data_fields = ("whitening",)
 
-    def __init__(self, whitening: Whitening) -> None:
+    def __init__(self, whitening: Whitening | Centring) -> None:
         self.whitening = whitening
         super().__init__(event_shape=(whitening.size,))
 
@@ -34,10 +35,7 @@ class _WhitenedPrior(Distribution):
 
     def log_prob(self, value: Given) -> Array:
         values, log_jacobian = self.whitening(value)
-        return (
-            log_density(run_at(self.whitening.surrogate.model, values), values, values)
-            + log_jacobian
-        )
+        return log_density(run_at(self.whitening.model, values), values, values) + log_jacobian
 
 
 def whiten(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[..., Any]:
@@ -52,11 +50,17 @@ def whiten(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[...
         mcmc.run(key, x, y)
     """
     require_float64("whiten")
-    found = Whitening.of(Mode.of(Call(model, args, kwargs)).finished(), np.random.default_rng(0))
+    call, rng = Call(model, args, kwargs), np.random.default_rng(0)
+    with at_most(1):
+        found = (
+            Centring.of(call, rng)
+            if has_fields(call)
+            else Whitening.of(Mode.of(call).finished(), rng)
+        )
 
     def whitened(*args: Any, **kwargs: Any) -> Any:
         bound = jax.tree_util.Partial(Call(model, args, kwargs))
-        whitening = replace(found, surrogate=found.surrogate.of_model(bound))
+        whitening = found.of_model(bound)
         trace = run_at(bound, whitening(numpyro.sample("_white", _WhitenedPrior(whitening)))[0])
         latent = {
             name: numpyro.deterministic(name, site["value"])

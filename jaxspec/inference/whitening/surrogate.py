@@ -89,9 +89,6 @@ class Surrogate(eqx.Module):
         bends = (axes * np.maximum(np.abs(eigenvalues), 1e-9)) @ axes.T
         return replace(self, curvature=bends * np.outer(scale, scale))
 
-    def of_model(self, model: Model) -> "Surrogate":
-        return replace(self, model=model)
-
     def damped(self, damping: float) -> "Surrogate":
         """With this much more curvature in every feature, which keeps it nearer its origin."""
         at, more = self.coordinates, np.zeros(len(self.origin))

@@ -1,0 +1,189 @@
+"""A field as a sum of waves on a box, so that it is a function of location.
+
+f(x) = Σ √vₖ wₖ (cos k·x + sin k·x), with standard normal wₖ and k on a regular grid, has the
+covariance Σ vₖ cos k·h. The sum is taken axis by axis on a fine mesh, and then interpolated by a
+cubic spline. So no matrix of sites by frequencies is formed.
+"""
+
+import math
+from functools import cache, reduce
+from itertools import product
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxspec.arrays.checks import array_module, check_count, is_concrete, refuse_rows
+from jaxspec.arrays.types import Floats, Given, Indices, Locations, Matrix, Scalar, Vector
+from jaxspec.data.frames import as_locations_table
+from jaxspec.data.labels import in_order
+from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.density import spectral_density
+from jaxspec.runtime.device import check_memory
+from jaxspec.space.locations import as_locations
+
+# For each axis, by dimension.
+_FREQUENCIES = {1: 257, 2: 49, 3: 21}
+# The waves repeat at a gap beyond the data. It is this times the data's width and the root of the
+# number of frequencies, so that more of those mend both of the errors.
+_GAP = 0.17
+# The share of the gap, on each side, in which the field may be asked for.
+_MARGIN = 0.2
+# Nodes of the mesh for each frequency. The highest wave then errs by 0.2%.
+_OVERSAMPLING = 3
+# The variance beyond the last frequency goes to those before it, by this power of their size.
+_FOLD = 8
+
+
+class FourierBasis(eqx.Module):
+    """Waves on a box from `low` to `high`, for `sample_field`. Build it with `from_locations`.
+
+    With K the highest frequency, a Matérn's covariance errs by about (Kℓ)^(−2ν) at short
+    distances. At long ones it errs by the covariance across the gap at which the waves repeat. The
+    variance is always exact.
+
+    >>> from jaxspec import Matern
+    >>> basis = FourierBasis.from_locations([0.0, 1.0])
+    >>> basis.covariance(Matern(1.5, 0.3), [[0.0], [0.3]]).round(3).tolist()
+    [1.0, 0.483]
+    """
+
+    low: Vector
+    high: Vector
+    period: Vector
+    # Of the locations that it was built for.
+    extent: Vector
+    shape: tuple[int, ...] = eqx.field(static=True)
+    mesh: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def from_locations(cls, x: Given, num_frequencies: Any = None) -> Self:
+        """For locations `(n, d)` or `(n,)`, in one to three dimensions. Include any far targets.
+
+        `num_frequencies` is for each axis, or a list with one for each, and is made odd. By default
+        it is 257 on a line, 49 in the plane and 21 in space.
+        """
+        if not is_concrete(x):
+            raise TypeError("Build the basis outside the model or jitted function: x is traced.")
+        x = as_locations_table(x)
+        names = tuple(name for name in getattr(x, "columns", ()) if isinstance(name, str))
+        if (dim := (x := as_locations(x)).shape[1]) not in _FREQUENCIES:
+            raise ValueError(f"A FourierBasis takes one to three dimensions, but x has {dim}.")
+        if not (extent := np.ptp(x, axis=0)).any():
+            raise ValueError("All locations in x are the same site, so they span no box.")
+        asked = _FREQUENCIES[dim] if num_frequencies is None else num_frequencies
+        if np.shape(asked) not in ((), (dim,)):
+            raise ValueError(f"num_frequencies must be one number, or {dim}, but got {asked!r}.")
+        for count in np.ravel(asked).tolist():
+            check_count("num_frequencies", count, minimum=2)
+        shape = np.broadcast_to(asked, dim) | 1
+        check_memory(
+            "This basis", 8 * math.prod((_OVERSAMPLING * shape).tolist()), "Use fewer frequencies."
+        )
+        gap = _GAP * extent.max() * np.sqrt(shape.max())
+        low, high, period = x.min(0) - _MARGIN * gap, x.max(0) + _MARGIN * gap, extent + gap
+        mesh = np.ceil((high - low) / period * _OVERSAMPLING * shape).astype(int) + 4
+        return cls(low, high, period, extent, tuple(shape.tolist()), tuple(mesh.tolist()), names)
+
+    @property
+    def frequencies(self) -> Floats:
+        """The wave vectors, in radians a unit length, of shape `(*shape, d)`."""
+        return _whole_numbers(self.shape) * (2 * np.pi / self.period)
+
+    def variances(self, kernel: Kernel) -> Floats:
+        """The vₖ of one kernel. The constant takes what is too long for the box."""
+        whole, variance = _whole_numbers(self.shape), self._variance(kernel)
+        is_zero, cell = ~whole.any(-1), 2 * np.pi / self.period
+        own = spectral_density(kernel, (whole + is_zero[..., None]) * cell) * cell.prod() * ~is_zero
+        own, beyond = own + 1e-30 * variance, self._beyond(kernel)
+        outermost = own * np.abs(2 * whole / self.shape).max(-1) ** _FOLD
+        own += beyond * outermost / outermost.sum()
+        rest = variance - own.sum()
+        own += is_zero * (rest + jnp.hypot(rest, 1e-6 * variance)) / 2
+        return own * variance / own.sum()
+
+    def covariance(self, kernel: Kernel, lags: Given) -> Floats:
+        """What the basis makes of the kernel's covariance, at lags of shape `(..., d)`."""
+        phases = jnp.asarray(lags) @ self.frequencies.reshape(-1, len(self.shape)).T
+        return jnp.cos(phases) @ self.variances(kernel).ravel()
+
+    def errors(self, kernel: Kernel) -> tuple[Scalar, Scalar]:
+        """As shares of the variance: what is too fine for it, and the error across the data."""
+        lags = np.array(list(product([-1, 0, 1], repeat=len(self.shape)))) * self.extent
+        lags, variance = jnp.vstack([lags / 2, lags]), self._variance(kernel)
+        across = self.covariance(kernel, lags) - kernel.evaluate(lags, 0 * lags)
+        return self._beyond(kernel) / variance, jnp.abs(across).max() / variance
+
+    def on_mesh(self, amplitudes: Floats) -> Floats:
+        """The spline's coefficients, end to end, from the √vₖ wₖ of shape `(..., *shape)`."""
+        dim, total = len(self.shape), 0.0
+        # A wave's cos + sin is a sum of products of those along the axes, some of them reversed.
+        for reversed_ in product([0, 1], repeat=dim):
+            weight = ((1 - 1j) * math.prod((1 - 1j if v else 1 + 1j) / 2 for v in reversed_)).real
+            total += weight * jnp.flip(amplitudes, np.flatnonzero(reversed_) - dim) if weight else 0
+        for count, size in zip(self.shape, self.mesh, strict=True):
+            cycles = (np.arange(count) - count // 2)[:, None] / (_OVERSAMPLING * count)
+            phases = 2 * np.pi * cycles * np.arange(size)
+            waves = (np.cos(phases) + np.sin(phases)) / np.sinc(cycles) ** 4
+            total = jnp.moveaxis(total, -dim, -1) @ waves
+        return jnp.reshape(total, (*amplitudes.shape[:-dim], -1))
+
+    def located(self, x: Given) -> Locations:
+        """Checked, if they are known, to lie in the box."""
+        x = as_locations_table(x, self.names)
+        x = as_locations(in_order(x, self.names, "x") if self.names else x)
+        if x.shape[1] != len(self.shape):
+            raise ValueError(
+                f"The basis has {len(self.shape)} dimension(s), but x has shape {x.shape}."
+            )
+        if is_concrete(x, self):
+            refuse_rows(
+                ((x < self.low) | (x > self.high)).any(1),
+                f"The box is {np.round([self.low, self.high], 4).T.tolist()}; x is outside it",
+                "Build it from locations that include these, and sample again.",
+            )
+        return x
+
+    def stencil(self, x: Locations) -> tuple[Indices, Matrix]:
+        """For each location, the nodes around it, and their weights. Outside, those are NaN."""
+        xp = array_module(x, self)
+        steps = (x - self.low) / self.period * _OVERSAMPLING * np.array(self.shape)
+        first, t = xp.floor(steps).astype(np.int32), steps % 1
+        t = xp.where((x < self.low) | (x > self.high), np.nan, t)
+        cubics = [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, 3 * (t + t**2 - t**3) + 1, t**3]
+        strides = np.cumprod([1, *self.mesh[:0:-1]])[::-1].astype(np.int32)
+        around = np.array(list(product(range(4), repeat=len(strides))), np.int32) @ strides
+        weights = reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(x), -1),
+            xp.stack(cubics, -1).swapaxes(0, 1) / 6,
+        )
+        return (first @ strides)[:, None] + around, weights
+
+    def _variance(self, kernel: Kernel) -> Scalar:
+        return kernel.evaluate(*jnp.zeros((2, len(self.shape))))
+
+    def _beyond(self, kernel: Kernel) -> Scalar:
+        """The variance at frequencies outside the grid."""
+        (nodes, weights), last = (
+            _outside_cube(len(self.shape)),
+            np.pi * np.array(self.shape) / self.period,
+        )
+        return spectral_density(kernel, nodes * last) @ weights * last.prod()
+
+
+def _whole_numbers(shape: tuple[int, ...]) -> Indices:
+    return np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
+
+
+@cache
+def _outside_cube(dim: int) -> tuple[Matrix, Vector]:
+    """A rule for even functions beyond [−1, 1]ᵈ, along rays through its faces as far as e¹²."""
+    (across, shares), (t, lengths) = special.roots_legendre(6), special.roots_sh_legendre(16)
+    face = np.array([(1.0, *point) for point in product(across, repeat=dim - 1)])
+    areas = [math.prod(each) for each in product(shares, repeat=dim - 1)]
+    rays, radii = np.vstack([np.roll(face, k, 1) for k in range(dim)]), np.exp(12 * t**2)
+    weights = np.outer(2 * np.tile(areas, dim), radii**dim * 24 * t * lengths)
+    return (rays[:, None] * radii[:, None]).reshape(-1, dim), weights.ravel()
