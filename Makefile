@@ -7,8 +7,8 @@ QUICK := $(addprefix tests/,test_layout.py io space spectrum observations model 
 
 .PHONY: demo test check lint docs pictures notebooks
 
-demo: $(VENV)/installed
-	$(BIN)/python examples/demo.py
+demo: $(VENV)-demo/installed
+	$(VENV)-demo/bin/python examples/demo.py
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
@@ -35,4 +35,9 @@ notebooks: $(VENV)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
+
+$(VENV)-demo/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-demo
+	$(VENV)-demo/bin/pip install --quiet --editable '.[geo]'
 	touch $@

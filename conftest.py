@@ -90,6 +90,9 @@ def hasty(monkeypatch):
     monkeypatch.setattr("jaxspec.inference.whitening.mode._TOLERANCE", 20.0)
     monkeypatch.setattr("jaxspec.inference.samplers.weighting.LEAST_WEIGHTED", 1)
     monkeypatch.setattr("jaxspec.inference.samplers.adaptive.MAX_PARETO_K", float("inf"))
+    monkeypatch.setattr("jaxspec.inference.whitening.centring._MOST_JOINT", 32)
+    monkeypatch.setattr("jaxspec.inference.samplers.nuts._ACCEPTANCES", (0.8,))
+    monkeypatch.setattr("jaxspec.inference.samplers.nuts._MAX_TREE_DEPTH", 4)
     monkeypatch.setattr("jaxspec.inference.ensley.sampler.WARMUP", 100)
 
 

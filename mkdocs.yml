@@ -16,19 +16,20 @@ plugins:
             filters:
               - "!^_"
               # What the package's own layers, or NumPyro, call.
-              - "!^(between|cavity|check|check_locations|embed|factorize|factors_at_sites|is_sketch|is_stationary|lattice|log_density|padded|padded_size|pooled|profile|reach|sketch|tail_decay|derivatives)$"
+              - "!^(averages|between|cavity|censoring|errors|located|of_errors|on_mesh|pulls|scored|stencil|with_limits|check|check_locations|embed|factorize|factors_at_sites|is_sketch|is_stationary|lattice|log_density|padded|padded_size|pooled|profile|reach|sketch|tail_decay|derivatives)$"
               - "!^(get_constrain_fn|get_diagnostics_str|infer_shapes|init|postprocess_fn|refresh|sample_with_intermediates|transforms|wrap_model)$"
             show_root_heading: true
             show_source: false
 nav:
   - Tutorial: index.md
   - How to:
+      - Write a NumPyro model: numpyro.md
+      - Use a field as a function: basis.md
       - Let the data choose: automatic.md
       - Fit and predict: fitting.md
       - Fit counts and skewed values: measurements.md
       - Add variables and time: several.md
       - Vary with place: fields.md
-      - Write a NumPyro model: numpyro.md
       - Fit large data: large-data.md
       - Use GPUs and clusters: devices.md
       - Use the command: command.md
@@ -36,5 +37,5 @@ nav:
       - Work with a GIS: gis.md
       - Come from another library: coming-from.md
   - Classical tools: [kernels.md, variograms.md, likelihood.md, kriging.md]
-  - Method and evidence: [model.md, monte-carlo.md, evidence.md, speed.md, limits.md]
+  - Method and evidence: [model.md, monte-carlo.md, evidence.md, limits.md]
   - Reference: [api.md, fit-file.md, architecture.md]

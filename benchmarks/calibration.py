@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the default sampler. Each result is kept, so a run can resume.
+"""Simulation-based calibration of the samplers. Each result is kept, so a run can resume.
 
 Parameters and data come from `fit`'s own model. If the sampler is right, the rank of each true
 value among the posterior draws is uniform. `fit` scales its priors to the data, which would make
@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from numpyro import handlers
 from scipy import stats
 
@@ -35,19 +36,21 @@ from jaxspec.posterior.sites import Site
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.progress import progress_bar
 
-SITES, LAGS, KEPT = 40, np.array([0.05, 0.2, 0.5]), 49
+GROUPS, LAGS, KEPT = 8, np.array([0.05, 0.2, 0.5]), 49
 WATCHED = "variance", "noise", "spectrum_tau", "spectrum_nu", "spectrum_length_scale"
 # Each kind's options, the values that set its scales, and what else to watch.
 KINDS = {
     "gaussian": ({}, lambda z: z, []),
     "transform": ({"transform": "auto"}, lambda z: z, ["transform_skew"]),
     "counts": ({"likelihood": "poisson"}, lambda z: np.round(np.exp(3 + z / 2)), []),
+    "groups": ({"effects": "smooth"}, lambda z: z, ["group_variance_0"]),
 }
 
 
-def fixed_model(kind: str) -> FieldModel:
+def fixed_model(kind: str, sites: int) -> FieldModel:
     rng, (options, values, _) = np.random.default_rng(0), KINDS[kind]
-    data = Data.of(rng.random((SITES, 2)), values(rng.normal(size=SITES)))
+    groups = pd.Series(np.arange(sites) % GROUPS, dtype="category") if kind == "groups" else None
+    data = Data.of(rng.random((sites, 2)), values(rng.normal(size=sites)), groups)
     return FieldModel.of(Problem(Specification.choose(Options(**options), data), data))
 
 
@@ -55,7 +58,7 @@ def fixed_model(kind: str) -> FieldModel:
 def simulate(model: FieldModel, key: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
     prior_key, data_key = jax.random.split(key)
     truth = parameters(handlers.trace(handlers.seed(model, prior_key)).get_trace())
-    return truth, model.process(truth).sample(data_key)
+    return truth, Site(model, "y").measured(truth)[0].sample(data_key)
 
 
 def has_scales_of(y: np.ndarray, scaled: np.ndarray) -> bool:
@@ -68,19 +71,25 @@ def log_likelihood(model: FieldModel, draw: Draw) -> jax.Array:
 
 
 def monitored(kind: str, model: FieldModel, draws: Records) -> Records:
-    covariances = map_draws(curves.covariance, draws, model, LAGS)
+    covariances = map_draws(
+        curves.of_kernel, draws, Site(model, "y"), None, curves.covariance, (LAGS,)
+    )
     found = {name.removeprefix("spectrum_"): draws[name] for name in (*WATCHED, *KINDS[kind][2])}
     found |= {f"C({lag})": covariances[..., i] for i, lag in enumerate(LAGS)}
     return found | {"log-likelihood": map_draws(log_likelihood, draws, model)}
 
 
-def replicate(kind: str, model: FieldModel, seed: int) -> Row:
+def replicate(kind: str, method: str, model: FieldModel, seed: int) -> Row:
     keys = (jax.random.fold_in(jax.random.key(seed), attempt) for attempt in itertools.count())
     simulated = (jax.device_get(simulate(model, key)) for key in keys)
-    truth, y = next(pair for pair in simulated if has_scales_of(pair[1], model.y))
+    truth, y = next(
+        pair
+        for pair in simulated
+        if has_scales_of(pair[1][model.observed], model.y[model.observed])
+    )
     model, bar = eqx.tree_at(lambda m: m.y, model, y), progress_bar("", False)
     start = time.perf_counter()
-    chains = run_sampler("independence", model, seed, bar, Options.num_chains, Options.max_draws)
+    chains = run_sampler(method, model, seed, bar, Options.num_chains, Options.max_draws)
     seconds = time.perf_counter() - start
     found = monitored(kind, model, take(spaced(chains.draws, KEPT), None))
     true = monitored(kind, model, take(truth, (None, None)))
@@ -140,13 +149,20 @@ def report(rows: list[Row], figure_path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kind", choices=KINDS, default="gaussian")
+    parser.add_argument("--method", choices=["independence", "laplace"], default="independence")
+    parser.add_argument("--sites", type=int, default=40)
     parser.add_argument("--replications", type=int, default=500)
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    model, label = fixed_model(args.kind), f"calibration_{args.kind}"
+    model, label = (
+        fixed_model(args.kind, args.sites),
+        f"calibration_{args.kind}_{args.method}_{args.sites}",
+    )
     seeds = range(args.replications)
-    rows = [kept(f"{label}/{seed}", replicate, args.kind, model, seed) for seed in seeds]
+    rows = [
+        kept(f"{label}/{seed}", replicate, args.kind, args.method, model, seed) for seed in seeds
+    ]
     report(rows, OUTPUT / f"{label}.png")
 
 

@@ -16,7 +16,7 @@ import jaxspec as js
 from benchmarks.harness import Row, run_parts
 from benchmarks.sampling import stock_nuts
 from benchmarks.truths import matern32
-from jaxspec.inference.samplers.nuts import sample_nuts
+from jaxspec.inference.methods import run_sampler
 from jaxspec.process.missing import Completer
 from jaxspec.runtime.progress import progress_bar
 
@@ -76,7 +76,9 @@ def coverage(args: argparse.Namespace) -> list[Row]:
         y = level + trend * TIMES[:, None] + field(rng, 0.3, len(TIMES))
         y = np.where(observed, y + 0.4 * rng.normal(size=y.shape), 0.0)
         model = jax.tree_util.Partial(trend_model, y, Completer.of(observed))
-        draws = sample_nuts(model, rng, progress_bar("", False), 2, 75).draws["local_trend"]
+        draws = run_sampler("nuts", model, seed, progress_bar("", False), 2, 75).draws[
+            "local_trend"
+        ]
         ranks = ((draws < trend).sum((0, 1)) + 0.5) / (draws[..., 0].size + 1)
         inside.append([np.mean(np.abs(2 * ranks - 1) < level) for level in (0.5, 0.8, 0.95)])
     errors = np.std(inside, axis=0, ddof=1) / np.sqrt(len(inside))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 import jaxspec as js
-from benchmarks.harness import Row, in_own_process, run_parts
+from benchmarks.harness import Row, in_own_process, kept, run_parts
 from benchmarks.satellite import Split, score
+from benchmarks.truths import matern_field
 
 
 def one_gradient(n: int, radius: float | None = None) -> Row:
@@ -45,6 +46,36 @@ def scaling(args: argparse.Namespace) -> list[Row]:
         row | {"ratio": work[i] / work[0], "ratio_with_compiling": whole[i] / whole[0]}
         for i, row in enumerate(rows)
     ]
+
+
+def one_map(n: int) -> Row:
+    x = (rng := np.random.default_rng(0)).random((n + n // 10, 2))
+    y, start = matern_field(x, 0.05, rng) + 0.3 * rng.normal(size=len(x)), time.perf_counter()
+    fit = js.fit(x[:n], y[:n], progress=False)
+    found = {"n": n, "converged": fit.converged} | score(fit.predict(x[n:], progress=False), y[n:])
+    return found | {"seconds": time.perf_counter() - start}
+
+
+def whole_maps(args: argparse.Namespace) -> list[Row]:
+    """A fit, and a prediction at a tenth as many sites."""
+    rows = [in_own_process(one_map, n) for n in (100_000, 1_000_000)]
+    return [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows]
+
+
+def _covered(seed: int) -> Row:
+    x = (rng := np.random.default_rng(seed)).random((20_500, 2))
+    y = matern_field(x, 0.05, rng) + 0.3 * rng.normal(size=len(x))
+    fit, row = js.fit(x[500:], y[500:], num_knots=12, progress=False), {}
+    for name, truth in {"variance": 1.0, "noise": 0.09}.items():
+        row[name] = bool(0.05 < np.mean(fit.draws[name] < truth) < 0.95)
+    covered = js.scores(fit.predict(x[:500], progress=False), y[:500], level=0.9)["covered"]
+    return row | {"predictions": covered.mean(), "converged": fit.converged}
+
+
+def coverage(args: argparse.Namespace) -> list[Row]:
+    """Of 90% intervals, at 20,000 sites. It resumes."""
+    rows = [kept(f"large_coverage/{seed}", _covered, seed) for seed in range(args.datasets)]
+    return [{"datasets": len(rows), **pd.DataFrame(rows).mean()}]
 
 
 def sparse(args: argparse.Namespace) -> list[Row]:
@@ -84,8 +115,9 @@ def drill_holes(args: argparse.Namespace) -> list[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="has oilsands_3d.csv and wild/")
-    run_parts("large", parser, scaling, sparse, soundings, drill_holes)
+    parser.add_argument("--data", type=Path, help="has oilsands_3d.csv and wild/")
+    parser.add_argument("--datasets", type=int, default=40, help="for the coverage")
+    run_parts("large", parser, scaling, whole_maps, coverage, sparse, soundings, drill_holes)
 
 
 if __name__ == "__main__":

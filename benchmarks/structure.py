@@ -41,7 +41,7 @@ def no_structure(args: argparse.Namespace) -> list[Row]:
         old, new = (x[:FITTED], y[:FITTED]), (x[FITTED:], y[FITTED:])
         ours, matern = js.auto_fit(*old, **QUICK), js.fit(*old, kernel="matern", **QUICK)
         ratio = held_out(ours, *new)["crps"] / held_out(matern, *new)["crps"]
-        claims = "no structure" not in ours.explain()
+        claims = "no clear structure" not in ours.explain()
         rows.append({"crps_ratio": ratio, "claims": claims, "converged": ours.converged})
     return mean_of(rows)
 
@@ -65,12 +65,12 @@ def coupled(args: argparse.Namespace) -> list[Row]:
             "unrelated": js.fit(x, seen, secondary=draw(wide + narrow, rng), **QUICK),
             "alone": js.fit(x[:66], y[:66], **QUICK),
         }
-        low, high = np.quantile(fits["by_scale"].coherence(omega), [0.025, 0.975], axis=(0, 1))
+        low, high = np.quantile(fits["by_scale"].coherence(omega), [0.05, 0.95], axis=(0, 1))
         truth = coarse / (coarse + fine)
         row = {f"{name}_mspe": held_out(fit, *new)["squared_error"] for name, fit in fits.items()}
         rows.append(
             row
-            | {"band_covers": np.mean((low < truth) & (truth < high))}
+            | {"band_90_covers": np.mean((low < truth) & (truth < high))}
             | {"converged": np.mean([fit.converged for fit in fits.values()])}
         )
         print(rows[-1], flush=True)

@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from benchmarks.harness import Row, run_parts
 from benchmarks.truths import matern32
@@ -48,27 +47,28 @@ def run(code: str, data: tuple, folder: Path, python: str = sys.executable) -> t
 
 
 def against_release(args: argparse.Namespace) -> list[Row]:
-    sets, rows = {"400 simulated": simulated(400)}, []
-    for name in ("meuse", "sic97") if args.data else ():
-        table = pd.read_csv(args.data / f"{name}_{'zinc' if name == 'meuse' else 'rain'}.csv")
-        table = table if name == "meuse" else table[table["split"] == "train"]
-        sets[name] = table[["x1", "x2"]].to_numpy(float), table["y"].to_numpy(float)
-    for name, data in sets.items():
-        (own := args.scratch / name).mkdir()
-        row: Row = {"data": name, "empty_s": run(FIT.format(""), data, own)[0]}
-        (own := args.scratch / f"{name} filled").mkdir()
-        run(FIT.format("method='laplace'"), simulated(len(data[1]) - 3, seed=1), own)
-        for label, options in {"": "", "laplace_": "method='laplace'"}.items():
-            row[f"{label}filled_s"] = run(FIT.format(options), data, own)[0]
-            row[f"{label}release_s"] = run(FIT.format(options), data, own, args.release)[0]
-        rows.append(
-            row
-            | {
-                "empty_gain": row["release_s"] / row["empty_s"],
-                "filled_gain": row["release_s"] / row["filled_s"],
-                "laplace_gain": row["laplace_release_s"] / row["laplace_filled_s"],
-            }
-        )
+    """`jaxspec map` on Meuse zinc, with an empty cache and then with the one that it filled."""
+    rows = []
+    for label, python in {"this": sys.executable, "release": args.release}.items():
+        row, table = {"version": label}, args.data.resolve() / "meuse.csv"
+        (own := args.scratch / label).mkdir()
+        for cache in ("empty", "filled"):
+            words = [
+                "map",
+                str(table),
+                "--coords",
+                "x",
+                "y",
+                "--value",
+                "zinc",
+                "-q",
+                "-o",
+                f"{cache}.tif",
+            ]
+            row[f"{cache}_s"] = run(
+                f"from jaxspec.cli.main import main; main({words})", (), own, python
+            )[0]
+        rows.append(row)
     return rows
 
 
@@ -98,9 +98,7 @@ def million_targets(args: argparse.Namespace) -> list[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", default=sys.executable, help="a Python with the other release")
-    parser.add_argument(
-        "--data", type=Path, help="with the league's meuse_zinc.csv and sic97_rain.csv"
-    )
+    parser.add_argument("--data", type=Path, help="has meuse.csv")
     with tempfile.TemporaryDirectory() as scratch:
         parser.set_defaults(scratch=Path(scratch))
         run_parts("whole_fits", parser, against_release, against_gpboost, million_targets)

@@ -103,13 +103,20 @@ def test_code(page, tmp_path, monkeypatch, hasty):
     monkeypatch.setattr(js, "fit", short_fit)
     monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25, **QUICK))
     monkeypatch.setattr(js.datasets, "terrain", js.datasets.terrain()[:60].copy)
-    monkeypatch.setattr(js, "sample", partial(js.sample, method="laplace", max_draws=25))
+    monkeypatch.setattr(
+        js, "sample", partial(js.sample, method="laplace", max_draws=25, num_chains=2)
+    )
     monkeypatch.setattr(infer, "MCMC", short_mcmc)
     monkeypatch.setattr(infer, "NUTS", SHORT_NUTS)
     monkeypatch.setattr(js, "MonteCarloKernel", partial(js.MonteCarloKernel, num_draws=500))
     exec(CODE[page], names)
     predictions = [value for value in names.values() if isinstance(value, js.Prediction)]
     assert all(np.isfinite(prediction.sd).all() for prediction in predictions)
+    if page == "basis.md":
+        cells = names["cells"]
+        for name in ("intensity", "merged", "amount"):
+            assert np.corrcoef(names[name].mean, names["truth"](cells))[0, 1] > 0.9, name
+        assert np.corrcoef(names["presence"].mean, cells[:, 1])[0, 1] > 0.7
 
 
 @pytest.mark.parametrize(

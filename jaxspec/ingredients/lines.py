@@ -144,7 +144,7 @@ def find_line(process: GaussianProcess, y: Given) -> Line:
     return scan.strongest(scan.regression(as_observed(process), process._checked(y)))
 
 
-def ordinary(x: Locations, values: PerSite) -> Regress:
+def _ordinary(x: Locations, values: PerSite) -> Regress:
     """By ordinary least squares, which is the periodogram."""
 
     def regress(frequencies: Matrix) -> tuple[Vector, Vector]:
@@ -156,7 +156,7 @@ def ordinary(x: Locations, values: PerSite) -> Regress:
 
 def strongest_period(x: Locations, values: PerSite) -> float:
     """The periodogram's peak, between twice the spacing and the length of a series."""
-    return 2 * np.pi / Scan.of(x, least_cycles=1).strongest(ordinary(x, values)).frequency[0]
+    return 2 * np.pi / Scan.of(x, least_cycles=1).strongest(_ordinary(x, values)).frequency[0]
 
 
 def search(

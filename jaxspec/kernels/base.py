@@ -170,7 +170,7 @@ class IsotropicKernel(Kernel):
     def evaluate(self, x1: Points, x2: Points) -> Array:
         squared = squared_distance(x1, x2)
         # A custom rule refuses a NumPy array that vmap has wrapped and nothing has yet used.
-        used = jax.tree.map(lambda v: v + 0 if isinstance(v, jax.core.Tracer) else v, self)
+        used = jax.tree.map(lambda v: v + 0 if _is_traced_number(v) else v, self)
         return self.variance * (self.correlation(root(squared)) + _bend(used, squared))
 
     def _slope_variance(self) -> Scalar:
@@ -178,6 +178,10 @@ class IsotropicKernel(Kernel):
         slope = lambda h: jax.jvp(self.correlation, (h,), (1.0,))[1]  # noqa: E731
         first, second = jax.jvp(slope, (0.0,), (1.0,))
         return jnp.where(jnp.isfinite(second) & (first**2 < -1e-12 * second), -second, 0.0)
+
+
+def _is_traced_number(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.number)
 
 
 @eqx.filter_custom_jvp

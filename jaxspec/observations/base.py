@@ -106,7 +106,10 @@ class Observation(eqx.Module):
 
 
 def normal_log_density(y: Floats, mean: Floats, variance: Floats) -> Floats:
-    return -((y - mean) ** 2 / variance + array_module(variance).log(2 * np.pi * variance)) / 2
+    return (
+        -((y - mean) ** 2 / variance + array_module(y, mean, variance).log(2 * np.pi * variance))
+        / 2
+    )
 
 
 def cantelli(q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:

@@ -50,20 +50,21 @@ def with_header(groups: dict[str, xr.Dataset], header: Header) -> xr.DataTree:
 
 
 def _checksum(tree: xr.DataTree) -> str:
-    """Of all that the arrays' own checksums leave out: the header, and which arrays there are."""
-    arrays = sorted(f"{n.path}/{k} {v.shape}" for n in tree.leaves for k, v in n.data_vars.items())
-    described = [int(tree.attrs["jaxspec_format"]), tree.attrs["jaxspec_header"], arrays]
-    return hashlib.sha256(json.dumps(described).encode()).hexdigest()
+    """Of the header and every array. HDF5's own filter can crash on a damaged file."""
+    digest = hashlib.sha256(
+        f"{tree.attrs['jaxspec_format']} {tree.attrs['jaxspec_header']}".encode()
+    )
+    arrays = {f"{node.path}/{k}": v for node in tree.leaves for k, v in node.data_vars.items()}
+    for name, values in sorted(arrays.items()):
+        digest.update(f"{name} {values.shape}".encode())
+        digest.update(np.ascontiguousarray(values, "<f8").ravel())
+    return digest.hexdigest()
 
 
 def write(tree: xr.DataTree, path: PathLike) -> None:
-    encoding = {
-        node.path: {k: {"fletcher32": True} for k, v in node.data_vars.items() if v.ndim and v.size}
-        for node in tree.leaves
-    }
     tree.attrs["jaxspec_checksum"] = _checksum(tree)
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        tree.to_netcdf(scratch, engine="h5netcdf")
 
 
 @contextmanager
@@ -83,7 +84,7 @@ def reading(path: PathLike) -> Iterator[Saved]:
             yield Saved(tree.load(), json.loads(tree.attrs["jaxspec_header"]), version)
             checksum = tree.attrs.get("jaxspec_checksum")
             if (checksum or version > 2) and checksum != _checksum(tree):
-                raise ValueError("its header does not match its checksum")
+                raise ValueError("it does not match its checksum")
     except TooNewError as error:
         raise ValueError(f"{path} {error}. Upgrade jaxspec-gp to open it.") from None
     except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxspec.arrays.types import Vector
-from jaxspec.ingredients import lines, shrinkage
-from jaxspec.model.geometry.cycles import axes_of
+from jaxspec.ingredients import shrinkage
 from jaxspec.model.mean import SLOPE_SCALE
 from jaxspec.model.problem import Problem
 from jaxspec.observations.warp import SKEW_SCALE
@@ -95,8 +94,8 @@ def _shrunk(draft: Draft, site: str, scales: Vector) -> tuple[float, Vector]:
     is_own = scales < SLOPE_SCALE
     places = (at.innovations + at.others).split(np.arange(at.num_inner))
     rows = [np.ravel(v)[is_own] for k, v in places.items() if shrinkage.stem(k) == site]
-    mean, root = (v[np.hstack(rows)] / scales[0] for v in mode.surrogate.inner_given(mode.outer))
-    found = shrinkage.weigh(mean, root @ root.T)
+    own, (mean, covariance) = np.hstack(rows), mode.surrogate.inner_moments(mode.outer)
+    found = shrinkage.weigh(mean[own] / scales[0], covariance[np.ix_(own, own)] / scales[0] ** 2)
     return found.log_odds, np.where(is_own, found.share * scales, scales)
 
 
@@ -120,10 +119,6 @@ def _wild_values(draft: Draft) -> tuple[float, Draft]:
 
 def _glance(draft: Draft) -> float:
     """Roughly, the log odds of the strongest line."""
-    problem, scan = draft.problem, scan_of(draft.problem, work=_GLANCE)
-    if (axes := axes_of(problem.data)).shape[1] == 1:
-        regress = scan.regression(*Site(draft.model, "y").at(draft.mode.draw))
-    else:
-        # Stripes that the spline cannot mimic are fine, and so survive in the errors.
-        regress = lines.ordinary(axes, draft.errors * problem.data.observed)
+    scan = scan_of(draft.problem, work=_GLANCE)
+    regress = scan.regression(*Site(draft.model, "y").at(draft.mode.draw))
     return scan.log_odds(regress(scan.frequencies)[0].max())

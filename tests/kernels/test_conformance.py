@@ -82,7 +82,11 @@ def parameters(kernel):
 def test_every_exported_kernel_is_in_the_table():
     exported = {getattr(js, name) for name in js.__all__}
     kernels = {kind for kind in exported if inspect.isclass(kind) and issubclass(kind, js.Kernel)}
-    assert kernels - ABSTRACT - {type(kernel) for kernel, _ in TABLE.values()} == set()
+    # Those two are held to closed forms in tests/process/test_terms.py.
+    assert (
+        kernels - ABSTRACT - {js.Terms, js.Linear} - {type(kernel) for kernel, _ in TABLE.values()}
+        == set()
+    )
 
 
 @every_kernel

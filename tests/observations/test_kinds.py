@@ -92,8 +92,8 @@ def test_the_warp_runs_from_the_identity_to_a_logarithm():
 
 def test_an_uncertain_field_does_not_give_a_wild_mean():
     template = Warp.prepare(np.exp(np.linspace(-2, 2, 41)), {}, "y")[0]
-    # A logarithm up to twice the largest value's distance from the median, and then its tangent.
-    warp, bend = replace(template, skew=template.scale, tails=1e-6), 2 * np.exp(2) - 1
+    # A logarithm up to the largest value, and then its tangent.
+    warp, bend = replace(template, skew=template.scale, tails=1e-6), np.exp(2)
     z = np.random.default_rng(0).normal(0, 5, 400_000)
     y = np.where(z < np.log(bend), np.exp(z), bend * (1 + z - np.log(bend)))
     prediction = predicted(warp, 1.0, 5.0)

@@ -107,15 +107,20 @@ def test_the_gradient_lowers_for_cuda_with_no_loop():
     assert "while" not in exported({"sd": 1.0, "f_weights": np.zeros(361)}).mlir_module()
 
 
+@pytest.fixture(autouse=True)
+def _fewer_joint_waves(monkeypatch):
+    monkeypatch.setattr("jaxspec.inference.whitening.centring._MOST_JOINT", 64)
+
+
 @pytest.fixture(scope="module")
 def exact():
     """The field at the sites, and its sd, by importance sampling on a grid: no part of jaxspec."""
-    rng, grid = np.random.default_rng(1), np.exp(np.linspace(-1.6, 0.8, 40))
+    rng, grid = np.random.default_rng(1), np.exp(np.linspace(-1.2, 0.4, 17))
     root = np.linalg.cholesky((1 + R) * np.exp(-R) + 1e-9 * np.eye(200))
     means, variances, evidence = [], [], []
     for sd in grid:
         f, prior = np.zeros(200), sd**2 * root @ root.T
-        for _ in range(20):
+        for _ in range(8):
             rate = np.exp(1 + f)
             gain = prior @ np.linalg.inv(prior + np.diag(1 / rate))
             f = gain @ (f + (COUNTS - rate) / rate)
@@ -152,7 +157,7 @@ def test_the_posterior_is_the_exact_one_and_can_be_kept(exact, tmp_path):
 
 
 def test_stock_nuts_needs_few_steps_once_it_is_whitened(exact):
-    mcmc = MCMC(NUTS(js.whiten(counts, COUNTS)), num_warmup=80, num_samples=150, progress_bar=False)
+    mcmc = MCMC(NUTS(js.whiten(counts, COUNTS)), num_warmup=60, num_samples=100, progress_bar=False)
     mcmc.run(jax.random.key(0), COUNTS, extra_fields=["num_steps"])
     draws = mcmc.get_samples(group_by_chain=True)["sd"]
     assert mcmc.get_extra_fields()["num_steps"].mean() < 40

@@ -34,7 +34,7 @@ def test_a_users_model_runs_under_stock_nuts(swap_in_matern):
     rng = np.random.default_rng(1)
     x = rng.random((30, 2))
     y = np.sin(4 * x[:, 0]) + np.cos(3 * x[:, 1]) + 0.2 * rng.normal(size=30)
-    basis = js.SplineBasis.from_locations(x)
+    basis = js.SplineBasis.from_locations(x, 8)
 
     def model(x, y=None):
         tau = numpyro.sample("tau", dist.HalfNormal(1.0))
@@ -46,7 +46,7 @@ def test_a_users_model_runs_under_stock_nuts(swap_in_matern):
             kernel = js.Matern(1.5, 0.8, variance)
         numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=y)
 
-    mcmc = MCMC(NUTS(model, max_tree_depth=6), num_warmup=100, num_samples=60, progress_bar=False)
+    mcmc = MCMC(NUTS(model, max_tree_depth=4), num_warmup=100, num_samples=60, progress_bar=False)
     mcmc.run(KEY, x, y)
     noise = np.asarray(mcmc.get_samples()["noise"])
     assert 0.01 < np.median(noise) < 0.1

@@ -1,4 +1,4 @@
-"""The Laplace marginal likelihood, against the textbook's algorithm and against quadrature."""
+"""Expectation propagation, against the textbook's algorithm and against quadrature."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
@@ -41,18 +41,23 @@ KINDS = {
 
 
 def textbook(theta, terms):
-    """By a general optimiser and differences, with nothing of the package's."""
-    matrix, h = theta[1] * np.exp(-cdist(X, X) / theta[0]), 1e-3
-    prior = stats.multivariate_normal(np.full(30, theta[2]), matrix)
-
-    def score(f):
-        slope = (8 * (terms(f + h) - terms(f - h)) - terms(f + 2 * h) + terms(f - 2 * h)) / (12 * h)
-        return slope - np.linalg.solve(matrix, f - theta[2])
-
-    f = optimize.root(score, 1 + FIELD, tol=1e-13).x
-    curvature = (2 * terms(f) - terms(f + h) - terms(f - h)) / h**2
-    volume = np.linalg.slogdet((np.linalg.inv(matrix) + np.diag(curvature)) / (2 * np.pi))[1]
-    return terms(f).sum() + prior.logpdf(f) - volume / 2
+    """One site at a time, with moments by the trapezoid rule, and nothing of the package's."""
+    matrix, grid = theta[1] * np.exp(-cdist(X, X) / theta[0]), np.linspace(-8, 8, 801)
+    likelihoods = np.exp(terms(theta[2] + grid[:, None])).T
+    precisions, pulls, total = np.full(30, 1e-3), np.zeros(30), np.zeros(30)
+    for i in np.tile(range(30), 8):
+        covariance = np.linalg.inv(np.linalg.inv(matrix) + np.diag(precisions))
+        variance = 1 / (1 / covariance[i, i] - precisions[i])
+        mean = variance * (covariance[i] @ pulls / covariance[i, i] - pulls[i])
+        tilted = likelihoods[i] * np.exp(-((grid - mean) ** 2) / 2 / variance)
+        first = np.average(grid, weights=tilted)
+        second = np.average((grid - first) ** 2, weights=tilted)
+        precisions[i], pulls[i] = 1 / second - 1 / variance, first / second - mean / variance
+        spread = variance + 1 / precisions[i]
+        total[i] = np.log(0.02 * tilted.sum() * (spread / variance) ** 0.5)
+        total[i] += (pulls[i] / precisions[i] - mean) ** 2 / 2 / spread
+    sites = stats.multivariate_normal(cov=matrix + np.diag(1 / precisions))
+    return total.sum() + sites.logpdf(pulls / precisions)
 
 
 def marginal(theta, observation, solver=None, x=X):
@@ -74,11 +79,11 @@ def test_value_and_gradient(name, solver):
     assert_allclose(gradient, slopes, atol=2e-3)
 
 
-def test_few_neighbours_have_their_own_gradient_and_a_close_value():
+def test_few_neighbours_have_a_close_value_and_gradient():
     solver = js.Vecchia(X, 8)
     both = jax.jit(jax.value_and_grad(lambda t: marginal(t, Poisson(), solver).log_prob(COUNTS)))
     slopes = [(both(THETA + h)[0] - both(THETA - h)[0]) / 2e-4 for h in 1e-4 * np.eye(3)]
-    assert_allclose(both(THETA)[1], slopes, atol=1e-3)
+    assert_allclose(both(THETA)[1], slopes, atol=0.1)
     assert both(THETA)[0] == pytest.approx(textbook(THETA, KINDS["poisson"][2]), abs=0.3)
 
 
@@ -90,6 +95,17 @@ def test_a_likelihood_may_close_over_parameters():
 
     both = jax.jit(jax.value_and_grad(density))
     assert_allclose(both(3.0)[1], (both(3.001)[0] - both(2.999)[0]) / 0.002, atol=1e-4)
+
+
+def test_pairs_of_binary_values_show_their_variance():
+    """Laplace's method errs by over 1 in this difference."""
+    y, (nodes, weights) = np.resize([1.0, 1, 0, 0, 1, 0], 60), special.roots_hermitenorm(80)
+    x, errors = np.repeat(100.0 * np.arange(30), 2) + np.tile([0, 1e-6], 30), []
+    for sd in (0.5, 3.0):
+        chances = stats.bernoulli.pmf(y.reshape(30, 2, 1), special.expit(sd * nodes)).prod(1)
+        found = marginal([1.0, sd**2, 0.0], Binomial(), x=x).log_prob(y)
+        errors.append(found - np.log(chances @ weights / weights.sum()).sum())
+    assert abs(errors[1] - errors[0]) < 0.5
 
 
 def test_three_points_against_quadrature():

@@ -208,6 +208,33 @@ def later_cases():
     }
 
 
+def latest_cases():
+    """What format 3 adds. `auto` cases go through `auto_fit`."""
+    rng = np.random.default_rng(2)
+    x, z = rng.random((40, 2)), rng.normal(size=40)
+    f, new = np.sin(5 * x[:, 0]) + 0.2 * rng.normal(size=40), {"x_new": rng.random((3, 2))}
+    table = pd.DataFrame({"depth": z, "farm": np.resize(list("abcd"), 40)})
+    sides = np.select([f < -0.6, f > 0.9], ["below", "above"], "no")
+    given = {
+        "auto_effects": {"y": f + np.cos(2 * z), "covariates": table, "local_variance": True},
+        "auto_percentages": {"y": np.clip(50 + 70 * f, 0, 100), "x": x[np.arange(40) % 35]},
+        "limits": {
+            "y": f.clip(-0.6, 0.9),
+            "censored": sides,
+            "up_to": np.where((z > 1) & (sides == "no"), f + 0.3, np.nan),
+        },
+        "hurdle_exposure": {
+            "y": np.exp(f) * (f > -0.5),
+            "likelihood": "hurdle",
+            "exposure": 1 + z**2,
+        },
+    }
+    asked = {"auto_effects": {"new_covariates": {"depth": [0.0, 1, 2], "farm": ["a", "d", "new"]}}}
+    return {
+        k: ({"x": x, "kernel": "exponential"} | v, new | asked.get(k, {})) for k, v in given.items()
+    }
+
+
 def outcome(fit, asked):
     """What a user reads off a fit, as lists."""
     tables = {k: pd.DataFrame(v) for k, v in asked.items() if isinstance(v, dict)}
@@ -231,7 +258,8 @@ def record_fits(folder, chosen):
     for name, (given, asked) in chosen.items():
         path = folder / f"{name}.nc"
         if not path.exists():
-            js.fit(**{"method": "laplace", "max_draws": 30, "progress": False} | given).save(path)
+            call = js.auto_fit if name.startswith("auto") else js.fit
+            call(**{"method": "laplace", "max_draws": 30, "progress": False} | given).save(path)
             asked = json.loads(json.dumps(asked, default=np.ndarray.tolist))
             recorded = {"asked": asked, "found": outcome(js.load(path), asked)}
             path.with_suffix(".json").write_text(json.dumps(recorded) + "\n")
@@ -245,14 +273,11 @@ def one_entry_a_line(sections):
 
 
 if __name__ == "__main__":
-    from importlib.metadata import version
-
     from jaxspec.posterior.files import FORMAT_VERSION
 
     if sys.argv[1:] == ["interface"]:
-        path = HERE / f"interface_{version('jaxspec-gp')}.json"
+        path = HERE / f"interface_{js.__version__}.json"
         path.write_text(one_entry_a_line(interface()))
     else:
-        record_fits(
-            HERE / f"format_{FORMAT_VERSION}", cases() if FORMAT_VERSION == 1 else later_cases()
-        )
+        chosen = [cases, later_cases, latest_cases][FORMAT_VERSION - 1]
+        record_fits(HERE / f"format_{FORMAT_VERSION}", chosen())

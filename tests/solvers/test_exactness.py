@@ -53,8 +53,7 @@ def test_the_gradient_of_a_solve():
     @jax.jit
     @jax.grad
     def gradient(parameters, solver):
-        inverse = process(solver, *parameters)._field.inverse()
-        return inverse(parameters[2], Y[0]) @ Y[1]
+        return process(solver, *parameters)._field.factor().solve(Y[0]) @ Y[1]
 
     assert_same(gradient(PARAMETERS, SOLVERS["vecchia"]), gradient(PARAMETERS, Dense()), 1e-7)
 

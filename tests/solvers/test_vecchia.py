@@ -106,11 +106,11 @@ def test_a_metric_is_the_same_as_stretching_the_locations():
     )
 
 
-def test_newton_s_step_is_kriging_from_each_site_s_nearest():
+def test_a_cavity_is_kriging_from_each_site_s_nearest():
     rng = np.random.default_rng(0)
     x, noise, values = rng.random((60, 2)), rng.uniform(1, 20, 60), rng.normal(size=60)
     matrix = np.asarray((kernel := js.Exponential(0.5))(x))
-    found = values - noise * js.Vecchia(x, 6).inverse(kernel, x)(noise, values)
+    found = values - noise * js.Vecchia(x, 6).pulls(kernel, x)(noise, values)[0]
     for i, near in enumerate(np.argsort(-matrix)[:, :7]):
         weights = np.linalg.solve((matrix + np.diag(noise))[np.ix_(near, near)], matrix[i, near])
         assert found[i] == pytest.approx(weights @ values[near], abs=1e-10)

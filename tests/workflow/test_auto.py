@@ -43,18 +43,18 @@ TRUTHS = {
     "lines": PLAIN + 0.7 * np.sin(45 * X[:, 1]),
     "local_variance": PATCHY,
 }
-# Patchy noise also has heavy tails, and stripes have a direction.
-ALIKE = {"local_variance": {"transform"}, "lines": {"anisotropic"}}
+# Patchy noise and wild values also make heavy tails, and stripes have a direction.
+ALIKE = {"likelihood": {"transform"}, "local_variance": {"transform"}, "lines": {"anisotropic"}}
 
 
 @pytest.fixture
 def chosen(monkeypatch):
-    """The options with odds of ten to one, without the sampling that follows."""
+    """The options with odds of a hundred to one, without the sampling that follows."""
     monkeypatch.setattr(auto, "sampled", lambda draft, problem, *_: problem)
 
     def search(*data, **options):
         weighed = js.auto_fit(*data, progress=False, **options).estimates.weighed
-        return {name for name, log_odds in weighed if (log_odds or 0) > 2.3}
+        return {name for name, log_odds in weighed if (log_odds or 0) > 4.6}
 
     return search
 
@@ -83,7 +83,7 @@ def test_the_map_follows_the_data_smoothly_and_hardly_depends_on_the_seed():
         fit = js.auto_fit(X[:N], y[:N], seed=seed, progress=False)
         return fit.predict(X[N:]), dict(fit.problem.estimates.weighed)["anisotropic"], fit
 
-    maps, odds, fits = zip(*map(mapped, (1.0, 1.15, 1.3, 1.45)), strict=True)
+    maps, odds, fits = zip(*map(mapped, (1.0, 1.2, 1.4, 1.6)), strict=True)
     moves = [np.max(np.abs(b.mean - a.mean) / a.sd) for a, b in pairwise(maps)]
     assert odds[0] < 0 and odds[-1] > 1 and max(moves) < 1.6 * min(moves)
     assert np.max(np.abs(mapped(1.0, seed=1)[0].mean - maps[0].mean) / maps[0].sd) < 0.15

@@ -67,7 +67,7 @@ def test_predicts_nearly_as_well_as_the_true_model(fit):
 
 def test_posterior_matches_stock_nuts_without_whitening(fit):
     stock = MCMC(
-        NUTS(fit._model, max_tree_depth=7), num_warmup=150, num_samples=400, progress_bar=False
+        NUTS(fit._model, max_tree_depth=6), num_warmup=100, num_samples=300, progress_bar=False
     )
     stock.run(jax.random.key(0))
     for name in ["variance", "noise", "spectrum_tau", "spectrum_nu", "intercept"]:
@@ -117,7 +117,7 @@ def test_predicts_another_realisation(fit):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
-    other = js.fit(5e6 + 1e3 * X, unit * Y, **QUIET)
+    other = js.fit(5e6 + 1e3 * X, unit * Y, method="laplace", **QUIET)
     assert not compilations
     ours, theirs = (
         fit.predict(*TARGETS),
@@ -130,7 +130,7 @@ def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
 def test_dropping_five_rows_compiles_nothing(fit, compilations):
     fit.predict(*TARGETS)
     compilations.clear()
-    js.fit(X[5:], Y[5:], covariates=DEPTH[5:N], progress=False).predict(*TARGETS)
+    js.fit(X[5:], Y[5:], covariates=DEPTH[5:N], method="laplace", progress=False).predict(*TARGETS)
     assert not compilations
 
 
@@ -148,7 +148,7 @@ def test_the_cap_warns_and_a_seed_repeats():
 
 
 @pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
-def test_laplace_predicts_like_nuts(fit, tmp_path):
+def test_laplace_predicts_like_the_default(fit, tmp_path):
     js.fit(X, Y, method="laplace", **QUIET).save(tmp_path / "quick.nc")
     quick = js.load(tmp_path / "quick.nc")
     ours, exact = (f.predict(*TARGETS).log_prob(VALUES[N:]).mean() for f in (quick, fit))
@@ -170,9 +170,9 @@ def test_replicates_with_gaps(tmp_path):
     rng = np.random.default_rng(1)
     y = (np.linalg.cholesky(TRUE[:20, :20]) @ rng.normal(size=(20, 30))).T
     hidden = rng.random(y.shape) < 0.1
-    js.fit(X[:20], np.where(hidden, np.nan, y), kernel="matern", progress=False).save(
-        tmp_path / "f"
-    )
+    js.fit(
+        X[:20], np.where(hidden, np.nan, y), kernel="matern", method="laplace", progress=False
+    ).save(tmp_path / "f")
     fit = js.load(tmp_path / "f")
     low, high = np.quantile(fit.covariance([0.0, 0.3]), [0.005, 0.995], axis=(0, 1))
     assert np.all((low < [4, 1.933]) & (high > [4, 1.933]))
@@ -203,7 +203,7 @@ def test_unreadable_files_name_the_cause(fit, tmp_path):
     with pytest.raises(FileNotFoundError, match="no fit file"):
         js.load(path)
     fit.save(path)
-    whole, middle = path.read_bytes(), path.stat().st_size // 2
+    middle = (whole := path.read_bytes()).index(fit.draws["variance"].tobytes()[:16])
     for damaged in [
         b"",
         b"x,y\n1,2\n",

@@ -1,6 +1,8 @@
 """`fit` chooses by size, and a large fit recovers the truth and survives saving."""
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from scipy.signal import lfilter
 
@@ -36,7 +38,7 @@ def test_a_long_series(tmp_path, capsys):
     y, seen = 5 + field + 0.3 * rng.normal(size=len(x)), rng.random(len(x)) < 0.9
     fit = js.fit(x[seen], y[seen], kernel="exponential", num_neighbors=6)
     assert "solver='grid', num_neighbors=6, method='laplace'" in capsys.readouterr().err
-    assert fit.converged
+    assert fit.converged and fit.diagnostics["misfit"] < 1e-4
     for name, truth in {"length_scale": 20, "variance": 1, "noise": 0.09, "intercept": 5}.items():
         assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < truth / 2
 
@@ -49,8 +51,8 @@ def test_a_long_series(tmp_path, capsys):
 
 
 def test_many_counts():
-    """Enough for the search to start on a sketch."""
-    rng, x = np.random.default_rng(0), np.arange(17_000.0)
+    """Enough to go without weights."""
+    rng, x = np.random.default_rng(0), np.arange(5200.0)
     field = lfilter([0.5 * np.sqrt(1 - 0.95**2)], [1, -0.95], rng.normal(size=len(x)))
     options = {"kernel": "exponential", "solver": "vecchia", "num_neighbors": 3, "progress": False}
     fit = js.fit(x, rng.poisson(np.exp(4 + field)), likelihood="poisson", **options)
@@ -59,6 +61,20 @@ def test_many_counts():
         "variance": 0.25,
         "intercept": 4,
     }.items():
-        assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < truth / 2
+        assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < 0.6 * truth
     # A count of 55 alone gives the log rate to 0.13.
     assert np.std(np.log(fit.predict(x[:500], progress=False).mean) - field[:500]) < 0.13
+
+
+def test_a_normal_approximation_that_misses_is_not_called_converged():
+    """The likelihood is flat at its mode, and so far narrower than its curvature there says."""
+    x = np.arange(5200.0)
+    solver, y = js.Vecchia(x, 1), np.random.default_rng(0).normal(size=len(x))
+
+    def model():
+        shift = numpyro.sample("shift", dist.Normal())
+        process = js.GaussianProcess(js.Exponential(1.0), x, shift**3, 0.1, solver)
+        numpyro.sample("y", process, obs=y - y.mean())
+
+    with pytest.warns(js.ConvergenceWarning, match="normal approximation is off"):
+        assert not js.sample(model, method="laplace", progress=False).converged

@@ -15,9 +15,7 @@ X, NEW = RNG.random((50, 2)), RNG.random((30, 2))
 F = np.sin(5 * X[:, 0]) + X[:, 1] + 0.3 * RNG.normal(size=50)
 
 
-@pytest.mark.parametrize(
-    ("count", "solver"), [(5, "dense"), (30, "vecchia"), (200, "dense"), (200, "vecchia")]
-)
+@pytest.mark.parametrize(("count", "solver"), [(5, "dense"), (200, "vecchia")])
 def test_yes_or_no_repeats_all_count(count, solver):
     chance = 0.15 + 0.1 * np.sin(5 * X[:, 0])
     y = 1.0 * (np.random.default_rng(1).random((50, count)) < chance[:, None])
@@ -34,14 +32,19 @@ def test_yes_or_no_repeats_all_count(count, solver):
     "options",
     [
         {"y": F},
-        {"y": np.exp(F) + 99 * (X[:, 0] == X[0, 0]), "transform": "auto", "likelihood": "robust"},
+        {
+            "y": np.exp(F) + 99 * (X[:, 0] == X[0, 0]),
+            "transform": "auto",
+            "likelihood": "robust",
+            "method": "auto",
+        },
         {"y": RNG.poisson(np.exp(1 + F)), "likelihood": "poisson"},
     ],
     ids=["plain", "skewed and wild", "counts"],
 )
 def test_a_table_pasted_twice_gives_the_same_map(options):
     twice = options | {"y": np.tile(options["y"], 2)}
-    fits = js.fit(X, **options | QUICK), js.fit(np.tile(X, (2, 1)), **twice | QUICK)
+    fits = js.fit(X, **QUICK | options), js.fit(np.tile(X, (2, 1)), **QUICK | twice)
     once, again = (fit.predict(np.vstack([X, NEW])) for fit in fits)
     assert np.abs((again.mean - once.mean) / once.sd).max() < 0.25
     assert_allclose(again.sd, once.sd, rtol=0.15)

@@ -26,8 +26,6 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 # The releases' own files cover every family.
 KINDS = [
     {"kernel": "spline"},
-    {"kernel": "periodic"},
-    {"kernel": "exponential", "solver": "vecchia", "num_neighbors": 2, "method": "laplace"},
     {"kernel": "exponential", "solver": "grid", "num_neighbors": 3, "method": "metropolis"},
     {"kernel": "exponential", "nonstationary": True, "log": True, "trend": 1},
 ]

@@ -28,6 +28,8 @@ _TOLERANCE, MAX_SHORTFALL, _MAX_STEPS = 0.3, 1.0, 40
 _DAMPINGS = 4.0 ** np.arange(-2, 14).reshape(-1, 4)
 # In standard errors of a feature. Before any is known, they are taken to be this small too.
 _DIFFERENCE = 1e-3
+# In sds of an error.
+_WILD = 4.0
 # A second climb starts with this share of the noise. A rough field can mimic true noise and gain a
 # little by chance, so it must win by this much.
 _LOW_NOISE, _DECISIVE_GAIN = 0.01, 3.0
@@ -96,9 +98,9 @@ class Mode(NamedTuple):
         return self._replace(probe=self.probe.exact()).climbed() if self.probe.is_sketch else self
 
     def climbed(self, rival: "Mode | None" = None) -> "Mode":
-        """It gives up once it is bound for the mode of a `rival`."""
+        """It gives up once it is bound for the mode of a `rival`, or has long been below that."""
         mode, damping, last = self, 1.0, None
-        for _ in range(_MAX_STEPS):
+        for count in range(_MAX_STEPS):
             expanded, height = mode._expanded()
             surrogate, last = expanded.corrected(last), expanded
             here = surrogate.position_of(mode.outer, mode.placed.inner)
@@ -109,7 +111,8 @@ class Mode(NamedTuple):
                 height + ends.log_jacobian[0],
             )
             mode = mode._replace(surrogate=surrogate, log_density=height, shortfall=gain)
-            if gain < _TOLERANCE or (rival and rival._holds(there)):
+            is_beaten = rival and count >= _MAX_STEPS // 4 and height < rival.log_density
+            if gain < _TOLERANCE or is_beaten or (rival and rival._holds(there)):
                 break
             if (step := mode._stepped(damping)) is None:
                 break
@@ -157,10 +160,11 @@ class Mode(NamedTuple):
         e, counts = found.errors.errors[0], found.errors.counts[0]
         of_e, of_s, of_scores = (slopes(v) * counts**0.5 for v in found.errors[:3])
         of_mean, bend = of_e + e * of_s, slopes(chain(found.gradient))
-        # Far from the mode the errors are large, and the likelihood bends as much more.
-        information = of_mean @ of_mean.T + 2 * of_s @ of_s.T * max(
-            1, np.mean(e**2) if e.size else 1
-        )
+        # The likelihood bends as much more as the errors are too large: all of them far from the
+        # mode, and wild ones anywhere.
+        usual = max(1, np.mean(e**2) if e.size else 1)
+        squares = usual + np.maximum(e**2 - _WILD**2 * usual, 0)
+        information = of_mean @ of_mean.T + 2 * of_s * squares @ of_s.T
         curvature = information + of_scores @ of_scores.T - (bend + bend.T) / 2
         gradient = slopes(found.log_likelihood[:, None])[:, 0] + steps * curvature.diagonal() / 2
         height = found.log_density[0]

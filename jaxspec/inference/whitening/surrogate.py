@@ -18,7 +18,7 @@ from jaxspec.arrays.types import Draw, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Model, parameters, run_at
 from jaxspec.inference.whitening.coordinates import Conditional, Coordinates
 from jaxspec.numerics.ascent import LONGEST_STEP, Scoring, ascend
-from jaxspec.runtime.batches import map_rows
+from jaxspec.runtime.batches import map_rows, stack
 
 # Placing is cheap, so that many draws go in one call.
 _BATCH = 128
@@ -147,6 +147,13 @@ class Surrogate(eqx.Module):
         probes = np.eye((size := self.coordinates.num_inner) + 1, size, -1)
         found = self.placed(np.hstack([np.tile(outer, (size + 1, 1)), probes]), attrgetter("inner"))
         return found[0], (found[1:] - found[0]).T
+
+    def inner_moments(self, outer: Vector) -> tuple[Vector, Matrix]:
+        """Their mean and covariance, with the outer values spread about this mode."""
+        curvatures, axes = np.linalg.eigh(self.outer_curvature(outer))
+        steps = (axes * np.sqrt(len(outer) / curvatures)).T
+        means, roots = stack([self.inner_given(v) for v in outer + np.vstack([steps, -steps])])
+        return means.mean(0), (roots @ roots.mT).mean(0) + np.cov(means.T, bias=True)
 
     def position_of(self, outer: Vector, inner: Vector) -> Vector:
         """The position that leads to these values."""
