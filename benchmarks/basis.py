@@ -19,11 +19,12 @@ from numpyro.contrib.hsgp.laplacian import eigenfunctions
 from numpyro.contrib.hsgp.spectral_densities import diag_spectral_density_matern
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import potential_energy
 
 import jaxspec as js
 from benchmarks.harness import Row, in_own_process, run_parts, time_calls
 from benchmarks.truths import matern_field
+from jaxspec.inference.sites import site_shapes
 
 PRIORS = {
     "level": dist.Normal(0.0, 2.0),
@@ -128,11 +129,12 @@ def rate(contender: str, size: int, count: int, has_terms: bool) -> Row:
 
 def one_gradient(contender: str, size: int, count: int) -> Row:
     numpyro.enable_x64()
-    model = initialize_model(
-        jax.random.key(0), MODELS[contender](survey(size, False), count, False)
-    )
-    gradient = jax.jit(jax.grad(model.potential_fn))
-    times = time_calls(lambda: jax.block_until_ready(gradient(model.param_info.z)), 15)
+    x = (rng := np.random.default_rng(0)).random((size, 2))
+    table = pd.DataFrame({"x": x[:, 0], "y": x[:, 1], "depth": 0.0, "count": rng.poisson(2, size)})
+    model = MODELS[contender](table, count, False)
+    start = {name: np.full(shape, 0.1) for name, shape in site_shapes(model, "sample").items()}
+    gradient = jax.jit(jax.grad(partial(potential_energy, model, (), {})))
+    times = time_calls(lambda: jax.block_until_ready(gradient(start)), 25)
     return {"contender": contender, "sites": size, "gradient_ms": 1e3 * times["median_s"]}
 
 

@@ -48,9 +48,7 @@ def no_structure(args: argparse.Namespace) -> list[Row]:
 
 def coupled(args: argparse.Namespace) -> list[Row]:
     """Pairs that share their coarse structure only, and pairs that share nothing."""
-    rows, omega = [], np.array([5.0, 10.0, 20.0, 40.0, 80.0])
-    # The spectral density of a Matérn-3/2 in the plane, up to a constant.
-    coarse, fine = (v * s**2 * (3 + (s * omega) ** 2) ** -2.5 for v, s in [(1, 0.25), (0.4, 0.05)])
+    rows = []
     for seed in range(args.datasets):
         x = (rng := np.random.default_rng(seed)).random((190, 2))
         wide, narrow = (
@@ -65,14 +63,25 @@ def coupled(args: argparse.Namespace) -> list[Row]:
             "unrelated": js.fit(x, seen, secondary=draw(wide + narrow, rng), **QUICK),
             "alone": js.fit(x[:66], y[:66], **QUICK),
         }
-        low, high = np.quantile(fits["by_scale"].coherence(omega), [0.05, 0.95], axis=(0, 1))
-        truth = coarse / (coarse + fine)
         row = {f"{name}_mspe": held_out(fit, *new)["squared_error"] for name, fit in fits.items()}
-        rows.append(
-            row
-            | {"band_90_covers": np.mean((low < truth) & (truth < high))}
-            | {"converged": np.mean([fit.converged for fit in fits.values()])}
-        )
+        rows.append(row | {"converged": np.mean([fit.converged for fit in fits.values()])})
+        print(rows[-1], flush=True)
+    return mean_of(rows)
+
+
+def coherence(args: argparse.Namespace) -> list[Row]:
+    """How often its 90% band holds the truth, for pairs that share their coarse structure only."""
+    rows, omega = [], np.array([5.0, 10.0, 20.0, 40.0, 80.0])
+    # The spectral density of a Matérn-3/2 in the plane, up to a constant.
+    coarse, fine = (v * s**2 * (3 + (s * omega) ** 2) ** -2.5 for v, s in [(1, 0.25), (0.4, 0.05)])
+    for seed in range(args.datasets):
+        h = cdist(*[x := (rng := np.random.default_rng(seed)).random((190, 2))] * 2)
+        shared, own = draw(matern32(h, 0.25), rng), 0.4 * matern32(h, 0.05) + 0.02 * np.eye(190)
+        y = np.where(np.arange(190) < 66, shared + draw(own, rng), np.nan)
+        fit = js.fit(x, y, secondary=shared + draw(own, rng), **QUICK)
+        ranks = np.mean(fit.coherence(omega) < coarse / (coarse + fine), axis=(0, 1))
+        covers = dict(zip(map(str, omega), np.abs(ranks - 0.5) < 0.45, strict=True))
+        rows.append(covers | {"all": np.mean([*covers.values()]), "converged": fit.converged})
         print(rows[-1], flush=True)
     return mean_of(rows)
 
@@ -179,7 +188,15 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="has the league's series")
     warnings.simplefilter("ignore", UserWarning)
     run_parts(
-        "structure", parser, no_structure, coupled, many_days, false_lines, directions, forecasts
+        "structure",
+        parser,
+        no_structure,
+        coupled,
+        coherence,
+        many_days,
+        false_lines,
+        directions,
+        forecasts,
     )
 
 

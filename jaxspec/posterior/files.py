@@ -57,7 +57,7 @@ def _checksum(tree: xr.DataTree) -> str:
     arrays = {f"{node.path}/{k}": v for node in tree.leaves for k, v in node.data_vars.items()}
     for name, values in sorted(arrays.items()):
         digest.update(f"{name} {values.shape}".encode())
-        digest.update(np.ascontiguousarray(values, "<f8").ravel())
+        digest.update(np.ascontiguousarray(values, "<f8").tobytes())
     return digest.hexdigest()
 
 

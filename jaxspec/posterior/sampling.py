@@ -28,7 +28,10 @@ def sample(
     This is what `fit` does to its own model, and the named options are those of `fit`. The model
     needs a mode, so write hierarchical scales non-centred. It suits up to a few hundred parameters;
     integrate a large field out with `GaussianProcess` or `ObservedProcess`, or declare it with
-    `sample_field`. A model that does the last is sampled by NUTS, whatever the `method`.
+    `sample_field`. A model that does the last is sampled by NUTS, whatever the `method`::
+
+        posterior = js.sample(model, data, y)
+        posterior.predict("y", new_data).interval(0.9)
     """
     check_choice("method", method, SAMPLERS)
     check_count("num_chains", num_chains, minimum=2)

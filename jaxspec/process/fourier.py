@@ -13,6 +13,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import special
 
 from jaxspec.arrays.checks import array_module, check_count, is_concrete, refuse_rows
@@ -96,10 +97,10 @@ class FourierBasis(eqx.Module):
     def variances(self, kernel: Kernel) -> Floats:
         """The vₖ of one kernel. The constant takes what is too long for the box."""
         whole, variance = _whole_numbers(self.shape), self._variance(kernel)
-        is_zero, cell = ~whole.any(-1), 2 * np.pi / self.period
+        is_zero, cell = ~whole.any(-1), 2 * np.pi / jnp.asarray(self.period)
         own = spectral_density(kernel, (whole + is_zero[..., None]) * cell) * cell.prod() * ~is_zero
         own, beyond = own + 1e-30 * variance, self._beyond(kernel)
-        outermost = own * np.abs(2 * whole / self.shape).max(-1) ** _FOLD
+        outermost = own * np.abs(2 * whole / np.array(self.shape)).max(-1) ** _FOLD
         own += beyond * outermost / outermost.sum()
         rest = variance - own.sum()
         own += is_zero * (rest + jnp.hypot(rest, 1e-6 * variance)) / 2
@@ -119,11 +120,15 @@ class FourierBasis(eqx.Module):
 
     def on_mesh(self, amplitudes: Floats) -> Floats:
         """The spline's coefficients, end to end, from the √vₖ wₖ of shape `(..., *shape)`."""
-        dim, total = len(self.shape), 0.0
+        dim, total = len(self.shape), jnp.zeros(amplitudes.shape)
         # A wave's cos + sin is a sum of products of those along the axes, some of them reversed.
         for reversed_ in product([0, 1], repeat=dim):
             weight = ((1 - 1j) * math.prod((1 - 1j if v else 1 + 1j) / 2 for v in reversed_)).real
-            total += weight * jnp.flip(amplitudes, np.flatnonzero(reversed_) - dim) if weight else 0
+            total += (
+                weight * jnp.flip(amplitudes, [k - dim for k in range(dim) if reversed_[k]])
+                if weight
+                else 0
+            )
         for count, size in zip(self.shape, self.mesh, strict=True):
             cycles = (np.arange(count) - count // 2)[:, None] / (_OVERSAMPLING * count)
             phases = 2 * np.pi * cycles * np.arange(size)
@@ -153,14 +158,16 @@ class FourierBasis(eqx.Module):
         steps = (x - self.low) / self.period * _OVERSAMPLING * np.array(self.shape)
         first, t = xp.floor(steps).astype(np.int32), steps % 1
         t = xp.where((x < self.low) | (x > self.high), np.nan, t)
+        # Or the compiler would work out all the weights beforehand, and keep them in memory.
+        first, t = lax.optimization_barrier((first, t))
         cubics = [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, 3 * (t + t**2 - t**3) + 1, t**3]
         strides = np.cumprod([1, *self.mesh[:0:-1]])[::-1].astype(np.int32)
         around = np.array(list(product(range(4), repeat=len(strides))), np.int32) @ strides
         weights = reduce(
             lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(x), -1),
-            xp.stack(cubics, -1).swapaxes(0, 1) / 6,
+            jnp.stack(cubics, -1).swapaxes(0, 1) / 6,
         )
-        return (first @ strides)[:, None] + around, weights
+        return (first * strides).sum(1, dtype=np.int32)[:, None] + around, weights
 
     def _variance(self, kernel: Kernel) -> Scalar:
         return kernel.evaluate(*jnp.zeros((2, len(self.shape))))

@@ -35,7 +35,10 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     transform, local variance and cycles, and each acts as far as the data believe it.
 
     It takes every argument of `fit`. An option that is given is fixed, and `method` is "laplace"
-    unless it is given.
+    unless it is given::
+
+        fit = js.auto_fit(table[["x", "y"]], table["zinc"])
+        print(fit.explain())
     """
     given = {name: options.pop(name) for name in DATA_ARGUMENTS if name in options}
     if unknown := set(options) - set(ABOUT):
@@ -44,19 +47,14 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     asked, data = read(checked(Options(**options)), x, y, **given)
     Specification.choose(asked, data)
     fixed = set(options)
-    if (
-        "effects" not in fixed
-        and data.covariate_names
-        and _suits(asked, data, {"effects": "smooth"})
-    ):
+    is_free = bool(data.covariate_names) and "effects" not in fixed
+    if is_free and _suits(asked, data, {"effects": "smooth"}):
         asked = replace(asked, effects="smooth")
     kinds = _observations(asked, data, fixed)
     _check(replace(asked, **kinds[0]), data)
     with searching(asked, progress) as bar:
         if progress:
-            bar.write(
-                f"Fitting {len(data.x):,} locations, and weighing the ingredients.", sys.stderr
-            )
+            bar.write(f"Weighing models for {len(data.x):,} locations.", sys.stderr)
         draft, tried = _best(asked, data, fixed, kinds, bar)
         draft = weighed(draft, tried)
         return sampled(draft, without_the_absent(draft.problem, tried), bar, progress)
@@ -66,9 +64,10 @@ def _observations(asked: Options, data: Data, fixed: set[str]) -> list[Changes]:
     """The candidates that `fit` would take beside the options that were given."""
     if fixed & {"likelihood", "bounds"} or asked.log:
         return [{}]
-    found = [each for each in candidates(data) if not each or _suits(asked, data, each)]
+    every = candidates(data)
+    found = [each for each in every if not each or _suits(asked, data, each)] or every
     # An unbounded Gaussian competes only where it could not predict the impossible.
-    is_open = len(found) == 2 and "likelihood" in found[0] and data.y.min() > 0 and not data.columns
+    is_open = len(found) == 2 and "likelihood" in found[0] and data.y.min() > 0
     return found if is_open else found[:-1] or found
 
 
@@ -89,15 +88,13 @@ def _best(
         scores = [np.log(left_out_crps(draft)) for draft, _ in drafts]
         best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + MARGIN * np.arange(len(kinds))))
     draft, tried = drafts[best] if len(kinds) > 1 and part is data else drafted(kinds[best], data)
-    names = (
-        ", ".join(f"{k}={v!r}" for k, v in kind.items()) or "likelihood='gaussian'"
-        for kind in kinds
-    )
-    gaps = sorted(
-        zip(names, (float(v - scores[best]) for v in scores), strict=True),
-        key=lambda pair: pair[1] != 0,
-    )
-    return draft.noting(observations=tuple(gaps) if kinds != [{}] else ()), tried
+    order = sorted(range(len(kinds)), key=lambda k: k != best)
+    compared = tuple((_spelled(kinds[k]), float(scores[k] - scores[best])) for k in order)
+    return draft.noting(observations=compared if kinds != [{}] else ()), tried
+
+
+def _spelled(changes: Changes) -> str:
+    return ", ".join(f"{k}={v!r}" for k, v in (changes or {"likelihood": "gaussian"}).items())
 
 
 def _with_everything(

@@ -23,14 +23,16 @@ _LEVELS, _BEYOND = np.linspace(0, 1, 33), np.geomspace(0.02, 5, 8)
 
 
 def candidates(data: Data) -> list[dict[str, Any]]:
-    """Options of `fit`, with the most restrictive first. The last suits any values."""
+    """Options of `fit`, with the most restrictive first."""
     y = data.y[data.observed]
     is_whole, has_zeros = (y == y.round()).all(), np.mean(y == 0) >= PILED
     plain: list[dict] = [{}] if (bounds := _bounds(y)) is None else [{"bounds": bounds}, {}]
-    if data.trials is not None or (np.isin(y, [0, 1]).all() and data.exposure is None):
-        return [{"likelihood": "binomial"}, {}]
+    if data.trials is not None:
+        return [{"likelihood": "binomial"}]
     if data.exposure is not None:
-        return [{"likelihood": "negative_binomial" if is_whole else "hurdle"}, {}]
+        return [{"likelihood": "negative_binomial" if is_whole else "hurdle"}]
+    if np.isin(y, [0, 1]).all():
+        return [{"likelihood": "binomial"}, {}]
     if y.min() < 0 or (bounds and bounds[1]):
         return plain
     is_count = is_whole and (has_zeros or np.median(y) <= MOST_COUNT)
@@ -53,10 +55,12 @@ def _bounds(y: np.ndarray) -> tuple[float | None, float | None] | None:
 def left_out_crps(draft: Draft) -> float:
     """Of each value given the others. Unlike a log score, it weighs a mass against a density."""
     found, cavities = pointwise.left_out(Site(draft.model, "y"), take(draft.mode.draw, None))
-    y = found.values[0]
-    edges = np.unique(np.r_[np.quantile(y, _LEVELS), np.linspace(y.min(), y.max(), len(_LEVELS))])
-    if (y == y.round()).all():
+    y, own = found.values[0], draft.problem.own[0]
+    edges = np.unique(
+        np.r_[np.quantile(y[own], _LEVELS), y[own].min() + (span := np.ptp(y[own])) * _LEVELS]
+    )
+    if (y[own] % 1 == 0).all():
         edges = np.unique(np.r_[edges.round(), edges.round() + 1])
-    edges = np.r_[edges[0] - np.ptp(y) * _BEYOND[::-1], edges, edges[-1] + np.ptp(y) * _BEYOND]
+    edges = np.r_[edges[0] - span * _BEYOND[::-1], edges, edges[-1] + span * _BEYOND]
     squares = [(cavities.exceedance(v) - (y > v)) ** 2 for v in (edges[1:] + edges[:-1]) / 2]
-    return float((np.diff(edges) @ squares)[draft.model.observed].mean())
+    return float((np.diff(edges) @ squares)[own].mean())

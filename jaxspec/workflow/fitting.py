@@ -78,7 +78,10 @@ def fit(
 ) -> Fit:
     """Fit y = a linear mean + a Gaussian field + noise.
 
-    Priors and knots are scaled to the data, so any units will do.
+    Priors and knots are scaled to the data, so any units will do::
+
+        fit = js.fit(table[["x", "y"]], table["zinc"], covariates=table[["dist"]], log=True)
+        fit.predict(targets).interval(0.9)
 
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.

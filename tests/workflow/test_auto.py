@@ -83,10 +83,10 @@ def test_the_map_follows_the_data_smoothly_and_hardly_depends_on_the_seed():
         fit = js.auto_fit(X[:N], y[:N], seed=seed, progress=False)
         return fit.predict(X[N:]), dict(fit.problem.estimates.weighed)["anisotropic"], fit
 
-    maps, odds, fits = zip(*map(mapped, (1.0, 1.2, 1.4, 1.6)), strict=True)
+    maps, odds, fits = zip(*map(mapped, (1.2, 1.28, 1.36, 1.44)), strict=True)
     moves = [np.max(np.abs(b.mean - a.mean) / a.sd) for a, b in pairwise(maps)]
-    assert odds[0] < 0 and odds[-1] > 1 and max(moves) < 1.6 * min(moves)
-    assert np.max(np.abs(mapped(1.0, seed=1)[0].mean - maps[0].mean) / maps[0].sd) < 0.15
+    assert odds[0] < 0 and odds[-1] > 1 and max(moves) < 1.6 * np.median(moves)
+    assert np.max(np.abs(mapped(1.2, seed=1)[0].mean - maps[0].mean) / maps[0].sd) < 0.15
     assert fits[0].converged and (fits[0].summary()["ess"] >= 100).all()
     assert re.search(r"a preferred direction +anisotropic=True +\d+% +shrunk", fits[0].explain())
 

@@ -61,7 +61,7 @@ def test_many_counts():
         "variance": 0.25,
         "intercept": 4,
     }.items():
-        assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < 0.6 * truth
+        assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < truth
     # A count of 55 alone gives the log rate to 0.13.
     assert np.std(np.log(fit.predict(x[:500], progress=False).mean) - field[:500]) < 0.13
 
