@@ -95,28 +95,33 @@ def held_out(data: Split, kernel: str, options: Row) -> Row:
     )
 
 
-def both_kernels(x: np.ndarray, y: np.ndarray, groups: np.ndarray, **options: object) -> list[Row]:
+def both_kernels(
+    x: np.ndarray, y: np.ndarray, groups: np.ndarray, kernels: list[str], **options: object
+) -> list[Row]:
     """Hold out a tenth of the groups whole, since rows next to each other are near copies."""
     out = np.random.default_rng(0).random(groups.max() + 1)[groups] < 0.1
     data = Split(x[~out], y[~out], x[out], y[out])
-    return [in_own_process(held_out, data, kernel, options) for kernel in ("spline", "matern")]
+    return [in_own_process(held_out, data, kernel, options) for kernel in kernels]
 
 
 def soundings(args: argparse.Namespace) -> list[Row]:
     table = np.loadtxt(args.data / "wild/tut_ship.xyz")
-    return both_kernels(table[:, :2], table[:, 2], np.arange(len(table)) // 20, lonlat=True)
+    return both_kernels(
+        table[:, :2], table[:, 2], np.arange(len(table)) // 20, args.kernels, lonlat=True
+    )
 
 
 def drill_holes(args: argparse.Namespace) -> list[Row]:
     table = pd.read_csv(args.data / "oilsands_3d.csv")
     x, holes = table[["east", "north", "elevation"]].to_numpy(), pd.factorize(table["hole"])[0]
-    return both_kernels(x, table["bitumen"].to_numpy(), holes, anisotropic=True)
+    return both_kernels(x, table["bitumen"].to_numpy(), holes, args.kernels, anisotropic=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="has oilsands_3d.csv and wild/")
     parser.add_argument("--datasets", type=int, default=40, help="for the coverage")
+    parser.add_argument("--kernels", nargs="+", default=["spline", "matern"])
     run_parts("large", parser, scaling, whole_maps, coverage, sparse, soundings, drill_holes)
 
 

@@ -145,7 +145,7 @@ class Options:
         "and then laplace. The first two sample until R-hat ≤ 1.01, and bulk and tail ESS ≥ 400, "
         "for every parameter. independence resamples weighted draws, and hands over to nuts if "
         "too few count. laplace is the same importance sampler, stopped once 100 count; above "
-        "about 5,000 values it is a normal approximation, checked at a few draws. "
+        "about 5,000 values it is a normal approximation, checked at each draw. "
         "metropolis is Ensley's random walk, which redraws the frequencies at each step.",
     )
     num_chains: int = option(

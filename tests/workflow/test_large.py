@@ -38,7 +38,7 @@ def test_a_long_series(tmp_path, capsys):
     y, seen = 5 + field + 0.3 * rng.normal(size=len(x)), rng.random(len(x)) < 0.9
     fit = js.fit(x[seen], y[seen], kernel="exponential", num_neighbors=6)
     assert "solver='grid', num_neighbors=6, method='laplace'" in capsys.readouterr().err
-    assert fit.converged and fit.diagnostics["misfit"] < 1e-4
+    assert fit.converged and fit.diagnostics["screened_out"] == 0
     for name, truth in {"length_scale": 20, "variance": 1, "noise": 0.09, "intercept": 5}.items():
         assert abs(fit.draws[name].mean() - truth) < 4 * fit.draws[name].std() < truth / 2
 
@@ -77,4 +77,5 @@ def test_a_normal_approximation_that_misses_is_not_called_converged():
         numpyro.sample("y", process, obs=y - y.mean())
 
     with pytest.warns(js.ConvergenceWarning, match="normal approximation is off"):
-        assert not js.sample(model, method="laplace", progress=False).converged
+        posterior = js.sample(model, method="laplace", progress=False)
+    assert not posterior.converged and np.abs(posterior.draws["shift"]).max() < 0.7

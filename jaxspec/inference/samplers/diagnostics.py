@@ -14,8 +14,7 @@ MAX_INDEFINITE_FRACTION = 0.01
 LEAST_WEIGHTED = 100
 # Noise of this size in the log-likelihood rivals its variation over the posterior.
 MAX_STANDARD_ERROR = 1.0
-# For each value. It is what an error of 3% in every predictive sd would cost.
-MAX_MISFIT = 1e-3
+MAX_SCREENED_OUT = 0.1
 # Of the variance of a term, by the basis that stands for it.
 MAX_LEFT_OUT = 0.1
 
@@ -37,11 +36,11 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
             f"{LEAST_WEIGHTED}, so intervals for parameters are rough. Raise max_draws, or use "
             "method='nuts'."
         )
-    if (misfit := diagnostics.get("misfit", 0)) > MAX_MISFIT:
+    if (share := diagnostics.get("screened_out", 0)) > MAX_SCREENED_OUT:
         found.append(
-            f"The normal approximation is off by {misfit:.2g} in log density for each value, above "
-            f"{MAX_MISFIT:g}, so its draws are unreliable. Look for outliers or skew that the "
-            "model lacks, use fewer knots, or use method='nuts'."
+            f"The normal approximation is off at {share:.0%} of its draws, which were dropped. "
+            "Predictions are usable, but intervals for parameters are not. Look for outliers or "
+            "skew that the model lacks, or use fewer knots."
         )
     if diagnostics.get("divergences", 0) > MAX_DIVERGENT_FRACTION * np.prod(shape):
         found.append(

@@ -18,7 +18,10 @@ from jaxspec.numerics.convergence import MIN_ESS, Convergence
 from jaxspec.numerics.importance import normalized, pareto_smooth, resample
 from jaxspec.runtime.batches import stack, take
 
-_KEPT_DRAWS, _CHECKED_DRAWS, _MOST_WEIGHTED = 600, 8, 5120
+_KEPT_DRAWS, _SCREENED_DRAWS, _MOST_WEIGHTED = 600, 128, 5120
+# What a screened draw's log-likelihood may be off by. The second is for each value, and is what an
+# error of 3% in every predictive sd would cost.
+_SLACK, _SLACK_FOR_EACH = 20.0, 1e-3
 # If a smaller share of the proposals count, NUTS is cheaper.
 _LEAST_EFFICIENCY = 0.04
 
@@ -29,7 +32,7 @@ def sample_laplace(
     """Make up to `max_draws` proposals, until their weights can be trusted."""
     bar.set_description("Weighting")
     if mode.probe.num_values > _MOST_WEIGHTED:
-        return _unweighted(model, mode, rng, min(_KEPT_DRAWS, max_draws))
+        return _screened(model, mode, rng, min(_SCREENED_DRAWS, max_draws))
     (pool := Pool(model, mode, rng)).gather(LEAST_WEIGHTED, max_draws)
     count, pareto_k = pool.quality()
     kept = _resampled(pareto_smooth(pool.log_weights)[0], min(_KEPT_DRAWS, max_draws), rng)
@@ -38,20 +41,19 @@ def sample_laplace(
     return Chains(take(pool.every.draws, kept[None]), {}, diagnostics)
 
 
-def _unweighted(model: Model, mode: Mode, rng: np.random.Generator, size: int) -> Chains:
-    """Draws from the surrogate, of which a few are checked against the exact likelihood.
+def _screened(model: Model, mode: Mode, rng: np.random.Generator, size: int) -> Chains:
+    """Draws from the surrogate, less those at which it is far from the likelihood.
 
     So many values confine the parameters to a thin, curved ridge. A draw can miss it by a hair,
     and lose all its weight and none of its use.
     """
-    probe = replace(mode.probe.exact(), model=model)
-    found = mode.surrogate.placed(Whitening.of(mode, rng).draw(rng, size)[0])
-    checked = stack([mode.placed, *(take(found, k) for k in range(_CHECKED_DRAWS))])
-    errors = probe(checked.raw, keep=attrgetter("log_likelihood")) - mode.surrogate(
-        checked.features
-    )
-    misfit = np.nan_to_num(np.abs(errors[1:] - errors[0]).mean() / probe.num_values, nan=np.inf)
-    return Chains(take(found.draws, None), {}, {"misfit": misfit, "mode_shortfall": mode.shortfall})
+    probe = replace(mode.probe, model=model, is_sketch=mode.probe.has_sketch)
+    drawn = mode.surrogate.placed(Whitening.of(mode, rng).draw(rng, size - 1)[0])
+    drawn = stack([take(mode.placed, None), drawn], np.concatenate)
+    errors = probe(drawn.raw, keep=attrgetter("log_likelihood")) - mode.surrogate(drawn.features)
+    is_kept = np.abs(errors - errors[0]) < _SLACK + _SLACK_FOR_EACH * probe.num_values
+    diagnostics = {"screened_out": 1 - is_kept.mean(), "mode_shortfall": mode.shortfall}
+    return Chains(take(drawn.draws, np.flatnonzero(is_kept)[None]), {}, diagnostics)
 
 
 def sample_independently(
