@@ -65,7 +65,7 @@ def whole_maps(args: argparse.Namespace) -> list[Row]:
 def _covered(seed: int) -> Row:
     x = (rng := np.random.default_rng(seed)).random((20_500, 2))
     y = matern_field(x, 0.05, rng) + 0.3 * rng.normal(size=len(x))
-    fit, row = js.fit(x[500:], y[500:], num_knots=12, progress=False), {}
+    fit, row = js.fit(x[500:], y[500:], progress=False), {}
     for name, truth in {"variance": 1.0, "noise": 0.09}.items():
         row[name] = bool(0.05 < np.mean(fit.draws[name] < truth) < 0.95)
     covered = js.scores(fit.predict(x[:500], progress=False), y[:500], level=0.9)["covered"]

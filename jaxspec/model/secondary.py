@@ -63,12 +63,14 @@ class Coupling(eqx.Module):
     unit: Scalar
     # A value of each variable that its observation can take.
     possible: tuple[Scalar, ...]
+    num_bands: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, spec: Specification, data: Data, unit: Scalar, is_latent: bool) -> "Coupling":
         count = len(data.variable_names)
         others = tuple(Secondary.of(spec, data, k, is_latent) for k in range(1, count))
-        return cls(others, unit, tuple(data.alone(k).y.min() for k in range(count)))
+        possible = tuple(data.alone(k).y.min() for k in range(count))
+        return cls(others, unit, possible, 3 if spec.format < 3 else 6)
 
     def __call__(
         self,
@@ -80,7 +82,7 @@ class Coupling(eqx.Module):
     ) -> tuple[Kernel, Parts]:
         """All the variables, from the `first`, whose observation is still to be declared."""
         units = jnp.array([self.unit, *(other.unit for other in self.others)])
-        kernel = sample_coregional("coupling", kernel, jnp.sqrt(units))
+        kernel = sample_coregional("coupling", kernel, jnp.sqrt(units), self.num_bands)
         # Each nugget's correlation with what the variables share at a site.
         own = numpyro.sample("nugget_correlation", dist.Beta(3.0, 2.0))
         rest = numpyro.sample(

@@ -29,6 +29,8 @@ CHOICES: dict[str, Collection[str]] = {
 }
 
 
+# On large maps, more knots chase flaws in the model, and predict worse in gaps.
+FEW_KNOTS, _MANY_SITES = 12, 5000
 _DESCRIBED = (
     "anisotropic",
     "lines",
@@ -102,7 +104,10 @@ class Specification(Options):
         # A line has a frequency, an amplitude and a phase to find.
         if isinstance(options.lines, int) and 3 * options.lines >= len(x):
             raise ValueError(f"{len(x)} values cannot show {options.lines} lines. Ask for fewer.")
-        basis = SplineBasis.from_locations(x, options.num_knots)
+        is_large = x.shape[1] > 1 and len(x) > _MANY_SITES
+        basis = SplineBasis.from_locations(
+            x, options.num_knots or (FEW_KNOTS if is_large else None)
+        )
         return cls(
             knots=(float(basis.lower), float(basis.upper), basis.num_knots),
             local_knots=tuple(knot_rows(x).tolist()) if options.nonstationary else (),

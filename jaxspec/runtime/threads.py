@@ -47,18 +47,6 @@ def _on_host(function: Callable[..., Any]) -> Callable[..., Any]:
     return carried(lambda *args: jax.device_get(function(*args)))
 
 
-@contextmanager
-def meanwhile(function: Callable[..., Any], *args: Any) -> Iterator[None]:
-    """Call `function` on another core during the block, so that it is compiled when needed."""
-    if num_workers() == 1:
-        yield
-        return
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(_on_host(function), *args)
-        yield
-        future.result()
-
-
 def map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """`function` of each item, in float64, as NumPy arrays.
 

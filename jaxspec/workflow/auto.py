@@ -11,7 +11,7 @@ from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.problem import Problem
-from jaxspec.model.specification import Specification, checked
+from jaxspec.model.specification import FEW_KNOTS, Specification, checked
 from jaxspec.workflow.candidates import MARGIN, candidates, left_out_crps
 from jaxspec.workflow.draft import Draft
 from jaxspec.workflow.fitting import DATA_ARGUMENTS, check, read, sampled, searching
@@ -19,8 +19,6 @@ from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
 from jaxspec.workflow.result import Fit
 from jaxspec.workflow.weighing import starting_scales, weighed, without_the_absent
 
-# On maps. More fitted no better in gaps, and each costs an evaluation at every step.
-_KNOTS = 12
 # Rows that the observations are compared on.
 _MOST_COMPARED = 640
 
@@ -108,7 +106,8 @@ def _with_everything(
     # Between two bounds the transform is another, which has no site that turns it off.
     tried = [each for each in tried if each.option != "transform" or not is_between]
     if asked.kernel == "spline" and data.x.shape[1] > 1:
-        asked = replace(asked, num_knots=asked.num_knots or _KNOTS)
+        # Each knot costs an evaluation at every step, and more add nothing to a map.
+        asked = replace(asked, num_knots=asked.num_knots or FEW_KNOTS)
     problem = Problem(Specification.choose(asked, data, report_idle=False), data)
     fixed = tuple((each.option, None) for each in INGREDIENTS if each not in free)
     return problem.estimated(weighed=fixed, scales=starting_scales(problem, tried)), tried

@@ -40,7 +40,7 @@ def test_nuts_takes_over_from_weights_that_stay_too_heavy(monkeypatch):
         return np.full(len(log_weights), 1 / len(log_weights)), 0.9
 
     monkeypatch.setattr(adaptive, "pareto_smooth", heavy)
-    posterior = js.sample(skewed, progress=False)
+    posterior = js.sample(skewed, max_draws=600, progress=False)
     assert len(set(sizes)) > 3 and "gradients" in posterior.diagnostics
     assert posterior.diagnostics["tail_ess"] >= 400
     assert_is_the_gamma(posterior)

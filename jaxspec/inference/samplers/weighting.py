@@ -23,7 +23,7 @@ _KEPT_DRAWS, _SCREENED_DRAWS, _MOST_WEIGHTED = 600, 128, 5120
 # error of 3% in every predictive sd would cost.
 _SLACK, _SLACK_FOR_EACH = 20.0, 1e-3
 # If a smaller share of the proposals count, NUTS is cheaper.
-_LEAST_EFFICIENCY = 0.04
+_LEAST_EFFICIENCY = 0.025
 
 
 def sample_laplace(
@@ -67,18 +67,22 @@ def sample_independently(
     pool, wanted, most = Pool(model, mode, rng), float(LEAST_WEIGHTED), num_chains * max_draws
     # Under a cap this low, NUTS could not converge either.
     is_short = most < 2 * MIN_ESS
-    while pool.gather(wanted, min(int(wanted / _LEAST_EFFICIENCY), 2 * most)) or is_short:
+    while True:
+        is_enough = pool.gather(wanted, min(int(wanted / _LEAST_EFFICIENCY), 2 * most))
         count, pareto_k = pool.quality()
-        if count >= MIN_ESS or is_short:
-            size = int(np.clip(count / num_chains, min(MIN_ESS / 4, max_draws), max_draws))
+        if (is_enough and count >= MIN_ESS) or is_short:
+            # Twice as many as count, so that resampling adds little noise of its own.
+            size = int(np.clip(2 * count / num_chains, min(MIN_ESS / 4, max_draws), max_draws))
             shares = (np.arange(k, pool.size, num_chains) for k in range(num_chains))
             rows = [v[_resampled(normalized(pool.log_weights[v]), size, rng)] for v in shares]
             found = take(pool.every, np.array(rows))
             bar.set_postfix_str(str(convergence := Convergence.of(found.draws)))
-            if convergence.reached or size == max_draws:
+            if convergence.reached or size == max_draws or (is_short and pool.size >= 2 * most):
                 diagnostics = convergence._asdict() | {"pareto_k": pareto_k, "proposals": pool.size}
                 return Chains(found.draws, {"lp": found.log_density}, diagnostics)
-        wanted = max(1.2 * count, min(3 * count, 2.5 * MIN_ESS))
+        if not is_short and (count < _LEAST_EFFICIENCY * pool.size or pool.size >= 2 * most):
+            break
+        wanted = max(1.2 * count, min(3 * count, 2 * MIN_ESS))
     return run_nuts(model, pool.whitening, rng, bar, num_chains, max_draws)._replace(
         taken_over_by="nuts"
     )
