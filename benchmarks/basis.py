@@ -22,7 +22,7 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import potential_energy
 
 import jaxspec as js
-from benchmarks.harness import Row, in_own_process, run_parts, time_calls
+from benchmarks.harness import Row, in_own_process, kept, run_parts, time_calls
 from benchmarks.truths import matern_field
 from jaxspec.inference.sites import site_shapes
 
@@ -143,7 +143,7 @@ def terms(args: argparse.Namespace) -> list[Row]:
 
 
 def field(args: argparse.Namespace) -> list[Row]:
-    return [in_own_process(rate, name, 2000, 25, False) for name in args.contenders]
+    return [kept(f"basis/{k}", in_own_process, rate, k, 2000, 25, False) for k in args.contenders]
 
 
 def gradients(args: argparse.Namespace) -> list[Row]:
