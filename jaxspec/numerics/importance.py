@@ -43,8 +43,10 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     weights = normalized(log_weights)
     size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
     cut, *tail = np.argsort(weights)[-size - 1 :]
-    excess = weights[tail] - weights[cut]
-    if size < 5 or excess[size // 4] <= 0:
+    # Resampled draws repeat, so some may tie with the cut.
+    tail = [row for row in tail if weights[row] > weights[cut]]
+    excess, size = weights[tail] - weights[cut], len(tail)
+    if size < 5:
         return weights, 0.0 if np.ptp(weights) == 0 else np.inf
     k, scale = _fit_pareto(excess)
     smooth = weights[cut] + scale * special.boxcox(size / (size - 0.5 - np.arange(size)), k)
