@@ -46,7 +46,7 @@ def test_a_program_is_kept_privately_and_not_compiled_again(folder, compilations
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:50] + b"x" + b[51:]]
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:500] + b[509:499:-1] + b[510:]]
 )
 def test_a_damaged_file_is_replaced(folder, compilations, damage):
     in_a_new_life()
