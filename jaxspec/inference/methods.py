@@ -10,8 +10,9 @@ from tqdm import tqdm
 
 from jaxspec.inference.ensley.sampler import sample_metropolis
 from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.samplers.independence import sample_independently
 from jaxspec.inference.samplers.nuts import run_nuts, sample_nuts
-from jaxspec.inference.samplers.weighting import sample_independently, sample_laplace
+from jaxspec.inference.samplers.weighting import sample_laplace
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.centring import Centring, has_fields
 from jaxspec.inference.whitening.mode import Mode

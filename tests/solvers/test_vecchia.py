@@ -1,5 +1,8 @@
 """Vecchia and the grid solver where they approximate, against exact answers."""
 
+from dataclasses import replace
+
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -114,3 +117,16 @@ def test_a_cavity_is_kriging_from_each_site_s_nearest():
     for i, near in enumerate(np.argsort(-matrix)[:, :7]):
         weights = np.linalg.solve((matrix + np.diag(noise))[np.ix_(near, near)], matrix[i, near])
         assert found[i] == pytest.approx(weights @ values[near], abs=1e-10)
+
+
+def test_a_sketch_with_a_low_rank_part_is_close_to_the_whole():
+    rng, count = np.random.default_rng(0), 17_000
+    x, z = np.arange(count), rng.normal(size=count)
+    y = np.sin(x / 30) + np.cos(2 * z) + 0.3 * rng.normal(size=count)
+    kernel = js.Terms(field=js.Exponential(300.0).on("x"), bend=js.Matern(2.5, 2.0).on("z"))
+    solver = js.Vecchia(x, 2, num_knots=12)
+    field = js.GaussianProcess(kernel, {"x": x, "z": z}, noise=0.1, solver=solver)._field
+    sketch = replace(field, solver=field.solver.sketch())
+    (whole, _), (rough, errors) = (eqx.filter_jit(type(v).scored)(v, y) for v in (field, sketch))
+    assert len(errors.errors) < 0.7 * count
+    assert rough == pytest.approx(whole, abs=0.02 * count)

@@ -1,44 +1,24 @@
-"""Adaptive multiple importance sampling (Cornuet and others, 2012), with surrogates as proposals.
+"""Adaptive multiple importance sampling (Cornuet and others, 2012).
 
-Each shares the posterior's priors, so a weight needs only likelihoods. Every draw so far is
-weighted against the average of every proposal so far, so none is wasted.
+Every draw so far is weighted against the average of every proposal so far, so none is wasted.
 """
 
 from dataclasses import replace
-from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxspec.arrays.types import Matrix, Records, Vector
+from jaxspec.arrays.types import Vector
+from jaxspec.inference.samplers.frames import Frame, Located, Visited
 from jaxspec.inference.sites import Model
-from jaxspec.inference.whitening.marginal import Whitening
 from jaxspec.inference.whitening.mode import Mode
-from jaxspec.inference.whitening.regression import regressed
-from jaxspec.numerics.importance import (
-    MAX_PARETO_K,
-    effective_size,
-    pareto_smooth,
-    resample,
-    tempered,
-)
+from jaxspec.numerics.importance import MAX_PARETO_K, effective_size, pareto_smooth, tempered
 from jaxspec.runtime.batches import stack
 
-# The least draws in a round; and the least that count, and the most, to fit a surrogate to.
-ROUND, _LEAST_FITTED, _FITTED = 96, 40, 512
-# The power of the likelihood in the proposal that covers the tails.
-_WIDE = 0.75
-
-
-class Proposed(NamedTuple):
-    """Draws of the parameters, as the model and as a surrogate sees them."""
-
-    draws: Records
-    raw: Matrix
-    features: Matrix
-    log_likelihood: Vector
-    log_density: Vector
+# The least draws in a round, and the least that count where frames are matched to them.
+ROUND, _LEAST_MATCHED = 96, 40
+# Of a round, for each frame.
+_LEAST_SHARE = 0.2
 
 
 class Pool:
@@ -46,24 +26,24 @@ class Pool:
 
     def __init__(self, model: Model, mode: Mode, rng: np.random.Generator) -> None:
         self.probe, self.rng = replace(mode.probe.exact(), model=model), rng
-        self.whitening = self._wide = Whitening.of(mode, rng)
-        self._proposals: list[tuple[Whitening, float]] = []
-        self._rounds: list[Proposed] = []
-        # The log of the sum, over the proposals, of its number of draws times its density.
-        self._log_total = np.zeros(0)
+        self.frames = Frame.pair(mode, rng)
+        self._proposals: list[tuple[int, Frame, float]] = []
+        self._rounds: list[tuple[Visited, list[Located]]] = []
+        # For each frame and draw: the log of the sum, over its proposals, of size times density.
+        self._log_totals = np.zeros((2, 0))
 
     @property
     def size(self) -> int:
-        return len(self._log_total)
+        return self._log_totals.shape[1]
 
     @property
-    def every(self) -> Proposed:
+    def every(self) -> tuple[Visited, list[Located]]:
         self._rounds = [stack(self._rounds, np.concatenate)]
         return self._rounds[0]
 
     @property
     def log_weights(self) -> Vector:
-        return self.every.log_likelihood - self._log_total
+        return self.every[0].log_density - np.logaddexp(*self._log_totals)
 
     def quality(self) -> tuple[float, float]:
         """How many draws count, and their weights' Pareto k."""
@@ -79,49 +59,35 @@ class Pool:
             lacking = self.size * (wanted / count - 1) if 0 < count < wanted else self.size
             self.grow(min(max(ROUND, int(min(lacking, self.size / 3))), max(most - self.size, 2)))
 
+    def match(self) -> Vector:
+        """Match the frames to the draws. While few count, the weights returned are flattened."""
+        weights, _ = tempered(self.log_weights, min(_LEAST_MATCHED, self.size / 2))
+        self.frames = [
+            frame.matched(located.position, weights, effective_size(weights))
+            for frame, located in zip(self.frames, self.every[1], strict=True)
+        ]
+        return weights
+
     def grow(self, size: int) -> None:
-        """Half from a surrogate for the bulk, and half from one for where draws are too few."""
-        if self.size:
-            self.whitening, self._wide = (
-                self._adapted(self.whitening, 1),
-                self._adapted(self._wide, 2),
-            )
-        self._add(self.whitening, size - size // 2)
-        self._add(self._wide.following(self._wide.surrogate.powered(_WIDE), self.rng), size // 2)
+        """Each frame's share is that of the posterior which it accounts for."""
+        if not self.size:
+            return self._add(0, size)
+        weights = self.match()
+        centred, plain = (f.white_at(v)[1] for f, v in zip(self.frames, self.every[1], strict=True))
+        share = np.nan_to_num(special.expit(centred - plain)) @ weights
+        count = int(np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE) * size) or 1
+        self._add(0, count)
+        self._add(1, size - count)
 
-    def _adapted(self, whitening: Whitening, power: float) -> Whitening:
-        """Squared weights aim at where the variance of the estimates comes from."""
-        # While few draws count, flattened weights move the proposal by steps.
-        least = min(max(_LEAST_FITTED, self.size / 4), _FITTED / 2, self.size / 2) / power
-        weights, _ = tempered(np.multiply(power, self.log_weights), least)
-        rows = np.flatnonzero(weights > 1e-3 / self.size)
-        if len(rows) > _FITTED:
-            rows, weights = np.unique(resample(weights, _FITTED, self.rng), return_counts=True)
-        else:
-            weights = weights[rows]
-        every = self.every
-        fitted = regressed(
-            whitening.surrogate,
-            every.features[rows],
-            every.log_likelihood[rows],
-            weights / weights.sum(),
-        )
-        return whitening.following(fitted, self.rng)
-
-    def _add(self, whitening: Whitening, size: int) -> None:
-        positions, log_mass = whitening.draw(self.rng, size)
-        draws, raw, features = whitening.surrogate.placed(
-            positions, attrgetter(*Proposed._fields[:3])
-        )
-        logs = np.array(self.probe(raw, keep=attrgetter(*Proposed._fields[3:])))
-        logs = np.where(np.isfinite(logs), logs, -np.inf)
-        self._proposals.append((whitening, shift := np.log(size) - log_mass))
+    def _add(self, index: int, size: int) -> None:
+        frame = self.frames[index]
+        visited, _ = frame.visit(self.probe, frame.drawn(size, self.rng))
         if self.size:
-            self._log_total = np.logaddexp(
-                self._log_total, whitening.surrogate(self.every.features) + shift
-            )
-        own = special.logsumexp(
-            [each.surrogate(features) + shift for each, shift in self._proposals], 0
-        )
-        self._log_total = np.append(self._log_total, own)
-        self._rounds.append(Proposed(draws, raw, features, *logs))
+            more = frame.white_at(self.every[1][index])[1] + np.log(size)
+            self._log_totals[index] = np.logaddexp(self._log_totals[index], more)
+        self._proposals.append((index, frame, np.log(size)))
+        located, own = [each.locate(visited) for each in self.frames], np.full((2, size), -np.inf)
+        for k, each, shift in self._proposals:
+            own[k] = np.logaddexp(own[k], each.white_at(located[k])[1] + shift)
+        self._log_totals = np.hstack([self._log_totals, own])
+        self._rounds.append((visited, located))

@@ -33,7 +33,6 @@ def sample_until_converged(
     draw: Callable[[], tuple[Records, Records]],
     bar: tqdm,
     max_draws: int,
-    is_finished: Callable[[Convergence], bool] = lambda convergence: convergence.reached,
 ) -> Chains:
     """Call `draw` for blocks of (parameters, sampler statistics), up to `max_draws` a chain."""
     blocks, count, goal = [], 0, min(_MIN_DRAWS, max_draws)
@@ -52,7 +51,7 @@ def sample_until_converged(
         )
         convergence = Convergence.of(draws)
         bar.set_postfix_str(str(convergence))
-        if is_finished(convergence) or goal == max_draws:
+        if convergence.reached or goal == max_draws:
             diagnostics = convergence._asdict()
             if "diverging" in statistics:
                 diagnostics["divergences"] = int(statistics["diverging"].sum())

@@ -24,9 +24,9 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
     found = []
     if "r_hat" in diagnostics and not (convergence := Convergence.among(diagnostics)).reached:
         found.append(
-            f"The chains had not converged at the cap of {shape[1]} draws each: {convergence}, "
-            f"against at most {MAX_R_HAT} and at least {MIN_ESS}. Raise max_draws; if that "
-            "fails, look for a trend, skew or outliers that the model lacks."
+            f"The chains had not converged at their cap: {convergence}, against at most "
+            f"{MAX_R_HAT} and at least {MIN_ESS}. Raise max_draws; if that fails, look for a "
+            "trend, skew or outliers that the model lacks."
         )
     # Fits of formats 1 and 2 do not record their proposals, and keep their verdicts.
     is_weighted = "proposals" in diagnostics and "r_hat" not in diagnostics
@@ -34,7 +34,7 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
         found.append(
             f"Only {diagnostics['ess']:.0f} of the weighted draws count, against at least "
             f"{LEAST_WEIGHTED}, so intervals for parameters are rough. Raise max_draws, or use "
-            "method='nuts'."
+            "method='independence'."
         )
     if (share := diagnostics.get("screened_out", 0)) > MAX_SCREENED_OUT:
         found.append(
@@ -51,7 +51,8 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
     if diagnostics.get("pareto_k", 0) > MAX_PARETO_K:
         found.append(
             f"The Laplace approximation has Pareto k = {diagnostics['pareto_k']:.2f}, above "
-            f"{MAX_PARETO_K}, so its intervals for parameters are unreliable. Use method='nuts'."
+            f"{MAX_PARETO_K}, so its intervals for parameters are unreliable. Use "
+            "method='independence'."
         )
     # Fits of formats 1 and 2 may record this.
     if diagnostics.get("damping", 0) > 1:

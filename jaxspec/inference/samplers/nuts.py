@@ -12,9 +12,9 @@ from numpyro.infer.util import ParamInfo
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Indices, Matrix, Records, Scalar, Vector
-from jaxspec.inference.samplers.adaptive import ROUND, Pool
 from jaxspec.inference.samplers.chains import BLOCK, Chains, join, sample_until_converged
 from jaxspec.inference.samplers.diagnostics import MAX_DIVERGENT_FRACTION
+from jaxspec.inference.samplers.walkers import Walkers
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.centring import Centring
 from jaxspec.inference.whitening.marginal import Whitening
@@ -23,6 +23,8 @@ from jaxspec.runtime.batches import map_rows, stack
 from jaxspec.runtime.device import plan
 
 _MAX_TREE_DEPTH = 8
+# Proposals that go to finding the coordinates.
+_SCOUTING = 2000
 _MIN_WARMUP_BLOCKS, _MAX_WARMUP_BLOCKS = 2, 4
 # The second is for a posterior that diverges at the first.
 _ACCEPTANCES = 0.85, 0.96
@@ -159,8 +161,10 @@ def sample_nuts(
     model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
 ) -> Chains:
     """Run NUTS on the whitened posterior, until it converges or each chain has `max_draws`."""
-    (pool := Pool(model, mode, rng)).gather(ROUND, min(4 * ROUND, max_draws))
-    return run_nuts(model, pool.whitening, rng, bar, num_chains, max_draws)
+    walkers = Walkers(model, mode, rng, num_chains, min(_SCOUTING, num_chains * max_draws))
+    while not walkers.is_spent:
+        walkers.advance()
+    return run_nuts(model, walkers.whitening, rng, bar, num_chains, max_draws)
 
 
 def run_nuts(

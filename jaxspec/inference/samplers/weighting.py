@@ -1,4 +1,4 @@
-"""The methods "laplace" and "independence": sampling-importance-resampling from a `Pool`."""
+"""The method "laplace": sampling-importance-resampling from a `Pool`."""
 
 from dataclasses import replace
 from operator import attrgetter
@@ -10,20 +10,16 @@ from jaxspec.arrays.types import Indices, Vector
 from jaxspec.inference.samplers.adaptive import Pool
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import LEAST_WEIGHTED
-from jaxspec.inference.samplers.nuts import run_nuts
 from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.marginal import Whitening
 from jaxspec.inference.whitening.mode import Mode
-from jaxspec.numerics.convergence import MIN_ESS, Convergence
-from jaxspec.numerics.importance import normalized, pareto_smooth, resample
+from jaxspec.numerics.importance import pareto_smooth, resample
 from jaxspec.runtime.batches import stack, take
 
 _KEPT_DRAWS, _SCREENED_DRAWS, _MOST_WEIGHTED = 600, 128, 5120
 # What a screened draw's log-likelihood may be off by. The second is for each value, and is what an
 # error of 3% in every predictive sd would cost.
 _SLACK, _SLACK_FOR_EACH = 20.0, 1e-3
-# If a smaller share of the proposals count, NUTS is cheaper.
-_LEAST_EFFICIENCY = 0.025
 
 
 def sample_laplace(
@@ -38,7 +34,7 @@ def sample_laplace(
     kept = _resampled(pareto_smooth(pool.log_weights)[0], min(_KEPT_DRAWS, max_draws), rng)
     diagnostics = {"ess": min(count, len(kept)), "pareto_k": pareto_k, "proposals": pool.size}
     diagnostics["mode_shortfall"] = mode.shortfall
-    return Chains(take(pool.every.draws, kept[None]), {}, diagnostics)
+    return Chains(take(pool.every[0].draws, kept[None]), {}, diagnostics)
 
 
 def _screened(model: Model, mode: Mode, rng: np.random.Generator, size: int) -> Chains:
@@ -48,44 +44,12 @@ def _screened(model: Model, mode: Mode, rng: np.random.Generator, size: int) -> 
     and lose all its weight and none of its use.
     """
     probe = replace(mode.probe, model=model, is_sketch=mode.probe.has_sketch)
-    drawn = mode.surrogate.placed(Whitening.of(mode, rng).draw(rng, size - 1)[0])
+    drawn = mode.surrogate.placed(Whitening.of(mode, rng).draw(rng, size - 1))
     drawn = stack([take(mode.placed, None), drawn], np.concatenate)
     errors = probe(drawn.raw, keep=attrgetter("log_likelihood")) - mode.surrogate(drawn.features)
     is_kept = np.abs(errors - errors[0]) < _SLACK + _SLACK_FOR_EACH * probe.num_values
     diagnostics = {"screened_out": 1 - is_kept.mean(), "mode_shortfall": mode.shortfall}
     return Chains(take(drawn.draws, np.flatnonzero(is_kept)[None]), {}, diagnostics)
-
-
-def sample_independently(
-    model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
-) -> Chains:
-    """Each chain is resampled from its own share of the pool, so that R-hat compares them.
-
-    NUTS takes over if too few of the proposals count.
-    """
-    bar.set_description("Weighting")
-    pool, wanted, most = Pool(model, mode, rng), float(LEAST_WEIGHTED), num_chains * max_draws
-    # Under a cap this low, NUTS could not converge either.
-    is_short = most < 2 * MIN_ESS
-    while True:
-        is_enough = pool.gather(wanted, min(int(wanted / _LEAST_EFFICIENCY), 2 * most))
-        count, pareto_k = pool.quality()
-        if (is_enough and count >= MIN_ESS) or is_short:
-            # Twice as many as count, so that resampling adds little noise of its own.
-            size = int(np.clip(2 * count / num_chains, min(MIN_ESS / 4, max_draws), max_draws))
-            shares = (np.arange(k, pool.size, num_chains) for k in range(num_chains))
-            rows = [v[_resampled(normalized(pool.log_weights[v]), size, rng)] for v in shares]
-            found = take(pool.every, np.array(rows))
-            bar.set_postfix_str(str(convergence := Convergence.of(found.draws)))
-            if convergence.reached or size == max_draws or (is_short and pool.size >= 2 * most):
-                diagnostics = convergence._asdict() | {"pareto_k": pareto_k, "proposals": pool.size}
-                return Chains(found.draws, {"lp": found.log_density}, diagnostics)
-        if not is_short and (count < _LEAST_EFFICIENCY * pool.size or pool.size >= 2 * most):
-            break
-        wanted = max(1.2 * count, min(3 * count, 2 * MIN_ESS))
-    return run_nuts(model, pool.whitening, rng, bar, num_chains, max_draws)._replace(
-        taken_over_by="nuts"
-    )
 
 
 def _resampled(weights: Vector, size: int, rng: np.random.Generator) -> Indices:

@@ -8,9 +8,6 @@ values, the *features* that the likelihood depends on are affine in the inner va
 - the other sites, with a kernel's log variance less the log of its spectrum's mass, because data
   determine the height of the spectrum far better than its integral;
 - the noise variance, on a linear scale, because data often cannot tell it from zero.
-
-The outer values themselves end the list. A surrogate that is fitted to draws can then allow for
-how the rest of the likelihood's shape goes with them.
 """
 
 from collections.abc import Callable
@@ -101,8 +98,12 @@ class Coordinates(eqx.Module):
 
     def start_point(self) -> Vector:
         """`start` as a point."""
-        shift = self.start_log_masses @ self.variance_directions
-        return self.point.join(self.start) - np.pad(shift, (self.point.size - len(shift), 0))
+        return self.point.join(self.start) - self.shift(self.start_log_masses)
+
+    def shift(self, log_masses: Floats) -> Floats:
+        """What the spectra's masses add to a point."""
+        before = self.point.size - self.others.size
+        return log_masses @ np.pad(self.variance_directions, [(0, 0), (before, 0)])
 
     def _scale(self, name: str, values: Draw) -> Scalar:
         return jnp.exp(self.scaled[name] @ self.hyperparameters.join(values))
@@ -125,7 +126,7 @@ class Coordinates(eqx.Module):
 
     def units(self, features: Vector) -> Vector:
         """A sizeable change in each feature: 1, or for a noise variance its own size."""
-        return np.where(self.is_noise, features[: self.num_features] + _LEAST_NOISE_UNIT, 1.0)
+        return np.where(self.is_noise, features + _LEAST_NOISE_UNIT, 1.0)
 
     def conditional(self, model: Model, outer: Vector) -> Conditional:
         values = self.start | self.outer.split(outer)
@@ -138,28 +139,27 @@ class Coordinates(eqx.Module):
         size, others = self.innovations.size, self.others.size
         centre, push, log_prior = jax.linearize(coefficients, jnp.zeros(size), has_aux=True)
         factor = jax.vmap(push, out_axes=1)(jnp.eye(size))
-        offset = jnp.concatenate([centre, jnp.zeros(others), self.noise_features(outer), outer])
-        slope = block_diag(factor, jnp.eye(others + self.noises.size + len(outer), others))
+        offset = jnp.concatenate([centre, jnp.zeros(others), self.noise_features(outer)])
+        slope = block_diag(factor, jnp.eye(others + self.noises.size, others))
         return Conditional(offset, slope, log_prior)
 
     def site_values(self, model: Model, outer: Vector, inner: Vector) -> Draw:
         """The unconstrained value of each site. The map from (outer, inner) keeps volume."""
         values = self.outer.split(outer) | self.innovations.split(inner)
-        return values | self.others.split(
-            inner[self.innovations.size :] + self.shift(model, values)
-        )
+        shift = self.log_masses(model, values) @ self.variance_directions
+        return values | self.others.split(inner[self.innovations.size :] + shift)
 
-    def shift(self, model: Model, values: Draw) -> Vector:
-        """What the spectra's masses add to the other sites."""
+    def log_masses(self, model: Model, values: Draw) -> Vector:
+        """Those of the spectra, which shift the other sites."""
         if not len(self.variance_directions):
-            return jnp.zeros(self.others.size)
-        return _log_masses(run_at(model, self.start | values)) @ self.variance_directions
+            return jnp.zeros(0)
+        return _log_masses(run_at(model, self.start | values))
 
     def nudged(
         self, raw: Vector, features: Vector, mass_slopes: Matrix, steps: Vector
     ) -> tuple[Matrix, Callable[[Matrix], Matrix]]:
         """`raw`, and then with a step in each feature; and the chain rule for gradients there."""
-        size, is_noise, features = self.coefficients.size, self.is_noise, features[: len(steps)]
+        size, is_noise = self.coefficients.size, self.is_noise
         chain, moves = np.eye(len(steps)), np.eye(len(steps) + 1, len(steps), -1) * steps
         chain[size : size + self.others.size, :size] = mass_slopes
         rates = np.ones(moves.shape)

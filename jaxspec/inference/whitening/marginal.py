@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 from jaxspec.arrays.checks import array_module
 from jaxspec.arrays.types import Draw, Floats, Matrix, Points, Records, Scalar, Vector
@@ -28,6 +28,7 @@ _CANDIDATES = 8
 _SCORES = np.linspace(-2.4, 2.4, 13)
 # The least share of the average slope that the map keeps, so that no tail is cut short.
 _LEAST_SLOPE = 0.2
+_NEWTON_STEPS = 60
 # The least share of a round's draws that must count, for their quantiles to be usable.
 _LEAST_EFFICIENCY = 1 / 12
 
@@ -49,25 +50,52 @@ class SkewedNormal(eqx.Module):
 
     def __call__(self, white: Points) -> tuple[Points, Floats]:
         """The values for standard normals `(..., d)`, and the log Jacobian."""
-        xp, (_, b, c, d) = array_module(self, white), self.coefficients
-        terms = _terms(t := white @ self.root.T)
-        slope = b + 2 * (c * terms[..., 2] - d * terms[..., 3]) / xp.sqrt(1 + t**2)
-        return (terms * self.coefficients.T).sum(-1), xp.log(slope * self.root.diagonal()).sum(-1)
+        values, slope = self._skewed(white @ self.root.T)
+        return values, array_module(slope).log(slope * self.root.diagonal()).sum(-1)
+
+    def _skewed(self, t: Floats) -> tuple[Floats, Floats]:
+        """The values, and their slopes."""
+        terms, (_, b, c, d) = _terms(t), self.coefficients
+        slope = b + 2 * (c * terms[..., 2] - d * terms[..., 3]) / (1 + t**2) ** 0.5
+        return (terms * self.coefficients.T).sum(-1), slope
+
+    def scores(self, values: Matrix) -> Matrix:
+        """The t of each value. Newton's method starts beyond it, and so cannot overshoot."""
+        a, b = self.coefficients[:2]
+        t = (values - a) / b
+        for _ in range(_NEWTON_STEPS):
+            found, slope = self._skewed(t)
+            t -= (step := (found - values) / slope)
+            if not (np.abs(step) > 1e-10).any():
+                break
+        return t
+
+    def inverse(self, values: Matrix) -> tuple[Matrix, Vector]:
+        """The standard normals for rows of values, and the log Jacobian of `__call__` there."""
+        scores = self.scores(values)
+        white = linalg.solve_triangular(self.root, scores.T, lower=True, check_finite=False).T
+        return white, self(white)[1]
+
+    def padded(self, count: int) -> "SkewedNormal":
+        """With this many standard normals after its own values."""
+        more = np.outer([0.0, 1.0, 0.0, 0.0], np.ones(count))
+        return SkewedNormal(
+            np.hstack([self.coefficients, more]), linalg.block_diag(self.root, np.eye(count))
+        )
 
     @classmethod
     def matching(cls, values: Matrix, weights: Vector) -> "SkewedNormal":
         """The one that is closest in its quantiles and correlations to a weighted sample."""
-        terms, grid = _terms(_SCORES), np.linspace(-6, 6, 121)
-        levels = special.ndtr(_SCORES)
-        quantiles = np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
-        fits, scores = [], []
-        for column, wanted in zip(values.T, quantiles.T, strict=True):
+        terms, levels = _terms(_SCORES), special.ndtr(_SCORES)
+        coefficients = np.zeros((4, size := values.shape[1]))
+        for k, column in enumerate(values.T):
+            wanted = np.quantile(column, levels, weights=weights, method="inverted_cdf")
             least = _LEAST_SLOPE * (np.ptp(wanted) / np.ptp(_SCORES) + 1e-12)
             bounds = [-np.inf, least, 0, 0], np.inf
-            fits.append(optimize.lsq_linear(terms, wanted, bounds, "bvls").x)
-            scores.append(np.interp(column, _terms(grid) @ fits[-1], grid))
-        covariance = np.atleast_2d(np.cov(scores, aweights=weights))
-        return cls(np.transpose(fits), cls.normal(values[0], covariance).root)
+            coefficients[:, k] = optimize.lsq_linear(terms, wanted, bounds, "bvls").x
+        scores = cls(coefficients, np.eye(size)).scores(values)
+        covariance = np.cov(scores.T, aweights=weights).reshape(size, size)
+        return cls(coefficients, cls.normal(values[0], covariance).root)
 
     @classmethod
     def normal(cls, mean: Vector, covariance: Matrix) -> "SkewedNormal":
@@ -120,18 +148,13 @@ class Whitening(eqx.Module):
         )
         return cls(surrogate, approximate(surrogate.log_marginal, start, rng, _DRAWS))
 
-    def following(self, surrogate: Surrogate, rng: np.random.Generator) -> "Whitening":
-        """That of a surrogate that is like this one's."""
-        return Whitening(surrogate, approximate(surrogate.log_marginal, self.marginal, rng, _DRAWS))
-
-    def draw(self, rng: np.random.Generator, size: int) -> tuple[Matrix, float]:
-        """Positions from the surrogate's own posterior, by resampling; and the log of its mass."""
-        count = max(_DRAWS, _CANDIDATES * size) if len(self.marginal.centre) else 1
+    def draw(self, rng: np.random.Generator, size: int) -> Matrix:
+        """Positions from the surrogate's own posterior, by resampling."""
+        count = _CANDIDATES * size if len(self.marginal.centre) else 1
         outer, log_proposal = _propose(self.marginal, rng, count)
-        log_weights = np.nan_to_num(self.surrogate.log_marginal(outer) - log_proposal, nan=-np.inf)
+        weights = normalized(self.surrogate.log_marginal(outer) - log_proposal)
         white = rng.normal(size=(size, self.surrogate.coordinates.num_inner))
-        rows = rng.permutation(resample(normalized(log_weights), size, rng))
-        return np.hstack([outer[rows], white]), special.logsumexp(log_weights) - np.log(count)
+        return np.hstack([outer[rng.permutation(resample(weights, size, rng))], white])
 
     @property
     def size(self) -> int:
@@ -150,7 +173,7 @@ class Whitening(eqx.Module):
 
     def position(self, white: Points) -> tuple[Points, Floats]:
         """The surrogate's position at white coordinates, and the log Jacobian."""
-        size = self.surrogate.coordinates.outer.size
+        size = len(self.marginal.root)
         outer, log_jacobian = self.marginal(white[..., :size])
         return array_module(outer).concatenate([outer, white[..., size:]], -1), log_jacobian
 

@@ -103,8 +103,8 @@ class Mode(NamedTuple):
         for count in range(_MAX_STEPS):
             expanded, height = mode._expanded()
             surrogate, last = expanded.corrected(last), expanded
-            here = surrogate.position_of(mode.outer, mode.placed.inner)
-            there, white = surrogate.outer_mode(mode.outer), here[len(mode.outer) :]
+            (white,), _ = surrogate.white_of(mode.outer[None], mode.placed.inner[None])
+            there = surrogate.outer_mode(mode.outer)
             ends = surrogate.at_outer(np.array([mode.outer, there]))
             gain, height = (
                 np.diff(ends.log_marginal)[0] + white @ white / 2,
@@ -137,7 +137,7 @@ class Mode(NamedTuple):
     def _has_noise(self) -> bool:
         """Whether any noise is over a standard error above zero."""
         squares = self.surrogate.origin**2 * self.surrogate.curvature.diagonal()
-        return bool((squares[np.flatnonzero(self.surrogate.coordinates.is_noise)] > 1).any())
+        return bool((squares[self.surrogate.coordinates.is_noise] > 1).any())
 
     def _holds(self, outer: Vector) -> bool:
         """Whether these outer values are typical of this mode."""
@@ -147,7 +147,7 @@ class Mode(NamedTuple):
     def _expanded(self) -> tuple[Surrogate, float]:
         """The surrogate here, and the log density."""
         at, placed, probe = self.surrogate.coordinates, self.placed, self.probe
-        known = self.surrogate.curvature.diagonal()[: at.num_features]
+        known = self.surrogate.curvature.diagonal()
         known = known if self.shortfall < np.inf else _DIFFERENCE**-2
         steps = _DIFFERENCE / np.sqrt(known + at.units(placed.features) ** -2.0)
         raw, chain = at.nudged(placed.raw, placed.features, placed.mass_slopes, steps)
@@ -172,8 +172,7 @@ class Mode(NamedTuple):
             log_likelihood, slope = probe.with_slope(placed.raw)
             gradient = chain(np.tile(slope, (len(raw), 1)))[0]
             height += log_likelihood - found.log_likelihood[0]
-        gradient, curvature = (np.pad(v, (0, at.outer.size)) for v in (gradient, curvature))
-        model = self.surrogate.model
-        return Surrogate(
-            model, at, placed.features, gradient, curvature, 0 * gradient
-        ).definite(), height
+        surrogate = Surrogate(
+            self.surrogate.model, at, placed.features, gradient, curvature, 0 * gradient
+        )
+        return surrogate.definite(), height

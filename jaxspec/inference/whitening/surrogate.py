@@ -18,7 +18,7 @@ from jaxspec.arrays.types import Draw, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Model, parameters, run_at
 from jaxspec.inference.whitening.coordinates import Conditional, Coordinates
 from jaxspec.numerics.ascent import LONGEST_STEP, Scoring, ascend
-from jaxspec.runtime.batches import map_rows, stack
+from jaxspec.runtime.batches import map_rows
 
 # Placing is cheap, so that many draws go in one call.
 _BATCH = 128
@@ -36,8 +36,11 @@ class Placed(NamedTuple):
     raw: Vector
     inner: Vector
     features: Vector
-    # Of `Coordinates.shift`, in the coefficients.
+    # `Coordinates.log_masses`; and the slopes of the shift that they make, in the coefficients.
+    log_masses: Vector
     mass_slopes: Matrix
+    # The way back: the standard normals for inner values that equal the position's last part.
+    white: Vector
     # Of the map from the standard normals to the inner values.
     log_jacobian: Scalar
     # The surrogate's log density of the outer values, with the inner ones integrated out.
@@ -63,7 +66,7 @@ class Surrogate(eqx.Module):
     def flat(cls, model: Model, coordinates: Coordinates) -> "Surrogate":
         """The one under which a position is the point itself."""
         at = coordinates
-        sizes = [at.coefficients.size, at.others.size, at.noises.size + at.outer.size]
+        sizes = [at.coefficients.size, at.others.size, at.noises.size]
         zero = np.zeros(sum(sizes))
         return cls(model, at, zero, zero, np.diag(np.repeat([0.0, 1.0, 0.0], sizes)), zero)
 
@@ -71,9 +74,6 @@ class Surrogate(eqx.Module):
         """The log-likelihood at each row, less that at the origin."""
         gaps = features - self.origin
         return gaps @ self.gradient - (gaps @ self.curvature * gaps).sum(-1) / 2
-
-    def powered(self, power: float) -> "Surrogate":
-        return replace(self, gradient=power * self.gradient, curvature=power * self.curvature)
 
     def definite(self) -> "Surrogate":
         """With the curvature's negative eigenvalues reversed, on a scale free of units.
@@ -91,22 +91,16 @@ class Surrogate(eqx.Module):
 
     def damped(self, damping: float) -> "Surrogate":
         """With this much more curvature in every feature, which keeps it nearer its origin."""
-        at, more = self.coordinates, np.zeros(len(self.origin))
-        errors = self.curvature.diagonal()[: at.num_features] ** -0.5
-        more[: at.num_features] = (
-            damping / np.where(at.is_noise, at.units(self.origin).clip(errors), 1) ** 2
-        )
-        return replace(self, damping=more)
+        at, errors = self.coordinates, self.curvature.diagonal() ** -0.5
+        units = np.where(at.is_noise, at.units(self.origin).clip(errors), 1)
+        return replace(self, damping=damping / units**2)
 
     def corrected(self, last: "Surrogate | None") -> "Surrogate":
         """By the BFGS formula, over a short step: the information is only the curvature's mean."""
         if last is None:
             return self
         step, change = self.origin - last.origin, last.gradient - self.gradient
-        expected, is_long = (
-            self.curvature @ step,
-            np.abs(step[: self.coordinates.num_features]).max() > 1,
-        )
+        expected, is_long = self.curvature @ step, np.abs(step).max() > 1
         if is_long or not change @ step > _LEAST_BEND * expected @ step:
             return self
         update = np.outer(change, change / (change @ step)) - np.outer(
@@ -114,7 +108,7 @@ class Surrogate(eqx.Module):
         )
         return replace(self, curvature=self.curvature + update)
 
-    def place(self, given: Conditional, white: Vector) -> tuple[Vector, Scalar, Scalar]:
+    def place(self, given: Conditional, white: Vector) -> tuple[Vector, Vector, Scalar, Scalar]:
         """Map standard normals to the inner values' conditional distribution. See `Placed`."""
         gap, slope = given.offset - self.origin, given.slope
         has_prior = np.arange(len(white)) < self.coordinates.innovations.size
@@ -125,13 +119,14 @@ class Surrogate(eqx.Module):
         pull = solve_triangular(root, slope.T @ (self.gradient - bent), lower=True)
         inner = solve_triangular(root, pull + white, lower=True, trans="T")
         at_gap = gap @ (self.gradient - bent / 2)
-        return inner, log_jacobian, given.log_prior + at_gap + pull @ pull / 2 + log_jacobian
+        log_marginal = given.log_prior + at_gap + pull @ pull / 2 + log_jacobian
+        return inner, white @ root - pull, log_jacobian, log_marginal
 
     def site_values(self, position: Vector) -> tuple[Draw, Scalar]:
         """Every site's unconstrained value at a position, and the log Jacobian."""
         at = self.coordinates
         outer, white = jnp.split(position, [at.outer.size])
-        inner, log_jacobian, _ = self.place(at.conditional(self.model, outer), white)
+        inner, _, log_jacobian, _ = self.place(at.conditional(self.model, outer), white)
         return at.site_values(self.model, outer, inner), log_jacobian
 
     def placed(self, positions: Matrix, keep: Any = None) -> Any:
@@ -142,23 +137,20 @@ class Surrogate(eqx.Module):
         """`placed`, with the inner values at their mean given each row of outer values."""
         return self.placed(np.pad(outer, [(0, 0), (0, self.coordinates.num_inner)]), keep)
 
-    def inner_given(self, outer: Vector) -> tuple[Vector, Matrix]:
-        """The mean of the inner values, and a root of their covariance."""
-        probes = np.eye((size := self.coordinates.num_inner) + 1, size, -1)
-        found = self.placed(np.hstack([np.tile(outer, (size + 1, 1)), probes]), attrgetter("inner"))
-        return found[0], (found[1:] - found[0]).T
-
     def inner_moments(self, outer: Vector) -> tuple[Vector, Matrix]:
         """Their mean and covariance, with the outer values spread about this mode."""
         curvatures, axes = np.linalg.eigh(self.outer_curvature(outer))
         steps = (axes * np.sqrt(len(outer) / curvatures)).T
-        means, roots = stack([self.inner_given(v) for v in outer + np.vstack([steps, -steps])])
-        return means.mean(0), (roots @ roots.mT).mean(0) + np.cov(means.T, bias=True)
+        spread, size = outer + np.vstack([steps, -steps]), self.coordinates.num_inner
+        units = np.tile(np.eye(size + 1, size, -1), (len(spread), 1))
+        inner = self.placed(np.hstack([spread.repeat(size + 1, 0), units]), attrgetter("inner"))
+        means, moved = np.split(inner.reshape(len(spread), size + 1, size), [1], 1)
+        within = ((moved - means).mT @ (moved - means)).mean(0)
+        return means.mean((0, 1)), within + np.cov(means[:, 0].T, bias=True)
 
-    def position_of(self, outer: Vector, inner: Vector) -> Vector:
-        """The position that leads to these values."""
-        mean, root = self.inner_given(outer)
-        return np.hstack([outer, np.linalg.solve(root, inner - mean)])
+    def white_of(self, outer: Matrix, inner: Matrix) -> tuple[Matrix, Vector]:
+        """The standard normals that lead to each row of inner values, and the log Jacobian."""
+        return self.placed(np.hstack([outer, inner]), attrgetter("white", "log_jacobian"))
 
     def log_marginal(self, outer: Matrix) -> Vector:
         """`Placed.log_marginal` at each row of outer values."""
@@ -188,11 +180,13 @@ class Surrogate(eqx.Module):
 def _place(surrogate: Surrogate, position: Vector) -> Placed:
     model, at = surrogate.model, surrogate.coordinates
     outer, white = jnp.split(position, [at.outer.size])
-    inner, *logs = surrogate.place(given := at.conditional(model, outer), white)
+    inner, *rest = surrogate.place(given := at.conditional(model, outer), white)
     trace = run_at(model, values := at.site_values(model, outer, inner))
     coefficients = at.coefficients_in(trace, values)
     raw = at.raw.join(values | at.coefficients.split(coefficients))
-    mass_slopes = jax.jacrev(lambda v: at.shift(model, at.coefficients.split(v)))(coefficients)
-    return Placed(
-        parameters(trace), raw, inner, given.offset + given.slope @ inner, mass_slopes, *logs
+    log_masses, pull_back = jax.vjp(
+        lambda v: at.log_masses(model, at.coefficients.split(v)), coefficients
     )
+    (mass_slopes,) = jax.vmap(pull_back)(at.variance_directions.T)
+    features = given.offset + given.slope @ inner
+    return Placed(parameters(trace), raw, inner, features, log_masses, mass_slopes, *rest)
