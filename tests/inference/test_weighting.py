@@ -1,15 +1,17 @@
 """The default sampler against closed forms, and its diagnostics against ArviZ's."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro import handlers
 from scipy import stats
 from scipy.signal import lfilter
 
 import jaxspec as js
-from jaxspec.inference.samplers import adaptive
+from jaxspec.inference.samplers import walkers
 from jaxspec.numerics.convergence import import_arviz, r_hat_and_ess, tail_ess
 
 
@@ -32,16 +34,10 @@ def test_a_conjugate_posterior(method):
     assert_is_the_gamma(posterior)
 
 
-def test_nuts_takes_over_from_weights_that_stay_too_heavy(monkeypatch):
-    sizes = []
-
-    def heavy(log_weights):
-        sizes.append(len(log_weights))
-        return np.full(len(log_weights), 1 / len(log_weights)), 0.9
-
-    monkeypatch.setattr(adaptive, "pareto_smooth", heavy)
+def test_nuts_takes_over_from_walkers_that_hardly_move(monkeypatch):
+    monkeypatch.setattr(walkers, "_ACCEPTANCE", 1.5)
     posterior = js.sample(skewed, max_draws=600, progress=False)
-    assert len(set(sizes)) > 3 and "gradients" in posterior.diagnostics
+    assert "gradients" in posterior.diagnostics
     assert posterior.diagnostics["tail_ess"] >= 400
     assert_is_the_gamma(posterior)
 
@@ -51,7 +47,7 @@ def test_max_draws_caps_the_work_and_too_few_are_not_converged(method):
     with pytest.warns(js.ConvergenceWarning) as told:
         posterior = js.sample(skewed, method=method, max_draws=40, progress=False)
     assert "max_draws" in str(told[0].message)
-    assert not posterior.converged and posterior.diagnostics["proposals"] <= 320
+    assert not posterior.converged and posterior.diagnostics["proposals"] <= 4 * 4 * 40
 
 
 def test_weights_find_a_group_sd_that_is_far_from_its_joint_mode():
@@ -68,6 +64,33 @@ def test_weights_find_a_group_sd_that_is_far_from_its_joint_mode():
     sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
     posterior = js.sample(model, method="laplace", progress=False)
     assert posterior.converged and abs(posterior.draws["sd"].mean() - mean) < 0.4 * sd
+
+
+def test_walkers_reach_the_tails_that_weak_data_leave_to_a_spline(optimised):
+    """The answer is by brute force: draws from the prior, weighted by their likelihood."""
+    x = np.random.default_rng(0).random((25, 2))
+    y, basis = np.sin(6 * x[:, 0]) + x[:, 1], js.SplineBasis.from_locations(x, 10)
+    y = y - y.mean() + np.random.default_rng(1).normal(0, 0.3, 25)
+
+    def model():
+        kernel = js.SpectralKernel(js.sample_spectrum("s", basis, dim=2), 2, 0.6)
+        numpyro.sample("y", js.GaussianProcess(kernel, x, noise=0.09), obs=y)
+
+    def from_prior(key):
+        trace = handlers.trace(handlers.seed(model, key)).get_trace()
+        return trace["y"]["fn"].log_prob(y), {k: trace[k]["value"] for k in names}
+
+    names, levels = ("s_tau", "s_nu", "s_length_scale"), np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    logs, prior = jax.lax.map(from_prior, jax.random.split(jax.random.key(0), 15_000))
+    weights = np.exp(logs - logs.max())
+    assert weights.sum() ** 2 / np.square(weights).sum() > 1000
+    posterior = js.sample(model, progress=False)
+    assert posterior.converged and "proposals" in posterior.diagnostics
+    errors = np.sqrt(levels * (1 - levels) * (1 / 400 + 1 / 1000))
+    for name in names:
+        quantiles = np.quantile(prior[name], levels, weights=weights, method="inverted_cdf")
+        shares = (posterior.draws[name][..., None] < quantiles).mean((0, 1))
+        assert (np.abs(shares - levels) < 3 * errors).all(), (name, shares)
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.9])

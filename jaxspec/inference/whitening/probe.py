@@ -1,4 +1,4 @@
-"""The one compiled view of a model that the search and the importance samplers need.
+"""The one compiled view of a model that the search, the weights and the walkers need.
 
 Beside the log density it gives each value's standardised one-step error and log sd. Differences of
 those give the score and the Fisher information, so no process is ever differentiated.
