@@ -7,6 +7,7 @@ Run it with that release installed: `python record.py interface` writes interfac
 import dataclasses
 import inspect
 import json
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -80,6 +81,15 @@ def interface():
         for name, command in main.commands.items()
     }
     return {"names": names, "commands": commands}
+
+
+def documented(found):
+    """Only what the manual shows is promised."""
+    pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/*.md")]
+    code = re.findall(r"`+([^`]+)`", "".join(page.read_text("utf-8") for page in pages))
+    words = set(re.findall(r"\w+", " ".join(code)))
+    names = {k: v for k, v in found["names"].items() if words.issuperset(k.split("."))}
+    return found | {"names": names}
 
 
 def cases():
@@ -277,7 +287,7 @@ if __name__ == "__main__":
 
     if sys.argv[1:] == ["interface"]:
         path = HERE / f"interface_{js.__version__}.json"
-        path.write_text(one_entry_a_line(interface()))
+        path.write_text(one_entry_a_line(documented(interface())))
     else:
         chosen = [cases, later_cases, latest_cases][FORMAT_VERSION - 1]
         record_fits(HERE / f"format_{FORMAT_VERSION}", chosen())
