@@ -84,11 +84,11 @@ def interface():
 
 
 def documented(found):
-    """Only what the manual shows is promised."""
+    """The reference lists every public name. A member is promised only if a page shows it."""
     pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/*.md")]
-    code = re.findall(r"`+([^`]+)`", "".join(page.read_text("utf-8") for page in pages))
-    words = set(re.findall(r"\w+", " ".join(code)))
-    names = {k: v for k, v in found["names"].items() if words.issuperset(k.split("."))}
+    shown = set(re.findall(r"[.`](\w+)", "".join(page.read_text("utf-8") for page in pages)))
+    public = dict(public_objects())
+    names = {k: v for k, v in found["names"].items() if k in public or k.split(".")[-1] in shown}
     return found | {"names": names}
 
 
