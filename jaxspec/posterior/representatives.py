@@ -26,7 +26,7 @@ _COUNTS = 4, 5, 6, 8, 10, 12, 16, 32, 64, 128
 _FEW = 64
 # What the pilots may be off by: the mean in sds, the sd as a share, and the mixture's kurtosis.
 # Other locations can be worse than any pilot, so these are below the 0.02 and 1% that are promised.
-_MEAN_ERROR, _SD_ERROR, _KURTOSIS_ERROR = 0.015, 0.007, 0.05
+_MEAN_ERROR, _SD_ERROR, _KURTOSIS_ERROR = 0.015, 0.006, 0.05
 # The field without its noise is wanted less often, and is far more sensitive to the draw.
 _FIELD_ALLOWANCE = 4.0
 _PARAMETER_ERROR = 0.05

@@ -19,6 +19,8 @@ from jaxspec.runtime.batches import stack
 ROUND, _LEAST_MATCHED = 96, 40
 # Of a round, for each frame.
 _LEAST_SHARE = 0.2
+# Weights cannot tell of a tail that no draw has reached, so proposals are wider than the match.
+_WIDTH = 1.3
 
 
 class Pool:
@@ -26,7 +28,7 @@ class Pool:
 
     def __init__(self, model: Model, mode: Mode, rng: np.random.Generator) -> None:
         self.probe, self.rng = replace(mode.probe.exact(), model=model), rng
-        self.frames = Frame.pair(mode, rng)
+        self.frames = [frame.widened(_WIDTH) for frame in Frame.pair(mode, rng)]
         self._proposals: list[tuple[int, Frame, float]] = []
         self._rounds: list[tuple[Visited, list[Located]]] = []
         # For each frame and draw: the log of the sum, over its proposals, of size times density.
@@ -63,7 +65,7 @@ class Pool:
         """Match the frames to the draws. While few count, the weights returned are flattened."""
         weights, _ = tempered(self.log_weights, min(_LEAST_MATCHED, self.size / 2))
         self.frames = [
-            frame.matched(located.position, weights, effective_size(weights))
+            frame.matched(located.position, weights, effective_size(weights)).widened(_WIDTH)
             for frame, located in zip(self.frames, self.every[1], strict=True)
         ]
         return weights

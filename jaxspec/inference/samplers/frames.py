@@ -21,8 +21,6 @@ from jaxspec.inference.whitening.surrogate import Surrogate
 _FREEDOM = 30
 # For each dimension, the draws that earn half the trust: in a covariance, and in a mean.
 _FOR_COVARIANCE, _FOR_MEAN = 3.0, 0.5
-# How much wider the outer values are made, while there is no trust. Few draws miss their tails.
-_WIDENING = 0.4
 
 
 class Visited(NamedTuple):
@@ -124,5 +122,10 @@ class Frame(NamedTuple):
         mean[self.standard] *= count / (count + _FOR_MEAN * self.size)
         normal = SkewedNormal.normal(mean, trust * covariance + (1 - trust) * known)
         coefficients = np.hstack([outer.coefficients, normal.coefficients[:, first:]])
-        widths = np.where(np.arange(self.size) < first, 1 + _WIDENING * (1 - trust), 1)
-        return self._replace(marginal=SkewedNormal(coefficients, widths[:, None] * normal.root))
+        return self._replace(marginal=SkewedNormal(coefficients, normal.root))
+
+    def widened(self, factor: float) -> "Frame":
+        """In the outer values."""
+        is_outer = np.arange(self.size) < self.surrogate.coordinates.outer.size
+        root = np.where(is_outer, factor, 1)[:, None] * self.marginal.root
+        return self._replace(marginal=SkewedNormal(self.marginal.coefficients, root))

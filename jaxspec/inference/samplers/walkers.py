@@ -19,7 +19,7 @@ from jaxspec.numerics.importance import resample
 from jaxspec.runtime.batches import BATCH, stack, take
 
 # Steps in a sweep, of which each frame has at least one; and the most that are remembered.
-_SWEEP, _REMEMBERED = 6, 96
+_SWEEP, _REMEMBERED = 8, 112
 # Lower than a random walk's, because a long move that is accepted forgets its start.
 _ACCEPTANCE = 0.12
 
@@ -87,7 +87,8 @@ class Walkers:
         return take(settled, order[:, np.arange(size) * length // size])
 
     def _settled(self) -> Visited:
-        return stack(self._history[len(self._history) // 4 :], np.concatenate)
+        """Without the first sixth of the walk."""
+        return stack(self._history[len(self._history) // 6 :], np.concatenate)
 
     def advance(self) -> None:
         """Walk a fifth further, and match the frames afresh."""
