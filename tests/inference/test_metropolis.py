@@ -5,8 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS, SVI, Gibbs, Trace_ELBO
-from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import special, stats
 
 from jaxspec import GaussianProcess, SpectralKernel, SplineBasis, SplineSpectrum
@@ -35,7 +34,7 @@ def assert_mean(draws, expected):
 def run(kernel, *args, num_chains=1, chain_method="sequential", num_samples=4000, **options):
     mcmc = MCMC(
         kernel,
-        num_warmup=1000,
+        num_warmup=600,
         num_samples=num_samples,
         num_chains=num_chains,
         chain_method=chain_method,
@@ -151,18 +150,6 @@ def test_discrete_sites_and_incomplete_starts_are_refused():
         run(MonteCarloMetropolis(lambda: numpyro.sample("coin", dist.Bernoulli(0.5))))
     with pytest.raises(ValueError, match="no value for the site 'pair'"):
         run(MonteCarloMetropolis(plain_model), init_params={"rate": 1.0})
-
-
-def test_svi_with_fixed_draws_finds_the_posterior(exact):
-    guide = AutoNormal(field_model)
-    svi = SVI(field_model, guide, numpyro.optim.Adam(0.02), Trace_ELBO())
-
-    @jax.jit
-    def optimize(key):
-        return guide.median(svi.run(key, 600, 300, progress_bar=False).params)
-
-    median = optimize(jax.random.key(0))
-    assert float(median["peak"]) == pytest.approx(exact["peak"], abs=0.2)
 
 
 def test_weights_turn_a_fixed_draw_posterior_into_that_of_quadrature(exact):

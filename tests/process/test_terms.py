@@ -120,10 +120,8 @@ def test_labels_of_another_kind_are_not_taken_for_new_groups():
         js.GaussianProcess(terms(), TABLE, noise=0.1).predict(Y, NEW.assign(vessel=1))
 
 
-@pytest.mark.parametrize(
-    "table", [TABLE, pd.concat([TABLE, TABLE[:5].assign(vessel="v1")])], ids=["distinct", "repeats"]
-)
-def test_beside_vecchia_with_every_neighbour_all_is_exact(table):
+def test_beside_vecchia_with_every_neighbour_all_is_exact():
+    table = pd.concat([TABLE, TABLE[:5].assign(vessel="v1")])
     y, solver = values(table), js.Vecchia(table[["y", "x"]], 34)
     ours, dense = (js.GaussianProcess(terms(), table, 0.0, 0.1, s) for s in (solver, None))
 

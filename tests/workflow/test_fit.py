@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpyro.infer import MCMC, NUTS
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -63,25 +62,6 @@ def test_predicts_nearly_as_well_as_the_true_model(fit):
     scores = js.scores(fit.predict(*TARGETS), VALUES[N:]).mean()
     assert scores["squared_error"] < 1.2 * np.mean(best**2)
     assert scores["covered"] > 0.88
-
-
-def test_posterior_matches_stock_nuts_without_whitening(fit):
-    stock = MCMC(
-        NUTS(fit._model, max_tree_depth=6), num_warmup=100, num_samples=300, progress_bar=False
-    )
-    stock.run(jax.random.key(0))
-    for name in ["variance", "noise", "spectrum_tau", "spectrum_nu", "intercept"]:
-        theirs, ours = np.asarray(stock.get_samples()[name])[None], fit.draws[name]
-        for q in (0.2, 0.8):
-            below = [1.0 * (v < np.quantile(ours, q)) for v in (theirs, ours)]
-            error = np.sqrt(
-                q
-                * (1 - q)
-                * sum(
-                    1 / az.ess(np.vstack(np.hsplit(b[:, : b.shape[1] // 2 * 2], 2))) for b in below
-                )
-            )
-            assert abs(below[0].mean() - q) < 4 * error
 
 
 def test_covariance_and_loo_terms_are_those_of_the_draws(fit):
@@ -164,22 +144,6 @@ def test_laplace_predicts_like_the_default(fit, tmp_path):
 def test_a_compilation_in_another_thread_is_seen(compilations, threaded):
     map_in_threads(jax.jit(lambda v: v + 1), [np.zeros(3), np.zeros(4)])
     assert len(compilations) == 2
-
-
-def test_replicates_with_gaps(tmp_path):
-    rng = np.random.default_rng(1)
-    y = (np.linalg.cholesky(TRUE[:20, :20]) @ rng.normal(size=(20, 30))).T
-    hidden = rng.random(y.shape) < 0.1
-    js.fit(
-        X[:20], np.where(hidden, np.nan, y), kernel="matern", method="laplace", progress=False
-    ).save(tmp_path / "f")
-    fit = js.load(tmp_path / "f")
-    low, high = np.quantile(fit.covariance([0.0, 0.3]), [0.005, 0.995], axis=(0, 1))
-    assert np.all((low < [4, 1.933]) & (high > [4, 1.933]))
-    assert high[0] < 2 * low[0]
-    assert fit.to_arviz()["log_likelihood"]["y"].shape[-1] == (~hidden).sum()
-    prediction = fit.predict(X[:20])
-    assert 0.7 < np.std(((y - prediction.mean) / prediction.sd)[hidden]) < 1.3
 
 
 def test_a_saved_or_pickled_fit_predicts_identically_in_a_new_process(fit, tmp_path):

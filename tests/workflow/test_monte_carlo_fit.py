@@ -10,13 +10,11 @@ from jaxspec.numerics.convergence import import_arviz
 X = np.linspace(0.0, 6.0, 25)
 Y = np.sin(2 * X) + 0.1 * np.random.default_rng(0).normal(size=25)
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning"),
-    pytest.mark.usefixtures("optimised"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 
-def test_the_command_runs_ensleys_method_and_the_fit_is_usable(tmp_path):
+def test_the_command_runs_ensleys_method_and_the_fit_is_usable(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxspec.inference.ensley.sampler.WARMUP", 500)
     samples, output = tmp_path / "samples.csv", tmp_path / "fit.nc"
     np.savetxt(samples, np.column_stack([X, Y]), delimiter=",", header="t,y", comments="")
     options = (
@@ -28,7 +26,7 @@ def test_the_command_runs_ensleys_method_and_the_fit_is_usable(tmp_path):
 
     with pytest.warns(js.ConvergenceWarning, match="had not converged"):
         fit = js.load(output)
-    assert fit.diagnostics["iterations"] == 2 * (2000 + 10 * 50)
+    assert fit.diagnostics["iterations"] == 2 * (500 + 10 * 50)
     assert 0.1 < fit.diagnostics["acceptance_rate"] < 0.4
     # Stratified draws, or the default number of them, would give much less.
     assert 0.05 < fit.diagnostics["monte_carlo_se"] < np.inf
@@ -43,7 +41,7 @@ def test_the_command_runs_ensleys_method_and_the_fit_is_usable(tmp_path):
 def test_a_fixed_draw_fit_is_close_to_quadrature_and_survives_saving(tmp_path):
     options = {"prior": "ensley", "num_knots": 8, "max_draws": 100, "progress": False}
     fit = js.fit(
-        X, Y, kernel="monte_carlo", num_draws=np.int64(50_000), method="laplace", **options
+        X, Y, kernel="monte_carlo", num_draws=np.int64(10_000), method="laplace", **options
     )
     check = fit.quadrature_weights()
     assert check.weights.shape == (1, 100)

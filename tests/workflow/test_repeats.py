@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import jaxspec as js
 
@@ -68,3 +69,20 @@ def test_a_covariate_far_out_of_range_gets_no_value():
     assert_allclose(found, expected.mask(expected.index.to_series() > 1))
     assert np.isfinite(expected).all(axis=None)
     assert np.isnan(draws[0]).tolist() == np.isnan(kriged.sd).tolist() == [False, False, True, True]
+
+
+def test_replicates_with_gaps(tmp_path):
+    rng, scaled = np.random.default_rng(1), np.sqrt(3) * cdist(X[:20], X[:20]) / 0.3
+    true = 4 * (1 + scaled) * np.exp(-scaled) + 0.2 * np.eye(20)
+    y = (np.linalg.cholesky(true) @ rng.normal(size=(20, 30))).T
+    hidden = rng.random(y.shape) < 0.1
+    js.fit(
+        X[:20], np.where(hidden, np.nan, y), kernel="matern", method="laplace", progress=False
+    ).save(tmp_path / "f")
+    fit = js.load(tmp_path / "f")
+    low, high = np.quantile(fit.covariance([0.0, 0.3]), [0.005, 0.995], axis=(0, 1))
+    assert np.all((low < [4, 1.933]) & (high > [4, 1.933]))
+    assert high[0] < 2 * low[0]
+    assert fit.to_arviz()["log_likelihood"]["y"].shape[-1] == (~hidden).sum()
+    prediction = fit.predict(X[:20])
+    assert 0.7 < np.std(((y - prediction.mean) / prediction.sd)[hidden]) < 1.3

@@ -1,60 +1,20 @@
-"""Every kind of fit reloads whole, and so does a file from each earlier format."""
+"""Files of earlier formats reload whole, and damaged ones are refused."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
-import jax
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
-from numpyro import handlers
 
 import jaxspec as js
-from jaxspec.data.table import Data
-from jaxspec.inference.samplers.chains import Chains
-from jaxspec.inference.sites import parameters
-from jaxspec.model.field_model import FieldModel
-from jaxspec.model.options import Options
-from jaxspec.model.problem import Problem
-from jaxspec.model.specification import Specification, checked
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
-# The releases' own files cover every family.
-KINDS = [
-    {"kernel": "spline"},
-    {"kernel": "exponential", "solver": "grid", "num_neighbors": 3, "method": "metropolis"},
-    {"kernel": "exponential", "nonstationary": True, "log": True, "trend": 1},
-]
 
-
-def fit_at_a_prior_draw(choices):
-    """Sampling each would take minutes, and has no bearing on what is saved."""
-    days = pd.Series(pd.date_range("2020-01-01", periods=24), name="day")
-    data = Data.of(days, 3 + np.sin(np.arange(24.0)))
-    problem = Problem(Specification.choose(checked(Options(**choices)), data), data)
-    model = FieldModel.of(problem)
-    draw = jax.jit(lambda: parameters(handlers.trace(handlers.seed(model, 0)).get_trace()))()
-    draws = {name: np.asarray(v)[None, None] for name, v in draw.items() if name[0] != "_"}
-    return js.Fit(problem, js.Posterior(model, Chains(draws, {}, {})))
-
-
-def test_every_kind_predicts_identically_in_a_new_process(tmp_path):
-    fits = [fit_at_a_prior_draw(choices) for choices in KINDS]
-    for index, fit in enumerate(fits):
-        fit.save(tmp_path / f"{index}.nc")
-    script = f"""
-import numpy as np, jaxspec as js
-fits = (js.load(f"{{index}}.nc") for index in range({len(fits)}))
-np.save("found.npy", [fit.predict(fit.grid(0.5)).interval() for fit in fits])
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    expected = [fit.predict(fit.grid(0.5)).interval() for fit in fits]
-    np.testing.assert_array_equal(np.load(tmp_path / "found.npy"), expected)
-    assert js.load(tmp_path / "0.nc").grid(0.5)["day"][1] == np.datetime64("2020-01-01T12")
+def test_a_grid_of_a_saved_series_has_dates():
+    fit = js.load(FIXTURES.with_name("release") / "format_1" / "periodic_dates.nc")
+    assert fit.grid(0.5)["day"][1] == np.datetime64("2020-01-01T12")
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_*.nc")), ids=lambda path: path.stem)

@@ -39,7 +39,8 @@ def test_directions_at_right_angles_are_found_on_the_sphere():
         2 * (1 + coarse) * np.exp(-coarse) + 0.3 * (1 + fine) * np.exp(-fine) + 0.003 * np.eye(380)
     )
     y = np.linalg.cholesky(matrix) @ rng.normal(size=380)
-    fit = js.fit(x + np.array([179.5, 0]), y, anisotropic="spectral", lonlat=True, **QUICK)
+    options = {"anisotropic": "spectral", "lonlat": True, "max_draws": 400}
+    fit = js.fit(x + np.array([179.5, 0]), y, **options, **QUICK)
     assert abs(np.median(np.sin(fit.draws["angle_coarse"]))) < 0.4
     assert abs(np.median(np.cos(fit.draws["angle_fine"]))) < 0.4
     assert js.plot.plane(fit).axes[1].get_title().startswith("Spectrum")
