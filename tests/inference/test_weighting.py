@@ -101,3 +101,14 @@ def test_diagnostics_are_arvizs(memory):
     assert ess == pytest.approx(float(import_arviz().ess(values)), rel=0.02)
     expected = float(import_arviz().ess(values, method="tail", prob=(0.05, 0.95)))
     assert tail_ess(values[..., None])[0] == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["independence", "laplace"])
+def test_a_density_that_is_undefined_in_part_is_sampled_where_it_is_defined(method):
+    def model():
+        numpyro.factor("root", jnp.log(1 + numpyro.sample("a", dist.Normal())))
+
+    draws = js.sample(model, method=method, progress=False).draws["a"]
+    # The mean of (1 + a) φ(a) on a > −1.
+    expected = stats.norm.cdf(1) / (stats.norm.cdf(1) + stats.norm.pdf(1))
+    assert draws.min() > -1 and draws.mean() == pytest.approx(expected, abs=0.15)

@@ -111,6 +111,9 @@ class Frame(NamedTuple):
 
     def matched(self, position: Matrix, weights: Vector, count: float) -> "Frame":
         """To weighted positions that are worth `count` independent ones."""
+        # A draw far out in a tail can overflow.
+        rows = np.isfinite(position).all(1) & (weights > 0)
+        position, weights = position[rows], weights[rows]
         first = self.surrogate.coordinates.outer.size
         outer = SkewedNormal.matching(position[:, :first], weights)
         scores = np.hstack([outer.scores(position[:, :first]), position[:, first:]])
