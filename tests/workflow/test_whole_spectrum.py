@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
@@ -16,18 +17,23 @@ QUICK = {"method": "laplace", "progress": False}
 def test_a_cycle_is_found_carried_on_and_saved(tmp_path):
     rng = np.random.default_rng(0)
     t = np.sort(rng.uniform(0, 100, 120))
-    rest = (
-        0.5
-        * np.linalg.cholesky(np.exp(-np.abs(t[:, None] - t) / 5) + 0.1 * np.eye(120))
-        @ rng.normal(size=120)
-    )
+    covariance = 0.25 * (np.exp(-np.abs(lags := t[:, None] - t) / 5) + 0.1 * np.eye(120))
+    rest = np.linalg.cholesky(covariance) @ rng.normal(size=120)
     options = {"kernel": "exponential", "lines": "auto"} | QUICK
     assert "period" not in js.fit(t, rest, **options).draws
-    js.fit(t, rest + np.sin(2 * np.pi * t / 7), **options).save(tmp_path / "fit.nc")
+    js.fit(t, y := rest + np.sin(2 * np.pi * t / 7), **options).save(tmp_path / "fit.nc")
     fit, later = js.load(tmp_path / "fit.nc"), np.arange(120.0, 127.0)
     period = fit.summary().filter(like="period", axis=0)
     assert len(period) == 1
-    assert 6.8 < period["2.5%"].item() < 7 < period["97.5%"].item() < 7.2
+    # The period's posterior on a grid, given all else. For these data 7 lies in its tail.
+    grid = np.linspace(6.9, 7.05, 76)
+    normals = (
+        stats.multivariate_normal(cov=covariance + np.cos(2 * np.pi * lags / p) / 2) for p in grid
+    )
+    mass = np.cumsum(special.softmax([normal.logpdf(y) for normal in normals]))
+    low, median, high = np.interp([0.1, 0.5, 0.9], mass, grid)
+    assert np.median(fit.draws["period"]) == pytest.approx(median, abs=0.01)
+    assert 6.8 < period["2.5%"].item() < low < high < period["97.5%"].item() < 7.2
     assert np.corrcoef(fit.predict(later).mean, np.sin(2 * np.pi * later / 7))[0, 1] > 0.9
 
 
