@@ -57,14 +57,18 @@ def gpboost(table: pd.DataFrame) -> js.Prediction:
 
 
 def forecast(table: pd.DataFrame, name: str, season: int) -> js.Prediction:
-    """By a model of statsforecast, for an evenly spaced series whose end is held out."""
+    """By a model of statsforecast, which needs even steps, so gaps are bridged by lines."""
     from statsforecast import models
 
-    table = table.sort_values("x1")
-    y = table["y"][table["split"] == "train"].to_numpy(float)
-    found = getattr(models, name)(season_length=season).forecast(y, len(table) - len(y), level=[68])
-    sd = (np.asarray(found["hi-68"]) - np.asarray(found["lo-68"])) / 2 / 0.9945
-    return js.Prediction.of(np.asarray(found["mean"]), sd**2)
+    train = table[table["split"] == "train"].sort_values("x1")
+    t, t_new = train["x1"].to_numpy(float), table["x1"][table["split"] == "test"].to_numpy(float)
+    count = round((t[-1] - t[0]) / np.median(np.diff(t)))
+    steps, step = np.linspace(t[0], t[-1], count + 1, retstep=True)
+    ahead = t[-1] + step * np.arange(1, (t_new.max() - t[-1]) / step + 2)
+    model = getattr(models, name)(season_length=season)
+    found = model.forecast(np.interp(steps, t, train["y"]), len(ahead), level=[68])
+    mean, low, high = (np.interp(t_new, ahead, found[k]) for k in ("mean", "lo-68", "hi-68"))
+    return js.Prediction.of(mean, ((high - low) / 2 / 0.9945) ** 2)
 
 
 def play(table: pd.DataFrame, kind: str, call: str, options: dict) -> dict[str, Any]:
