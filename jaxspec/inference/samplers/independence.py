@@ -10,7 +10,8 @@ from jaxspec.inference.sites import Model
 from jaxspec.inference.whitening.mode import Mode
 from jaxspec.numerics.convergence import MIN_ESS, Convergence
 
-_PROPOSALS_A_DRAW = 4
+# Less work than a draw of NUTS, which shares the cap.
+_PROPOSALS_A_DRAW = 8
 # NUTS takes over from walkers whose efficiency is not on its way to this, by this many steps.
 _LEAST_EFFICIENCY, _TRIAL = 0.015, 200
 

@@ -110,7 +110,7 @@ class Mode(NamedTuple):
                 np.diff(ends.log_marginal)[0] + white @ white / 2,
                 height + ends.log_jacobian[0],
             )
-            mode = mode._replace(surrogate=surrogate, log_density=height, shortfall=gain)
+            mode = mode._replace(surrogate=surrogate, log_density=height, shortfall=float(gain))
             is_beaten = rival and count >= _MAX_STEPS // 4 and height < rival.log_density
             if gain < _TOLERANCE or is_beaten or (rival and rival._holds(there)):
                 break
