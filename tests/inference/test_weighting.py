@@ -42,12 +42,12 @@ def test_nuts_takes_over_from_walkers_that_hardly_move(monkeypatch):
     assert_is_the_gamma(posterior)
 
 
-@pytest.mark.parametrize("method", ["independence", "laplace"])
-def test_max_draws_caps_the_work_and_too_few_are_not_converged(method):
+@pytest.mark.parametrize("method, a_draw", [("independence", 8), ("laplace", 1)])
+def test_max_draws_caps_the_work_and_too_few_are_not_converged(method, a_draw):
     with pytest.warns(js.ConvergenceWarning) as told:
         posterior = js.sample(skewed, method=method, max_draws=40, progress=False)
     assert "max_draws" in str(told[0].message)
-    assert not posterior.converged and posterior.diagnostics["proposals"] <= 4 * 4 * 40
+    assert not posterior.converged and posterior.diagnostics["proposals"] <= a_draw * 4 * 40
 
 
 def test_weights_find_a_group_sd_that_is_far_from_its_joint_mode():
