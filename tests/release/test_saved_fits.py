@@ -31,3 +31,18 @@ def test_a_saved_fit_is_as_it_was_and_stays_so_when_saved_again(path, tmp_path):
         for name in ("sites", "diagnostics", "converged", "log"):
             assert now[name] == then[name]
         assert set(then["data"]) <= {*now["data"], *Estimates._fields}
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(HERE.glob("posteriors_*/*.nc")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_a_saved_posterior_is_as_it_was(path):
+    module = runpy.run_path(str(HERE / "posteriors.py"))
+    given, asked = module["cases"]()[path.stem]
+    then = json.loads(path.with_suffix(".json").read_text())
+    now = module["outcome"](js.load(path, *given), asked)
+    assert now.pop("draws") == pytest.approx(then.pop("draws"))
+    for name, values in then.items():
+        np.testing.assert_allclose(now[name], values, rtol=1e-6)
