@@ -17,6 +17,8 @@ from jaxspec.numerics.drift import Drift
 
 # In sds of the values, for each sd of a term.
 SLOPE_SCALE = 5.0
+# The prior sd of the level: in sds of the process, and at most this in the log of the mean of y.
+_LEVEL_SCALE, _LOG_MEAN_SCALE = 3.0, 0.7
 
 
 class Design(NamedTuple):
@@ -68,13 +70,13 @@ class Design(NamedTuple):
 class LinearMean(eqx.Module):
     """A prior for intercept + terms @ slope, relative to the data's centres and spreads."""
 
-    y_mean: Scalar
+    level: Scalar
     y_sd: Scalar
     term_means: Vector
     term_sds: Vector
 
     @classmethod
-    def of(cls, response: Values, terms: Matrix) -> tuple["LinearMean", Values]:
+    def of(cls, response: Values, terms: Matrix, level: float = 0.0) -> tuple["LinearMean", Values]:
         """The prior, and the least-squares residuals, which are NaN where y is missing."""
         observed = ~np.isnan(response)
         y, rows = response[observed], terms[np.nonzero(observed)[-1]]
@@ -85,18 +87,22 @@ class LinearMean(eqx.Module):
             raise ValueError(
                 "The trend and covariates explain the values exactly, leaving no covariance to fit."
             )
-        return cls(y.mean(), y.std(), means, sds), residuals
+        return cls(np.float64(level), y.std(), means, sds), residuals
 
-    def sample(self, terms: Matrix, total_variance: Scalar) -> Floats:
-        """Declare the coefficients, and give the mean at rows with these terms."""
-        # The level is uncertain in proportion to the field's size; sampling the ratio avoids a
-        # funnel between the two.
-        level = numpyro.sample("_level", dist.Normal(0.0, 3.0))
+    def sample(self, terms: Matrix, variance: Scalar, convexity: Scalar) -> Floats:
+        """Declare the coefficients, and give the mean at rows with these terms.
+
+        Under a log link, y has the mean exp(level + variance/2) far from the data. The prior is on
+        that, so the mean exists and is near the data's, however large the variance may be.
+        """
         slope = jnp.zeros(count := terms.shape[1])
         if count:
             effects = numpyro.sample(
                 "_effects", dist.Normal(0.0, SLOPE_SCALE).expand([count]).to_event(1)
             )
             slope = numpyro.deterministic("slope", effects * self.y_sd / self.term_sds)
-        intercept = self.y_mean + jnp.sqrt(total_variance) * level - self.term_means @ slope
+        spread = ((_LEVEL_SCALE**2 * variance) ** -1 + (convexity / _LOG_MEAN_SCALE) ** 2) ** -0.5
+        level = self.level - convexity * variance / 2
+        level += spread * numpyro.sample("_level", dist.Normal())
+        intercept = level - self.term_means @ slope
         return numpyro.deterministic("intercept", intercept) + terms @ slope

@@ -21,7 +21,7 @@ from jaxspec.model.geometry.time import Time
 from jaxspec.model.mean import LinearMean
 from jaxspec.model.measurement import choose_observation
 from jaxspec.model.problem import Problem
-from jaxspec.model.secondary import LEAST_NOISE, Coupling
+from jaxspec.model.secondary import LEAST_NOISE, Coupling, Secondary
 from jaxspec.observations.base import Observation
 from jaxspec.posterior.rows import Parts
 from jaxspec.priors.noise import sample_noise
@@ -44,8 +44,9 @@ class Prior(eqx.Module):
     geometries: tuple[Geometry, ...]
     mean: LinearMean
     observation: Observation
-    # The variance of the process about its least-squares mean.
+    # Rough sizes of the variance of the process about its mean, and of the noise.
     unit: Scalar
+    noise_unit: Scalar
     coupling: Coupling | None
     # If sites repeat, the least that each variable's own noise can be.
     least_noises: Vector | None
@@ -64,10 +65,12 @@ class Prior(eqx.Module):
                 spec, data, None if wild is None else wild[rows]
             )
         own = data.alone(0)
-        mean, residuals = LinearMean.of(rough, design(own.x, own.covariates))
+        level = observation.level(own.y, rough, own.columns)
+        mean, residuals = LinearMean.of(rough, design(own.x, own.covariates), level)
         _check_units(own.known_noise, mean.y_sd**2, spec.log)
         family = choose_family(spec, SplineBasis(*spec.knots), own.sites, np.nan_to_num(residuals))
-        unit, coupling = np.nanvar(residuals), None
+        unit, noise_unit = observation.variances(own.y, np.nanvar(residuals), own.columns)
+        coupling = None
         if data.secondary_names:
             coupling = Coupling.of(spec, data, unit, observation.is_latent)
         least = None
@@ -76,7 +79,16 @@ class Prior(eqx.Module):
             least = np.array([repeats.least_noise(values) for values in (rough, *others)])
         scales = {name: np.array(sds) for name, sds in problem.estimates.scales}
         return cls(
-            family, geometries, mean, observation, unit, coupling, least, scales, problem.effects
+            family,
+            geometries,
+            mean,
+            observation,
+            unit,
+            noise_unit,
+            coupling,
+            least,
+            scales,
+            problem.effects,
         )
 
     def __call__(self, columns: Mapping[str, Floats]) -> tuple[Kernel, Parts]:
@@ -86,18 +98,19 @@ class Prior(eqx.Module):
 
     def _sample(self, columns: Mapping[str, Floats]) -> tuple[Kernel, Parts]:
         variance = numpyro.sample("variance", dist.LogNormal(jnp.log(self.unit), 1.5))
-        noise = sample_noise("noise", self.unit)
+        noise = sample_noise("noise", self.noise_unit)
         kernel = self.family.sample(variance)
         for geometry in self.geometries:
             kernel = geometry.sample(kernel)
-        mean = self.mean.sample(columns["terms"], variance + noise)
         if self.coupling is not None:
-            first = Parts(mean, noise, self.observation)
-            return self.coupling(kernel, first, variance, columns, self.least_noises)
+            first = Secondary(self.mean, self.observation, self.unit)
+            return self.coupling(kernel, first, variance, noise, columns, self.least_noises)
         if self.least_noises is not None:
             kernel += Nugget(sample_noise("site_noise", self.unit))
             noise += self.least_noises[0]
+        total = variance + self.observation.is_noise_additive * noise
         observation, noise = self.observation.declare(noise + LEAST_NOISE * variance, columns)
+        mean = self.mean.sample(columns["terms"], total, observation.convexity)
         kernel = kernel if self.effects is None else self.effects.sample(kernel, self.unit)
         return kernel, Parts(mean, noise, observation)
 

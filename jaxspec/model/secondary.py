@@ -52,7 +52,8 @@ class Secondary(eqx.Module):
         observation, rough = choose_observation(
             replace(spec, likelihood="gaussian", bounds=None), own
         )
-        mean, residuals = LinearMean.of(rough, Design(data, spec.trend)(own.x, own.covariates))
+        terms = Design(data, spec.trend)(own.x, own.covariates)
+        mean, residuals = LinearMean.of(rough, terms, observation.level(own.y, rough, {}))
         return cls(mean, observation, residuals.var())
 
 
@@ -75,12 +76,13 @@ class Coupling(eqx.Module):
     def __call__(
         self,
         kernel: Kernel,
-        first: Parts,
+        first: Secondary,
         variance: Scalar,
+        noise: Scalar,
         columns: Mapping[str, Floats],
         least_noises: Vector | None,
     ) -> tuple[Kernel, Parts]:
-        """All the variables, from the `first`, whose observation is still to be declared."""
+        """All the variables, given the field, the variance and the noise of the `first`."""
         units = jnp.array([self.unit, *(other.unit for other in self.others)])
         kernel = sample_coregional("coupling", kernel, jnp.sqrt(units), self.num_bands)
         # Each nugget's correlation with what the variables share at a site.
@@ -90,29 +92,27 @@ class Coupling(eqx.Module):
         )
         correlations = jnp.append(own, jnp.tanh(rest))
 
-        def measured(k: int, template: Observation, noise: Scalar) -> tuple[Observation, Floats]:
+        def measured(k: int, each: Secondary, noise: Scalar) -> Parts:
             independent = noise * (1 - correlations[k] ** 2) + LEAST_NOISE * units[k]
             independent += 0.0 if least_noises is None else least_noises[k]
-            return template.declare(independent, {} if k else columns)
+            kind, independent = each.observation.declare(independent, {} if k else columns)
+            total = variance * each.unit / self.unit + each.observation.is_noise_additive * noise
+            return Parts(
+                each.mean.sample(columns["terms"], total, kind.convexity), independent, kind
+            )
 
-        noises, means, each = (
-            [first.noise],
-            [first.mean],
-            [measured(0, first.observation, first.noise)],
-        )
+        noises, parts = [noise], [measured(0, first, noise)]
         for k, other in enumerate(self.others, 1):
             with _Suffix(k):
                 noises.append(sample_noise("noise", other.unit))
-                total = variance * other.unit / self.unit + noises[k]
-                means.append(other.mean.sample(columns["terms"], total))
-                each.append(measured(k, other.observation, noises[k]))
+                parts.append(measured(k, other, noises[k]))
         shared = correlations * jnp.sqrt(jnp.array(noises))
         nugget = jnp.outer(shared, shared)
         for k, unit in enumerate(units) if least_noises is not None else ():
             own = sample_noise("site_noise" + f"_of_{k}" * bool(k), unit)
             nugget = nugget.at[k, k].add(own)
         is_own = [columns["variable"] == k for k in range(len(units))]
-        kinds, independent = zip(*each, strict=True)
+        means, independent, kinds = zip(*parts, strict=True)
         return kernel + Coregional(Nugget(), nugget), Parts(
             jnp.select(is_own, means),
             jnp.select(is_own, independent),

@@ -30,6 +30,8 @@ class Observation(eqx.Module):
     """
 
     is_discrete: ClassVar[bool] = False
+    # Whether the `noise` that `declare` takes is a variance that adds to that of f.
+    is_noise_additive: ClassVar[bool] = True
 
     @property
     def is_latent(self) -> bool:
@@ -44,6 +46,19 @@ class Observation(eqx.Module):
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple["Observation", Floats]:
         """For `fit`: refuse impossible values, and give a template and rough values of f."""
         return cls(), y
+
+    def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
+        """For `fit`: the constant f under which measurements would have the average of `y`."""
+        return np.nanmean(rough)
+
+    def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
+        """For `fit`: the scales of the field's variance and of the noise, from that of rough f."""
+        return rough, rough
+
+    @property
+    def convexity(self) -> Floats:
+        """c, where a variance v in f raises the mean of y as a shift of cv/2 would: 1 for exp f."""
+        return 0.0
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple["Observation", Floats]:
         """For `fit`: the observation at rows with these `columns`, and the noise of its process.

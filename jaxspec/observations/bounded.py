@@ -33,6 +33,13 @@ class Bounded(Observation):
     def has_density(self, y: Floats) -> Mask:
         return self._at(y).has_density(y)
 
+    def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
+        return self.inner.level(y, rough, columns)
+
+    @property
+    def convexity(self) -> Floats:
+        return self.inner.convexity
+
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         inner, noise = self.inner.declare(noise, columns)
         return replace(self, inner=inner), noise

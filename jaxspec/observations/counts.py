@@ -71,6 +71,13 @@ def _check_counts(y: np.ndarray, name: str) -> None:
     )
 
 
+def _overdispersion(y: np.ndarray, columns: Columns) -> float:
+    """The moment estimate of a negative binomial's dispersion, if the rate were constant."""
+    exposure = columns.get("exposure", np.ones(len(y)))
+    expected = exposure * y.sum() / exposure.sum()
+    return max(np.sum((y - expected) ** 2 - expected) / np.sum(expected**2), 0.0)
+
+
 class Poisson(Count):
     """y ~ Poisson(exposure × exp f)."""
 
@@ -80,6 +87,18 @@ class Poisson(Count):
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
         _check_counts(y, name)
         return cls(), Poisson(columns.get("exposure", 1.0)).rough(y)[0]
+
+    def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
+        return np.log(y.mean() / np.mean(columns.get("exposure", 1.0)))
+
+    def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
+        """Among many zeros the rough logarithms hardly vary, however patchy the counts are."""
+        variance = max(rough, np.log1p(_overdispersion(y, columns)) / 2)
+        return variance, variance
+
+    @property
+    def convexity(self) -> Floats:
+        return 1.0
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         return replace(self, exposure=columns.get("exposure", 1.0)), noise
@@ -109,7 +128,13 @@ class Poisson(Count):
 class NegativeBinomial(Poisson):
     """y has mean μ = exposure × exp f, and variance μ + dispersion × μ²."""
 
+    is_noise_additive: ClassVar[bool] = False
     dispersion: Floats = 1.0
+
+    def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
+        """The dispersion may be all that the counts show. Otherwise the field would have to be."""
+        variance, _ = super().variances(y, rough, columns)
+        return variance, max(variance, _overdispersion(y, columns))
 
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         return NegativeBinomial(columns.get("exposure", 1.0), noise), 0.0

@@ -43,6 +43,15 @@ class Hurdle(Latent):
         rough -= np.log(columns.get("exposure", 1.0))
         return cls(*np.array([1.0, 0.0, 1 / logs.std(), logs.mean()])), rough
 
+    def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
+        """The amounts that make up the average are present more often than others."""
+        presence = np.mean(y > 0) ** 0.5
+        return np.log(y.mean() / np.mean(columns.get("exposure", 1.0)) / presence)
+
+    @property
+    def convexity(self) -> Floats:
+        return 1.0
+
     def declare(self, noise: Scalar, columns: Columns) -> tuple[Observation, Floats]:
         intercept = numpyro.sample("presence_intercept", dist.Normal(0.0, 2.0))
         slope = numpyro.sample("presence_slope", dist.LogNormal(jnp.log(self.slope), 1.0))

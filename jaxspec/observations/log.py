@@ -20,6 +20,13 @@ class Log(Transformed):
         )
         return cls(), np.log(y)
 
+    def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
+        return np.log(np.nanmean(np.exp(rough)))
+
+    @property
+    def convexity(self) -> Floats:
+        return 1.0
+
     def forward(self, z: Floats) -> Floats:
         return array_module(z).exp(z)
 

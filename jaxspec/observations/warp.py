@@ -64,6 +64,10 @@ class Warp(Transformed):
         inner, noise = self.inner.declare(noise, columns)
         return replace(self, skew=skew, tails=tails, inner=inner), noise
 
+    @property
+    def convexity(self) -> Floats:
+        return self.skew / self.scale
+
     def forward(self, z: Floats) -> Floats:
         (rate, middle, limit), xp = self._shape(), array_module(self, z)
         angle = middle + rate * (z - self.centre) / self.scale
