@@ -23,6 +23,8 @@ class Estimates(NamedTuple):
     widening: float = 1.0
     # For `auto_fit`, each ingredient's option, and the log of its odds or None if it was given.
     weighed: tuple[tuple[str, float | None], ...] = ()
+    # A trend that the user did not ask for levels off this many widths beyond the data.
+    trend_reach: float | None = None
     # The observations that it compared, the chosen one first, with the log of each CRPS over its.
     observations: tuple[tuple[str, float], ...] = ()
     # The prior sds of the normal sites that hold ingredients, each by its name.

@@ -28,6 +28,8 @@ class Design(NamedTuple):
     trend: int
     # Otherwise the covariates are terms of the kernel.
     has_covariates: bool = True
+    # In widths of the data, how far beyond them the trend goes on. By default it never ends.
+    reach: float | None = None
 
     def __call__(self, x: Locations, covariates: Matrix) -> Matrix:
         """Shape `(n, terms)`. A categorical covariate has an indicator for each later level."""
@@ -59,7 +61,11 @@ class Design(NamedTuple):
         Drift.of(x, columns, self.trend, names[len(names) - columns.shape[1] :])
 
     def _columns(self, x: Locations, covariates: Matrix) -> tuple[Locations, Matrix]:
-        return self.data.on_map(x), self._terms(covariates).to_numpy(float)
+        x, sites = self.data.on_map(x), self.data.on_map(self.data.x)
+        if self.reach is not None:
+            margin = self.reach * np.ptp(sites, axis=0)
+            x = x.clip(sites.min(0) - margin, sites.max(0) + margin)
+        return x, self._terms(covariates).to_numpy(float)
 
     def _terms(self, covariates: Matrix) -> pd.DataFrame:
         if not self.has_covariates:

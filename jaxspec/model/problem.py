@@ -35,9 +35,7 @@ class Problem:
     def estimated(self, **found: Any) -> "Problem":
         """With these estimates, and what has been worked out that they leave as it was."""
         problem = replace(self, estimates=self.estimates._replace(**found))
-        return self._passed_to(
-            problem, "design", "repeats", "own", *["solver"] * ("metric" not in found)
-        )
+        return self._passed_to(problem, "repeats", "own", *["solver"] * ("metric" not in found))
 
     def with_options(self, **options: Any) -> "Problem":
         """For options that leave the solver as it is."""
@@ -76,7 +74,8 @@ class Problem:
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.data, self.spec.trend, self.spec.effects == "linear")
+        is_linear = self.spec.effects == "linear"
+        return Design(self.data, self.spec.trend, is_linear, self.estimates.trend_reach)
 
     @cached_property
     def repeats(self) -> Repeats:

@@ -112,7 +112,7 @@ class Specification(Options):
             knots=(float(basis.lower), float(basis.upper), basis.num_knots),
             local_knots=tuple(knot_rows(x).tolist()) if options.nonstationary else (),
             has_time=data.time is not None,
-            format=3,
+            format=4,
             **asdict(options),
         )
 

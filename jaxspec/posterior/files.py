@@ -16,7 +16,7 @@ from jaxspec.inference.samplers.chains import Chains
 from jaxspec.io.atomic import PathLike, replacing
 from jaxspec.runtime.device import check_memory
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Header = dict[str, Any]
 
 

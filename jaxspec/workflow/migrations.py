@@ -19,6 +19,7 @@ def _from_2(header: Header) -> Header:
     return header | {"is_literal": True, "measure_names": names}
 
 
+# Format 4 only adds to format 3.
 MIGRATIONS: list[Callable[[Header], Header]] = [_from_1, _from_2]
 
 
