@@ -12,7 +12,13 @@ from jaxspec.data.table import Data
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import FEW_KNOTS, Specification, checked
-from jaxspec.workflow.candidates import MARGIN, candidates, left_out_crps
+from jaxspec.workflow.candidates import (
+    MARGIN,
+    candidates,
+    has_ceiling,
+    is_ceiling_shown,
+    left_out_crps,
+)
 from jaxspec.workflow.draft import Draft
 from jaxspec.workflow.fitting import DATA_ARGUMENTS, check, read, sampled, searching
 from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
@@ -21,6 +27,11 @@ from jaxspec.workflow.weighing import starting_scales, weighed, without_the_abse
 
 # Rows that the observations are compared on.
 _MOST_COMPARED = 640
+# In widths of the data. A slope across the region says little of what lies far beyond it.
+_TREND_REACH = 0.25
+
+# In the log of the CRPS, the score of a candidate that is plainly wrong.
+_WORST = 700.0
 
 Changes = dict[str, Any]
 
@@ -63,10 +74,7 @@ def _observations(asked: Options, data: Data, fixed: set[str]) -> list[Changes]:
     if fixed & {"likelihood", "bounds"} or asked.log:
         return [{}]
     every = candidates(data)
-    found = [each for each in every if not each or _suits(asked, data, each)] or every
-    # An unbounded Gaussian competes only where it could not predict the impossible.
-    is_open = len(found) == 2 and "likelihood" in found[0] and data.y.min() > 0
-    return found if is_open else found[:-1] or found
+    return [each for each in every if _suits(asked, data, each)] or [{}]
 
 
 def _best(
@@ -78,14 +86,17 @@ def _best(
         problem, tried = _with_everything(replace(asked, **kind), data, fixed)
         return Draft.of(problem, bar), tried
 
-    best, scores = 0, [0.0]
+    best, scores, drafts = 0, [0.0], []
     if len(kinds) > 1:
         rows = np.sort(np.random.default_rng(0).permutation(len(data.x))[:_MOST_COMPARED])
         part = data if len(rows) == len(data.x) else data.taken(rows)
         drafts = [drafted(kind, part) for kind in kinds]
+        if has_ceiling(kinds[-1]) and not is_ceiling_shown(drafts[-1][0], drafts[-2][0]):
+            kinds, drafts = kinds[:-1], drafts[:-1]
         scores = [np.log(left_out_crps(draft)) for draft, _ in drafts]
-        best = int(np.argmin(np.nan_to_num(scores, nan=np.inf) + MARGIN * np.arange(len(kinds))))
-    draft, tried = drafts[best] if len(kinds) > 1 and part is data else drafted(kinds[best], data)
+        scores = np.nan_to_num(scores, nan=_WORST, posinf=_WORST).tolist()
+        best = int(np.argmin(scores + MARGIN * np.arange(len(kinds))))
+    draft, tried = drafts[best] if drafts and part is data else drafted(kinds[best], data)
     order = sorted(range(len(kinds)), key=lambda k: k != best)
     compared = tuple((_spelled(kinds[k]), float(scores[k] - scores[best])) for k in order)
     return draft.noting(observations=compared if kinds != [{}] else ()), tried
@@ -110,7 +121,9 @@ def _with_everything(
         asked = replace(asked, num_knots=asked.num_knots or FEW_KNOTS)
     problem = Problem(Specification.choose(asked, data, report_idle=False), data)
     fixed = tuple((each.option, None) for each in INGREDIENTS if each not in free)
-    return problem.estimated(weighed=fixed, scales=starting_scales(problem, tried)), tried
+    reach = _TREND_REACH if "trend" in [each.option for each in tried] else None
+    scales = starting_scales(problem, tried)
+    return problem.estimated(weighed=fixed, scales=scales, trend_reach=reach), tried
 
 
 def _check(options: Options, data: Data) -> None:

@@ -112,7 +112,10 @@ def _observation(problem: Problem) -> list[str]:
     kind = _KINDS.get(spec.likelihood, "plain measurements")
     if low is not None:
         kind = f"at least {low:g}" if high is None else f"between {low:g} and {high:g}"
-    rivals = " and ".join(f"{name} has an error of {np.expm1(gap):+.0%}" for name, gap in others)
+    rivals = " and ".join(
+        f"{name} " + (f"has an error of {np.expm1(gap):+.0%}" if gap < 10 else "misses the average")
+        for name, gap in others
+    )
     return [
         f"They were taken to be {kind} ({chosen})"
         + f"; beside that, {rivals}" * bool(others)

@@ -110,8 +110,9 @@ NORMAL = RNG.normal(size=200)
         (1.0 * (NORMAL > 1), {"likelihood": "binomial"}),
         (RNG.poisson(np.exp(NORMAL)), {"likelihood": "negative_binomial"}),
         ((NORMAL > 0) * np.exp(NORMAL), {"likelihood": "hurdle"}),
-        (100 * special.expit(3 * NORMAL), {"bounds": (0, 100)}),
-        (special.expit(3 * NORMAL), {"bounds": (0, 1)}),
+        (np.round(100 * special.expit(4 * NORMAL)), {"bounds": (0, 100)}),
+        ((0.5 + 0.4 * NORMAL).clip(0, 1), {"bounds": (0, 1)}),
+        (np.linspace(62, 99.9, 200), {}),
         (np.exp(NORMAL), {"bounds": (0, None)}),
         (np.round(600 + 90 * NORMAL), {}),
         (NORMAL - NORMAL.min() + 0.2, {}),
@@ -119,3 +120,12 @@ NORMAL = RNG.normal(size=200)
 )
 def test_the_values_narrow_down_the_observation(y, first):
     assert candidates(Data.of(np.arange(200.0), y))[0] == first
+
+
+def test_a_detection_limit_is_not_a_value():
+    """Counts of "<2" and 3, 4, … are concentrations, and ">100" does not make percentages."""
+    y, x = np.round(np.exp(1 + NORMAL)), np.arange(200.0)
+    assert candidates(Data.of(x, y.clip(2), censored=y < 2)) == [{"bounds": (0, None)}]
+    high = np.round(95 + 5 * NORMAL)
+    sides = np.where(high > 100, "above", "no")
+    assert candidates(Data.of(x, high.clip(max=100), censored=sides)) == [{}]
