@@ -12,7 +12,7 @@ from jaxspec.arrays.types import Given, Indices, Vector
 from jaxspec.data import cf
 from jaxspec.data.crs import DEGREES, crs_of, full_turn, in_crs_units, reprojected
 from jaxspec.data.labels import east_first
-from jaxspec.data.names import are_degrees, find_names
+from jaxspec.data.names import are_degrees, east_first_names, find_names
 
 # A step between cells that is this many times those beside it is a hole in the raster.
 _HOLE = 1.5
@@ -20,18 +20,44 @@ _HOLE = 1.5
 
 def at_places(covariates: Given, places: pd.DataFrame, crs: str | None, unpack: bool = True) -> Any:
     """Rasters as a table, from the cell that holds each place, or NaN. Others are left alone."""
-    layers = {covariates.name: covariates} if isinstance(covariates, xr.DataArray) else covariates
-    if isinstance(layers, xr.Dataset):
-        mappings = [name for name, layer in layers.data_vars.items() if not layer.ndim]
-        layers = dict(layers.set_coords(mappings).data_vars)
-    if not isinstance(layers, Mapping) or not layers:
+    if not (layers := _layers(covariates)):
         return covariates
     read = {name: _sampled(layer, places, crs, unpack) for name, layer in layers.items()}
-    if layers is not covariates and all(column is None for column in read.values()):
+    if not isinstance(covariates, dict) and all(column is None for column in read.values()):
         return covariates
     if None in read:
         return read[None]
     return pd.DataFrame({k: layers[k] if v is None else v for k, v in read.items()}, places.index)
+
+
+def _layers(covariates: Given) -> Mapping[Any, Any]:
+    if isinstance(covariates, xr.Dataset):
+        mappings = [name for name, layer in covariates.data_vars.items() if not layer.ndim]
+        return dict(covariates.set_coords(mappings).data_vars)
+    if isinstance(covariates, xr.DataArray):
+        return {covariates.name: covariates}
+    return covariates if isinstance(covariates, Mapping) else {}
+
+
+def cell_edges(
+    covariates: Given, names: tuple[str, ...], crs: str | None
+) -> tuple[str | None, list[Vector]] | None:
+    """The CRS of the finest raster, and where the cells of all that are in it end: east, north."""
+    grids = []
+    for layer in (v for v in _layers(covariates).values() if isinstance(v, xr.DataArray)):
+        axes = cf.horizontal_axes(layer) or find_names(east_first_names(names), layer.dims)
+        if axes and all(layer.sizes[axis] > 1 and axis in layer.indexes for axis in axes):
+            own = crs and (crs_of(layer) or (DEGREES if are_degrees(axes) else crs))
+            centres = [np.unique(in_crs_units(layer)[axis].astype(float)) for axis in axes]
+            middle = np.array([v[len(v) // 2 - 1 :][:2] for v in centres]).T
+            size = np.linalg.norm(np.diff(reprojected(middle, own, crs, strictly=False), axis=0))
+            padded = [np.pad(v, 1, "reflect", reflect_type="odd") for v in centres]
+            grids.append((size, own, [(v[1:] + v[:-1]) / 2 for v in padded]))
+    if not grids:
+        return None
+    finest = min(grids, key=lambda grid: grid[0])[1]
+    shared = zip(*(edges for _, own, edges in grids if own == finest), strict=True)
+    return finest, [np.concatenate(each) for each in shared]
 
 
 def _sampled(layer: Given, places: pd.DataFrame, crs: str | None, unpack: bool) -> pd.Series | None:

@@ -13,8 +13,10 @@ from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
 from jaxspec.data.crs import crs_of, full_turn, parsed, reprojected
 from jaxspec.data.frames import is_geopandas
 from jaxspec.data.names import east_first_names
+from jaxspec.data.rasters import cell_edges
 from jaxspec.data.table import Data
 from jaxspec.io.extras import geo_library
+from jaxspec.runtime.device import check_memory
 
 # For one polygon, however thin or scattered it is.
 _MOST_NODES = 1_000_000
@@ -57,28 +59,31 @@ class Zones(NamedTuple):
     areas: pd.Series
 
     @classmethod
-    def of(cls, polygons: Given, data: Data, num_points: int) -> "Zones":
+    def of(cls, polygons: Given, data: Data, num_points: int, covariates: Given) -> "Zones":
+        """With a point for each piece into which the cells of any rasters cut a polygon."""
         check_count("num_points", num_points)
         if data.x.shape[1] != 2:
             raise ValueError(f"Polygons need a fit in two coordinates, not {data.x.shape[1]}.")
         shapes, own = _valid_shapes(polygons), _own_crs(polygons, data.known_crs)
-
         if not data.lonlat:
             shapes, own = [_moved(shape, own, data.known_crs) for shape in shapes], data.known_crs
+        crs, edges = cell_edges(covariates, data.coordinate_names, data.known_crs) or (own, None)
 
         def moved(x: Locations) -> Locations:
-            return reprojected(x, own, data.known_crs)
+            return reprojected(x, crs, data.known_crs)
 
         each, weights, areas = [], [], []
         for shape in shapes:
+            areas.append(_area(shape, own, data))
+            shape = shape if crs == own else _moved(shape, own, crs)
+            nodes, sizes = _pieces(shape, num_points, edges, full_turn(crs))
+            each.append(moved(nodes))
+            # A unit of the grid's area covers more ground in some places than in others.
             step = _STRAIGHT * shape.area**0.5
-            each.append(moved(nodes := _grid_in(shape, num_points)))
-            # A node stands for as much ground as a small square around it covers.
             ends = np.stack([data.place(moved(nodes + side)) for side in step * np.eye(2)], 1)
             sides = ends - data.place(each[-1])[:, None]
-            cells = np.sqrt(np.linalg.det(sides @ sides.mT))
-            weights.append(cells / cells.sum())
-            areas.append(_area(shape, own, data))
+            ground = sizes * np.sqrt(np.linalg.det(sides @ sides.mT))
+            weights.append(ground / ground.sum())
         return cls(
             pd.DataFrame(np.vstack(each), columns=east_first_names(data.coordinate_names)),
             np.hstack(weights),
@@ -100,16 +105,27 @@ class Zones(NamedTuple):
         )
 
 
-def _grid_in(shape: Any, count: int) -> Locations:
+def _pieces(
+    shape: Any, count: int, edges: list[Vector] | None, turn: float | None
+) -> tuple[Locations, Vector]:
+    """The middle and the area of each part of a polygon, cut along `edges` into `count` or more."""
+    shapely = geo_library("shapely", "A polygon")
     low, high = np.reshape(shape.bounds, (2, 2))
-    side = np.sqrt(max(shape.area / count, np.prod(high - low) / _MOST_NODES))
-    counts = np.maximum(np.round((high - low) / side), 1)
-    axes = [
-        a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)
-    ]
-    nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
-    inside = nodes[geo_library("shapely", "A polygon").intersects_xy(shape, *nodes.T)]
-    return inside if len(inside) else np.array(shape.representative_point().coords)
+    side, cuts = np.sqrt(max(shape.area / count, np.prod(high - low) / _MOST_NODES)), []
+    for axis, own in enumerate(edges or [np.zeros(0)] * 2):
+        own = low[0] + (own - low[0]) % turn if turn and not axis else own
+        own = np.unique(np.r_[low[axis], own.clip(low[axis], high[axis]), high[axis]])
+        steps = np.r_[0, np.maximum(np.round(np.diff(own) / side), 1).cumsum()]
+        cuts.append(np.interp(np.arange(steps[-1] + 1), steps, own))
+    check_memory("This total", 64 * len(cuts[0]) * len(cuts[1]), "Use coarser rasters.")
+    (west, east), (south, north) = ((v[:-1], v[1:]) for v in cuts)
+    parts = shapely.box(west, south[:, None], east, north[:, None]).ravel()
+    shapely.prepare(shape)
+    parts = parts[shapely.intersects(shape, parts)]
+    is_cut = ~shapely.contains(shape, parts)
+    parts[is_cut] = shapely.intersection(parts[is_cut], shape)
+    parts = parts[shapely.area(parts) > 1e-9 * shapely.area(parts).max()]
+    return shapely.get_coordinates(shapely.centroid(parts)), shapely.area(parts)
 
 
 def _moved(shape: Any, source: str | None, target: str | None) -> Any:

@@ -204,14 +204,15 @@ class Fit:
             polygons: In any CRS, if the fit knows its own.
             new_covariates: Rasters, if the fit has covariates.
             level: The probability of the intervals.
-            num_points: About how many points of a grid stand for each polygon.
+            num_points: About how many points stand for each polygon, at least. Every cell of the
+                rasters has its own.
             num_draws: How many joint simulations give the sd and the intervals.
             seed: Seeds them.
             options: `new_time`, `variable` and `progress`, as for `predict`. For counts,
                 `new_exposure` is the effort that covers one unit of `area`; by default 1.
         """
         check_count("num_draws", num_draws, minimum=2)
-        zones = Zones.of(polygons, self.data, num_points)
+        zones = Zones.of(polygons, self.data, num_points, new_covariates)
         mean = self.predict(zones.points, new_covariates, **options).mean
         # Each measurement's own chance averages out over an area.
         options |= {"averaged": True, "num_draws": num_draws, "seed": seed}

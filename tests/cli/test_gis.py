@@ -126,7 +126,7 @@ def test_polygon_means_are_block_kriging(fit):
     draw = {name: values[0, 0] for name, values in fit.draws.items()}
     kernel, points = (
         js.Exponential(draw["length_scale"], draw["variance"]),
-        Zones.of(BOX, fit.data, 100).points.to_numpy(),
+        Zones.of(BOX, fit.data, 100, None).points.to_numpy(),
     )
     centre = np.array([[180_400, 330_300]])
     assert_allclose(points.mean(0), centre[0])

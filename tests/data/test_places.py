@@ -55,7 +55,7 @@ def test_points_keep_east_and_north_without_a_crs():
     data = Data.of(METRES.set_axis(["easting", "northing"], axis=1).iloc[:, ::-1], Z)
     assert_allclose(locations(data, POINTS), data.x)
     box = gpd.GeoSeries([shapely.box(4e5, 5.5e6, 4.2e5, 5.6e6)])
-    assert_allclose(locations(data, Zones.of(box, data, 50).points).mean(0), [5.55e6, 4.1e5])
+    assert_allclose(locations(data, Zones.of(box, data, 50, None).points).mean(0), [5.55e6, 4.1e5])
 
 
 @pytest.mark.parametrize(
@@ -121,9 +121,9 @@ def test_cells_are_those_that_gdal_reads(tmp_path):
     ids=["crossed", "spiked", "overlapping"],
 )
 def test_an_invalid_outline_has_the_area_that_it_encloses(outline, area):
-    assert Zones.of(gpd.GeoSeries([outline]), Data.of(METRES, Z), 20).areas[0] == pytest.approx(
-        area
-    )
+    assert Zones.of(gpd.GeoSeries([outline]), Data.of(METRES, Z), 20, None).areas[
+        0
+    ] == pytest.approx(area)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_an_invalid_outline_has_the_area_that_it_encloses(outline, area):
 )
 def test_a_projected_polygon_may_hold_the_date_line_or_a_pole(crs, centre):
     square = gpd.GeoSeries([shapely.box(-1e5, -1e5, 1e5, 1e5)], crs=crs)
-    zones = Zones.of(square, Data.of(DEGREES, Z), 100)
+    zones = Zones.of(square, Data.of(DEGREES, Z), 100, None)
     assert zones.areas[0] == pytest.approx(40_000, rel=1e-4)
     assert_allclose(zones.weights, 0.01, rtol=1e-3)
     assert is_inside(square, np.array([centre, (0, -17)]), "EPSG:4326").tolist() == [True, False]
