@@ -21,7 +21,7 @@ from jaxspec.data.rasters import at_places
 from jaxspec.data.secondary import as_secondary
 from jaxspec.io.options import option, tell
 from jaxspec.io.totals import summary_rows
-from jaxspec.space.locations import as_locations, median_spacing
+from jaxspec.space.locations import as_locations, median_spacing, merged_by_rounding
 from jaxspec.space.sphere import check_degrees, chordal_coordinates, unwrapped
 
 _MIN_SITES, _MAX_SITES = 5, 10_000_000
@@ -108,9 +108,10 @@ class Data:
         )
         value_names, kinds = column_names(y, "y", 1), times.kinds_of(x, dim)
         columns: Any = as_measures(n, **found)
+        values = as_values(y, n, has_gaps=secondary is not None).copy()
         data = cls(
-            locations,
-            as_values(y, n, has_gaps=secondary is not None).copy(),
+            merged_by_rounding(locations, np.nan_to_num(np.atleast_2d(values)).T),
+            values,
             np.zeros((n, 0)),
             column_names(x, "x", dim),
             value_names[0] if len(value_names) == 1 else "y",
@@ -284,6 +285,12 @@ class Data:
     @property
     def observed(self) -> np.ndarray:
         return ~np.isnan(self.y)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        """Where y is the value itself, and not a limit on it or one end of an interval."""
+        is_limit = self.columns.get("censored", 0) != 0
+        return ~(is_limit | (self.columns.get("up_to", self.y) > self.y))
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

@@ -5,10 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from jaxspec.arrays.checks import as_floats, check_finite
 from jaxspec.arrays.types import Floats, Given
+
+# The most roundings of one location that are looked for.
+_COPIES = 4
+# As a share of the distance between sites. No field is measured at so fine a scale.
+_SAME_SITE = 1e-4
 
 
 def as_locations(x: Given, name: str = "x") -> Any:
@@ -82,3 +89,29 @@ def first_at_same_site(x: np.ndarray) -> np.ndarray:
     """For each row, the first row with the same location."""
     _, first, site = np.unique(x, axis=0, return_index=True, return_inverse=True)
     return first[site.ravel()]
+
+
+def merged_by_rounding(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`x`, with one location for each set that differ only by the rounding of their coordinates.
+
+    Those are far closer than sites are apart. Or they have the same values, `(n, k)`, and one
+    location is the other cut to fewer digits.
+    """
+    sites, firsts, site = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    if len(sites) <= _COPIES + 1:
+        return x
+    gaps, near = KDTree(sites).query(sites, k=_COPIES + 1)
+    spacing = np.median(gaps[:, -1])
+    i, k = np.nonzero((gaps > 0) & (gaps < spacing / 4))
+    j, gap = near[i, k], gaps[i, k]
+    is_same = gap < _SAME_SITE * spacing
+    ties = np.flatnonzero((values[firsts[i]] == values[firsts[j]]).all(1))
+    fine, coarse = sites[i[ties]], sites[j[ties]]
+    is_same[ties] |= (fine.astype(np.float32) == coarse.astype(np.float32)).all(1)
+    for step in 10.0 ** (np.floor(np.log10(spacing / 4)) - np.arange(5)):
+        is_round = np.abs(coarse / step - np.round(coarse / step)) < 1e-4
+        is_same[ties] |= (is_round & (np.abs(fine - coarse) < 0.999 * step)).all(1)
+    links = sparse.coo_array((is_same, (i, j)), (len(sites),) * 2).tocsr()
+    links.eliminate_zeros()
+    group = csgraph.connected_components(links, directed=False)[1][site.ravel()]
+    return x[first_at_same_site(group[:, None])]
