@@ -44,7 +44,7 @@ def krige(
         y: Values, of shape `(n,)`.
         x_new: Targets, of shape `(m, d)` or `(m,)`.
         noise: The variance of independent errors (the nugget): a scalar, or shape `(n,)`.
-            It is raised to at least 1e-9 times the field's variance.
+            A noise of zero counts as 1e-9 times the field's variance.
         covariates: More columns of F, of shape `(n, p)` or `(n,)`: universal kriging.
         new_covariates: Their values at the targets, or their averages over the blocks.
         mean: A known constant in place of Fβ: simple kriging.

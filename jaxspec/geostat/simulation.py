@@ -37,7 +37,7 @@ def simulate(
     With `given=(x, y)` or `(x, y, covariates)` they are conditional: they have the mean and the
     variance that `krige` gives for the same arguments. Without it they vary about `mean`, or zero.
     An intrinsic model leaves the drift undefined, so then each draw has its own removed by least
-    squares. Every draw has a noise of at least 1e-9 times the field's variance.
+    squares. A noise of zero counts as 1e-9 times the field's variance.
 
     A `solver` is built for the data's locations or, without data, for `x_new`. Draws are exact
     with the dense and sparse solvers, and with `Grid` if the targets are on its grid.

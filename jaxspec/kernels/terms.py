@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from functools import reduce
-from operator import add, attrgetter
+from operator import add, attrgetter, mul
 from typing import Annotated, Any
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspec.arrays.types import Points
-from jaxspec.kernels.base import Kernel, Product, Sum, as_kernel, check_factors
+from jaxspec.kernels.base import Constant, Kernel, Product, Sum, as_kernel, check_factors
 from jaxspec.kernels.domains import VARIANCE
 
 
@@ -106,6 +106,17 @@ def only(kernel: Kernel, names: Collection[str] | None) -> Kernel:
     if names is None or not isinstance(kernel, Terms):
         return kernel
     return Terms(**{k: kernel[k] * float(k in names) for k in kernel.names})
+
+
+def without_linear_terms(kernel: Kernel) -> Kernel:
+    """The sum of the products that hold more than slopes and constants."""
+
+    def is_linear(factor: Kernel) -> bool:
+        inner = getattr(factor, "kernel", None)
+        return isinstance(factor, Linear | Constant) if inner is None else is_linear(inner)
+
+    kept = [factors for _, factors in summands(kernel) if not all(map(is_linear, factors))]
+    return reduce(add, (reduce(mul, factors) for factors in kept)) if kept else 0.0 * kernel
 
 
 def summands(kernel: Kernel, name: str = "") -> list[tuple[str, list[Kernel]]]:

@@ -120,8 +120,9 @@ def _quadratic(
 
     start = jnp.zeros_like(mean), lax.stop_gradient(_REACH / 2 * jnp.sqrt(variance))
     d = lax.fori_loop(0, _HALVINGS, halve, start)[0]
-    # One Newton step from the mode stays there, and carries the mode's derivatives.
-    slope, precision = expand(d)
-    d += (slope - d / variance) / (precision + 1 / variance)
+    # Newton's steps from the mode stay there, and each doubles the order of its exact derivatives.
+    for _ in range(2):
+        slope, precision = expand(d)
+        d += (slope - d / variance) / (precision + 1 / variance)
     slope, precision = expand(d)
     return slope + precision * d, precision

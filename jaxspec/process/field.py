@@ -22,15 +22,17 @@ from jaxspec.arrays.types import (
     Vector,
 )
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.terms import only
+from jaxspec.kernels.terms import only, without_linear_terms
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.missing import Completer
 from jaxspec.solvers.base import Errors, Factor, Pulls, Solver
 from jaxspec.solvers.targets import Targets
 
-# Without noise, a smooth kernel's matrix is singular to rounding. Draws and predictions raise
-# the noise to this fraction of the variance; the log density never does.
-NOISE_FLOOR = 1e-9
+# Without noise, a smooth kernel's matrix is singular to rounding. Draws and predictions then take
+# this share of its variance as the noise; the log density never does.
+_JITTER = 1e-9
+# A noise below this share of the whole variance is lost to rounding, and so counts as none.
+_ROUNDING = 1e-14
 # A noise variance beside which any other is lost to rounding.
 SILENCE = 1e80
 
@@ -84,7 +86,13 @@ class Field(eqx.Module):
 
     @eqx.filter_jit
     def _floored_noise(self) -> Array:
-        return jnp.maximum(self._silenced_noise(), NOISE_FLOOR * self.prior_variance(self.x))
+        return self.at_least_jitter(self._silenced_noise(), self.x)
+
+    def at_least_jitter(self, noise: Floats, x: Locations) -> Array:
+        """`noise` itself wherever it counts. Slopes and constants, however vague, add no jitter."""
+        least = _ROUNDING * self.prior_variance(x)
+        smooth = replace(self, kernel=without_linear_terms(self.kernel)).prior_variance(x)
+        return jnp.where(noise > least, noise, least + _JITTER * smooth)
 
     def _is_heard(self) -> Mask:
         return jnp.reshape(self.observed & jnp.ones(len(self.x), bool), (-1, len(self.x))).any(0)
@@ -129,7 +137,7 @@ class Field(eqx.Module):
 
     def draw_terms(self, rng: np.random.Generator, count: int) -> dict[str | None, Matrix]:
         """Draws that add up to `draw`'s: of each term by its name, and of the noise under None."""
-        least = NOISE_FLOOR * self.prior_variance(self.x).max()
+        least = self.at_least_jitter(0.0, self.x)
         found: dict[str | None, Matrix] = {
             name: Field(only(self.kernel, [name]), self.x, least, self.solver).draw(rng, count)
             for name in self.kernel.names  # type: ignore[attr-defined]
@@ -204,7 +212,7 @@ class Field(eqx.Module):
         mean, spread = _split_spread(means)
         if self.completer is not None:
             matrix += spread.mT @ spread
-        nugget = jnp.maximum(new_noise, NOISE_FLOOR * self.prior_variance(targets.x))
+        nugget = self.at_least_jitter(new_noise, targets.x)
         return mean, jnp.linalg.cholesky(matrix + jnp.diag(nugget))
 
 

@@ -82,7 +82,7 @@ class GaussianProcess(dist.TransformedDistribution):
         observed: Booleans with the shape of y, for missing values or groups of unequal size.
             Where false, y may be NaN and is integrated out; its leave-one-out term is zero.
 
-    Draws, predictions and leave-one-out terms use a noise of at least 1e-9 times the kernel's
+    Where there is no noise, draws, predictions and leave-one-out terms use 1e-9 times the field's
     variance; `log_prob` adds nothing. A matrix that is not positive definite raises an error.
     Inside a JAX transformation it has log density −∞ instead, which samplers reject.
 

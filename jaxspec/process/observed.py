@@ -19,12 +19,12 @@ from jaxspec.data.labels import aligned
 from jaxspec.observations.base import Match, Observation, normal_log_density
 from jaxspec.observations.latent import FLAT, Likelihood, slope_and_bend
 from jaxspec.process.arguments import require_definite
-from jaxspec.process.field import NOISE_FLOOR, Field
+from jaxspec.process.field import Field
 from jaxspec.process.fields import Fields
 from jaxspec.process.gaussian_process import GaussianProcess, over_steps
 from jaxspec.process.plates import check_plates
 from jaxspec.process.prediction import Prediction
-from jaxspec.process.propagation import Effort, Matched, propagate
+from jaxspec.process.propagation import Effort, Matched, at_stationary_point, propagate
 from jaxspec.solvers.base import Errors
 
 
@@ -39,7 +39,7 @@ class ObservedProcess(dist.Distribution):
     """The distribution of measurements y of a process f, with f integrated out.
 
     That is exact for a transform. Otherwise it is by expectation propagation, which is close even
-    for binary data. The log density then has a first derivative, and no second.
+    for binary data.
 
     Args:
         process: The process f, with any kernel and solver. It needs no noise.
@@ -88,8 +88,16 @@ class ObservedProcess(dist.Distribution):
         return expanded
 
     def _log_prob(self, value: Given) -> Floats:
-        (field, residual), log_ratio, _ = self._restate(self._checked(value))
-        return self._total(require_definite(field.log_density(residual) + log_ratio.sum(-1)))
+        y = self._checked(value)
+
+        def log_density(matched: Matched | None) -> Floats:
+            (field, residual), log_ratio = self._restated(y, matched)
+            return field.log_density(residual) + log_ratio.sum(-1)
+
+        # An approximate solver's cavities are not those of its own density.
+        if (matched := self._matched(y)) is not None and self.process._field.solver.is_exact:
+            return self._total(require_definite(at_stationary_point(log_density, matched)))
+        return self._total(require_definite(log_density(matched)))
 
     def _total(self, log_density: Floats) -> Floats:
         check_plates(self.batch_shape, log_density.shape, *self.event_shape)
@@ -101,7 +109,8 @@ class ObservedProcess(dist.Distribution):
         self, y: Given, effort: Effort | None = None
     ) -> tuple[Floats, Errors, Matched | None]:
         """`log_prob`, with no derivative; the errors that it is of; and a start for the next."""
-        (field, residual), log_ratio, matched = self._restate(self._checked(y), effort)
+        matched = self._matched(y := self._checked(y), effort)
+        (field, residual), log_ratio = self._restated(y, matched)
         log_density, found = field.scored(residual)
         if matched is not None:
             scores = Errors(0.0, 0.0, log_ratio).full()
@@ -136,15 +145,15 @@ class ObservedProcess(dist.Distribution):
 
     def given(self, y: Values) -> Conditioned:
         """The Gaussian data that stand for y."""
-        return self._restate(y)[0]
+        return self._restated(y, self._matched(y))[0]
 
     def cavity(self, y: Values) -> tuple[Values, Values]:
         """The mean and the variance of f at each site, given the measurements at all others."""
-        (field, residual), _, matched = self._restate(y)
-        if matched is not None:
+        if (matched := self._matched(y)) is not None:
             return require_definite((matched.mean, matched.variance))
+        field, residual = self.given(y)
         error, variance = require_definite(field.leave_one_out(residual))
-        near, least = self.observation.match(y), NOISE_FLOOR * self.process.variance
+        near, least = self.observation.match(y), field.at_least_jitter(0.0, field.x)
         return near.values - error, jnp.maximum(variance - near.noise, least)
 
     def _checked(self, y: Given) -> Values:
@@ -154,38 +163,37 @@ class ObservedProcess(dist.Distribution):
         # A missing value takes another's place, so that no NaN reaches a gradient.
         return jnp.where(observed, y, jnp.nanmax(y))
 
-    def _restate(
-        self, y: Values, effort: Effort | None = None
-    ) -> tuple[Conditioned, Values, Matched | None]:
+    def _field_for(self, y: Values) -> Field:
+        """Where the field is latent, each replicate has a noise of its own."""
+        field, shape = self.process._field, jnp.broadcast_shapes(y.shape, self.process.shape())
+        if not self.observation.is_latent:
+            return field
+        field = Fields.of(field, shape[:-1]) if shape[:-1] and not field.batch_rank else field
+        if shape[:-1] != field.x.shape[:-2]:
+            raise ValueError(f"y has shape {y.shape}, but the latent fields have {self.shape()}.")
+        return field
+
+    def _restated(self, y: Values, matched: Matched | None) -> tuple[Conditioned, Values]:
         """Gaussian data, and what each measurement's log density has beyond theirs."""
-        field, mean, observation = self.process._field, self.process.mean, self.observation
-        shape, matched = jnp.broadcast_shapes(y.shape, mean.shape), None
-        if observation.is_latent:
-            # Each field has a noise of its own.
-            field = Fields.of(field, shape[:-1]) if shape[:-1] and not field.batch_rank else field
-            if shape[:-1] != field.x.shape[:-2]:
-                raise ValueError(
-                    f"y has shape {y.shape}, but the latent fields have {self.shape()}."
-                )
-            matched = self._propagated(
-                field, y, jnp.broadcast_to(mean, shape), effort or self._effort
-            )
+        field, mean = self._field_for(y), self.process.mean
+        if matched is None:
+            near = self.observation.match(y)
+        else:
             values, noise, centre, variance = matched
             theirs = normal_log_density(values, centre, variance + noise)
-            near = Match(values, noise, observation.log_predictive(y, centre, variance) - theirs)
-        else:
-            near = observation.match(y)
+            ours = self.observation.log_predictive(y + jnp.zeros_like(centre), centre, variance)
+            near = Match(values, noise, ours - theirs)
+        zero = jnp.zeros(jnp.broadcast_shapes(y.shape, mean.shape))
         residual, log_ratio = (
-            jnp.where(field.observed, v, jnp.zeros(shape))
-            for v in (near.values - mean, near.log_ratio)
+            jnp.where(field.observed, v, zero) for v in (near.values - mean, near.log_ratio)
         )
-        return (
-            Conditioned(replace(field, noise=field.noise + near.noise), residual),
-            log_ratio,
-            matched,
-        )
+        return Conditioned(replace(field, noise=field.noise + near.noise), residual), log_ratio
 
-    def _propagated(self, field: Field, y: Values, mean: Values, effort: Effort) -> Matched:
+    def _matched(self, y: Values, effort: Effort | None = None) -> Matched | None:
+        """What expectation propagation finds, if the observation needs it."""
+        if not self.observation.is_latent:
+            return None
+        field, mean = self._field_for(y), self.process.mean + jnp.zeros(y.shape)
         prior = self.process.variance + 0 * mean
         centre, precision = self.observation.rough(y)
         precision = jnp.where(field.observed, precision, 0.0)
@@ -196,7 +204,9 @@ class ObservedProcess(dist.Distribution):
             pairs = zip(self._match(y + jnp.zeros_like(now.mean), now), now[:2], strict=False)
             return Match(*(jnp.where(field.observed, *pair) for pair in pairs))
 
-        return propagate(field, mean, Matched(values, noise, mean, prior), match, effort)
+        return propagate(
+            field, mean, Matched(values, noise, mean, prior), match, effort or self._effort
+        )
 
     def _match(self, y: Values, now: Matched) -> Match:
         """The Gaussian measurement whose log density has y's slope and bend, in the cavity."""

@@ -5,15 +5,17 @@ the field, given all the others. Every solver can krige from those. All are upda
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import gmres
 
-from jaxspec.arrays.types import Scalar, Values
+from jaxspec.arrays.types import Floats, Scalar, Values
 from jaxspec.observations.base import Match
-from jaxspec.process.field import NOISE_FLOOR, Field
+from jaxspec.process.field import Field
 
 # In the sum over sites of the divergence that a sweep removes. The log density errs by less.
 TOLERANCE, _FAILURE, MAX_SWEEPS = 1e-9, 0.5, 100
@@ -40,45 +42,88 @@ class Effort(NamedTuple):
 def propagate(
     field: Field, mean: Values, start: Matched, match: Callable[[Matched], Match], effort: Effort
 ) -> Matched:
-    """The fixed point, or NaN. The log density is stationary there, so it carries no derivative."""
+    """The fixed point, or NaN. Without a warm start, it has derivatives of every order."""
 
-    def search(start: Matched) -> Matched:
-        pulls, prior = field.pulls(), field.prior_variance(field.x) + field.noise
+    def sweeper() -> Callable[[Matched], Matched]:
+        solve, prior = field.pulls(), field.prior_variance(field.x) + field.noise
+        least = field.at_least_jitter(0.0, field.x)
 
-        def sweep(
-            state: tuple[Matched, Scalar, Scalar, int],
-        ) -> tuple[Matched, Scalar, Scalar, int]:
-            old, last_change, share, count = state
-            pull, precision = pulls(old.noise, old.values - mean)
-            variance = jnp.clip(1 / precision - old.noise, NOISE_FLOOR * prior, prior)
-            old = old._replace(mean=old.values - pull / precision, variance=variance)
+        def sweep(old: Matched) -> Matched:
+            solved, precision = solve(old.noise, old.values - mean)
+            variance = jnp.clip(1 / precision - old.noise, least, prior)
+            old = old._replace(mean=old.values - solved / precision, variance=variance)
             old = Matched(*(jnp.where(field.observed, *v) for v in zip(old, start, strict=True)))
-            new = match(old)
-            total = 1 / old.variance + 1 / new.noise
-            # Natural parameters, about the cavity's mean.
-            gain = 1 / new.noise - 1 / old.noise
-            shift = (new.values - old.mean) / new.noise - (old.values - old.mean) / old.noise
-            before = (old.values - old.mean) / old.noise / (total - gain)
-            change = jnp.sum((shift - gain * before) ** 2 / total + (gain / total) ** 2 / 2) / 2
-            # Sites that all move together can overshoot together.
-            share = jnp.where(change > last_change / 2, jnp.maximum(0.7 * share, 0.2), share)
-            noise = 1 / (1 / old.noise + share * gain)
-            values = old.mean + noise * ((old.values - old.mean) / old.noise + share * shift)
-            return old._replace(values=values, noise=noise), change, share, count + 1
+            return Matched(*match(old)[:2], old.mean, old.variance)
 
-        def is_moving(state: tuple[Matched, Scalar, Scalar, int]) -> Any:
-            return (state[1] > effort.tolerance) & (state[3] < effort.max_sweeps)
+        return sweep
 
-        # Under shard_map, the state must vary over the devices from the first.
-        zero = 0 * jnp.sum(prior + mean + start.values)
-        first = jax.tree.map(zero.__add__, start), zero + jnp.inf, zero + 1, 0
-        found, change, _, count = lax.while_loop(is_moving, sweep, first)
-        return jax.tree.map(
-            lambda v: jnp.where((change < _FAILURE) | (count == 0), v, jnp.nan), found
-        )
-
+    first = start
     if effort.start is not None:
-        start = jax.tree.map(lambda *pair: jnp.where(effort.is_warm, *pair), effort.start, start)
+        first = jax.tree.map(lambda *pair: jnp.where(effort.is_warm, *pair), effort.start, start)
     # A loop of unknown length has no reverse derivative, so nothing in it may have one.
-    closed = jax.make_jaxpr(search)(start)
-    return Matched(*jax.core.eval_jaxpr(closed.jaxpr, *lax.stop_gradient((closed.consts, *start))))
+    search, constants = _explicit(lambda s: _iterate(sweeper(), s, effort, field, mean), first)
+    fixed = Matched(*search(*lax.stop_gradient((constants, first))))
+    return fixed if effort.start is not None else _implicit(lambda s: sweeper()(s), fixed)
+
+
+def _iterate(
+    sweep: Callable[[Matched], Matched], start: Matched, effort: Effort, field: Field, mean: Values
+) -> Matched:
+    def step(state: tuple[Matched, Scalar, Scalar, int]) -> tuple[Matched, Scalar, Scalar, int]:
+        old, last_change, share, count = state
+        new = sweep(old)
+        total = 1 / new.variance + 1 / new.noise
+        # These are natural parameters, about the cavity's mean.
+        gain, pull = 1 / new.noise - 1 / old.noise, (old.values - new.mean) / old.noise
+        shift = (new.values - new.mean) / new.noise - pull
+        moved = shift - gain * pull / (total - gain)
+        change = jnp.sum(moved**2 / total + (gain / total) ** 2 / 2) / 2
+        # Sites that all move together can overshoot together, so the steps are damped.
+        share = jnp.where(change > last_change / 2, jnp.maximum(0.7 * share, 0.2), share)
+        noise = 1 / (1 / old.noise + share * gain)
+        values = new.mean + noise * (pull + share * shift)
+        return new._replace(values=values, noise=noise), change, share, count + 1
+
+    def is_moving(state: tuple[Matched, Scalar, Scalar, int]) -> Any:
+        return (state[1] > effort.tolerance) & (state[3] < effort.max_sweeps)
+
+    # Under shard_map, the state must vary over the devices from the first.
+    zero = 0 * jnp.sum(field.prior_variance(field.x) + field.noise + mean + start.values)
+    first = jax.tree.map(zero.__add__, start), zero + jnp.inf, zero + 1, 0
+    last, change, _, count = lax.while_loop(is_moving, step, first)
+    return jax.tree.map(lambda v: jnp.where((change < _FAILURE) | (count == 0), v, jnp.nan), last)
+
+
+def _implicit(sweep: Callable[[Matched], Matched], fixed: Matched) -> Matched:
+    """`fixed`, with the derivatives that the implicit function theorem gives it."""
+    centre, sd = fixed.mean, jnp.sqrt(1 / (1 / fixed.variance + 1 / fixed.noise))
+
+    # In natural parameters on the scale of the posterior, the linear system is well conditioned.
+    def scaled(at: Matched) -> Floats:
+        natural = (at.values - centre) / at.noise * sd, sd**2 / at.noise
+        return jnp.stack([*natural, at.mean / sd, at.variance / fixed.variance])
+
+    def unscaled(u: Floats) -> Matched:
+        return Matched(centre + sd * u[0] / u[1], sd**2 / u[1], sd * u[2], fixed.variance * u[3])
+
+    def iterate(linear: Callable[[Floats], Floats], b: Floats) -> Floats:
+        return gmres(linear, b, tol=1e-7, restart=40, maxiter=3, solve_method="incremental")[0]
+
+    solve = partial(lax.custom_linear_solve, solve=iterate, transpose_solve=iterate)
+    residual = lambda u: scaled(sweep(unscaled(u))) - u  # noqa: E731
+    return unscaled(lax.custom_root(residual, scaled(fixed), lambda _, u: u, solve))
+
+
+def at_stationary_point(function: Callable[[Matched], Floats], matched: Matched) -> Floats:
+    """`function(matched)`, whose first derivative has no need of the stationary point's."""
+    explicit, constants = _explicit(function, matched)
+    value = jax.custom_jvp(lambda constants, matched: explicit(constants, matched)[0])
+    value.defjvp(lambda at, moved: jax.jvp(lambda c: explicit(c, at[1])[0], at[:1], moved[:1]))
+    return value(constants, matched)
+
+
+def _explicit(function: Callable[[Matched], Any], example: Matched) -> tuple[Callable, list]:
+    """As `jax.closure_convert`, but with integers too, which a custom derivative must not hold."""
+    closed = jax.make_jaxpr(function)(example)
+    run = partial(jax.core.eval_jaxpr, closed.jaxpr)
+    return lambda constants, matched: run(constants, *matched), list(closed.consts)

@@ -136,3 +136,32 @@ def test_huge_counts_far_from_the_prior_mean():
         1e5 * (1 + COUNTS), X
     )
     assert_allclose(found.mean, np.log(1e5 * (1 + COUNTS)), atol=1e-3)
+
+
+def presence(solver, logs):
+    process = js.GaussianProcess(js.Exponential(*jnp.exp(logs)), X, solver=solver)
+    return js.ObservedProcess(process, Binomial())
+
+
+def differences(function, at, step=1e-3):
+    ends = [(function(at + h), function(at - h)) for h in step * np.eye(len(at))]
+    return np.array([(up - down) / 2 / step for up, down in ends])
+
+
+@pytest.mark.parametrize("solver", [None, js.Vecchia(X, 4)], ids=["dense", "vecchia"])
+def test_the_gradient_and_the_hessian_are_those_of_the_log_density(solver):
+    def log_density(logs):
+        return presence(solver, logs).log_prob(1.0 * (FIELD > 0))
+
+    both, at = jax.jit(jax.value_and_grad(log_density)), np.array([-0.7, 1.0])
+    assert_allclose(both(at)[1], differences(lambda at: both(at)[0], at), atol=2e-3)
+    hessian = jax.jit(jax.hessian(log_density))(at)
+    assert_allclose(hessian, differences(lambda at: both(at)[1], at, 0.02), atol=5e-3)
+
+
+def test_a_latent_prediction_has_its_own_gradient():
+    def mean(logs):
+        return presence(None, logs).predict(1.0 * (FIELD > 0), [[0.3, 0.3]]).component_means.sum()
+
+    both, at = jax.jit(jax.value_and_grad(mean)), np.array([-0.7, 1.0])
+    assert_allclose(both(at)[1], differences(lambda at: both(at)[0], at, 0.02), atol=2e-3)
