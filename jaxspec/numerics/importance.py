@@ -10,6 +10,11 @@ from scipy import special
 MAX_PARETO_K = 0.7
 
 
+def pareto_limit(num_draws: int) -> float:
+    """The largest shape at which so many draws can be trusted."""
+    return min(1 - 1 / np.log10(max(num_draws, 2)), MAX_PARETO_K)
+
+
 def normalized(log_weights: np.ndarray) -> np.ndarray:
     """Weights that sum to one. Those that are not finite get none."""
     return special.softmax(np.where(np.isfinite(log_weights), log_weights, -1e300))

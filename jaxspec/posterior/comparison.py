@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxspec.numerics.convergence import ConvergenceWarning
-from jaxspec.numerics.importance import MAX_PARETO_K, pareto_smooth
+from jaxspec.numerics.importance import pareto_limit, pareto_smooth
 from jaxspec.posterior.pointwise import Pointwise
 
 
@@ -28,8 +28,9 @@ def compare(fits: Mapping[str, Scored]) -> pd.DataFrame:
 
     The score, `elpd`, is Σᵢ log p(yᵢ | the other values), by Pareto-smoothed importance sampling,
     and higher is better. `difference` is the score less the best one. Each has a standard error,
-    √n times the sd of its n terms. `bad_k` counts the observations whose Pareto k is above 0.7.
-    Any such observation, or a fit that has not `converged`, gives a `ConvergenceWarning`.
+    √n times the sd of its n terms. `bad_k` counts the observations whose Pareto k is above
+    min(1 − 1/log₁₀ S, 0.7), for S draws. Any such observation, or a fit that has not `converged`,
+    gives a `ConvergenceWarning`.
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Scored) for fit in fits.values()):
         raise TypeError(
@@ -86,10 +87,10 @@ def _scores(name: str, terms: np.ndarray, converged: bool) -> tuple[np.ndarray, 
     """Each observation's score, and how many of them are unreliable."""
     given_draw = terms.T
     weights, shapes = zip(*(pareto_smooth(-terms) for terms in given_draw), strict=True)
-    bad = int(np.sum(np.array(shapes) > MAX_PARETO_K))
+    bad = int(np.sum(np.array(shapes) > (limit := pareto_limit(len(terms)))))
     if bad:
         message = (
-            f"{name}: Pareto k is above {MAX_PARETO_K} for {bad} of {len(shapes)} observations, "
+            f"{name}: Pareto k is above {limit:.2g} for {bad} of {len(shapes)} observations, "
             "so its score may be too high. Look for outliers or rare levels, or hold data out."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
