@@ -7,12 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxspec.arrays.types import Given
 from jaxspec.data.frames import as_table
-from jaxspec.data.labels import aligned
 from jaxspec.workflow.auto import auto_fit
 from jaxspec.workflow.fitting import fit
 
@@ -48,12 +47,13 @@ class SpectralRegressor(RegressorMixin, BaseEstimator):
         self.random_state, self.options = random_state, options
 
     def fit(self, X: Given, y: Given) -> Self:
-        """Rows of `y` are matched to those of `X` by their index, if both have one."""
+        """Rows of `y` go with those of `X` by position, as everywhere in scikit-learn."""
         X, seed = as_table(X), self.random_state
-        y = aligned(X, y=y)["y"]
         if isinstance(X, pd.DataFrame):
             # Names, dates and a CRS say what the features mean, so a table goes on as it is.
             validate_data(self, X, y, skip_check_array=True)
+            y = column_or_1d(y, warn=True)
+            check_consistent_length(X, y)
         else:
             X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=_LEAST_SAMPLES)
         seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
@@ -69,7 +69,7 @@ class SpectralRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         is_table = isinstance(X := as_table(X), pd.DataFrame)
         X = validate_data(self, X, reset=False, skip_check_array=is_table)
-        prediction = self.fit_.predict(*self._parts(X), progress=False)
+        prediction = self.fit_.predict(*self._parts(X), extrapolate=True, progress=False)
         return (prediction.mean, prediction.sd) if return_std else prediction.mean
 
     def _parts(self, X: Given) -> tuple[Given, Given]:

@@ -1,7 +1,9 @@
 """The checks here need no fit of a new shape. `benchmarks.estimator` runs all of scikit-learn's."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,6 +22,13 @@ QUICK = SpectralRegressor(auto=False, kernel="exponential", options={"max_draws"
 
 def test_in_a_pipeline_under_cross_validation():
     assert cross_val_score(make_pipeline(StandardScaler(), QUICK), X, Y, cv=KFold(3)).min() > 0.85
+
+
+def test_rows_are_paired_by_position_and_no_prediction_is_blank():
+    table = pd.DataFrame(X, columns=["a", "b"]).assign(c=X[:, 1] ** 2)
+    model = clone(QUICK).set_params(covariates=["c"]).fit(table, pd.Series(Y, range(60)[::-1]))
+    assert model.score(table, Y) > 0.9
+    assert np.isfinite(model.predict(table.assign(c=50.0))).all()
 
 
 def test_it_predicts_as_the_fit_does():
