@@ -67,9 +67,8 @@ def surveys(args: argparse.Namespace) -> list[Row]:
         rows += (own := [kept(f"patchy/{kind}_{seed}", mapped, kind, seed) for seed in seeds])
         factors = np.exp(np.abs(np.log([row["map_over_truth"] for row in own])))
         covered = sum(row["covered"] for row in own)
-        print(
-            f"{kind}: {(factors < 3).sum()} within 3x, worst {factors.max():.3g}x, {covered} covered"
-        )
+        close = (factors < 3).sum()
+        print(f"{kind}: {close} within 3x, the worst {factors.max():.3g}x, {covered} covered")
     return rows
 
 
