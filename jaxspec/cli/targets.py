@@ -12,11 +12,11 @@ import xarray as xr
 from jaxspec.arrays.checks import as_floats
 from jaxspec.cli.samples import open_table, sampled
 from jaxspec.data.cf import horizontal_axes
-from jaxspec.data.covariates import as_label
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, is_geographic, reprojected, settled
 from jaxspec.data.frames import as_table
 from jaxspec.data.grids import MAX_GRID_NODES, grid_over
 from jaxspec.data.labels import east_first
+from jaxspec.data.levels import as_label
 from jaxspec.data.names import east_first_names, find_names
 from jaxspec.data.table import Data
 from jaxspec.data.targets import new_times

@@ -1,6 +1,5 @@
 """Covariates as one matrix, in which a categorical column holds the positions of its levels."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +9,9 @@ import pandas as pd
 from jaxspec.arrays.checks import as_floats, check_finite, name_rows
 from jaxspec.arrays.types import Given, Mask, Matrix
 from jaxspec.data.frames import as_numbers
+from jaxspec.data.levels import as_label
 from jaxspec.io.cells import CODES, missing_codes
-from jaxspec.io.labels import TRUTHS, as_truths, composed, tell_of_twins
+from jaxspec.io.labels import as_truths, tell_of_twins
 from jaxspec.io.options import option, tell
 
 # For each column, its levels, or None if it is numeric.
@@ -83,12 +83,6 @@ def _codes(subject: str, column: pd.Series, levels: tuple[str, ...]) -> np.ndarr
             )
     # A missing value has position −1.
     return np.array([*(codes[as_label(value)] for value in found), np.nan])[positions]
-
-
-def as_label(value: Given) -> str:
-    """A level as text. The code 2 is one level, whether it is stored as 2, 2.0 or "2"."""
-    text = re.sub(r"^(-?\d+)\.0*$", r"\1", composed(str(value)))
-    return text.capitalize() if text.casefold() in TRUTHS else text
 
 
 def tell_of_codes(matrix: Matrix, names: tuple[str, ...]) -> None:

@@ -31,8 +31,13 @@ def parsed(crs: Any) -> Any:
 
 def as_text(crs: Any) -> str:
     """Its authority's code if it has one, and otherwise WKT."""
-    code = (found := parsed(crs)).to_authority(min_confidence=100)
-    return ":".join(code) if code else found.to_wkt()
+    return _as_text(parsed(crs))
+
+
+@lru_cache(16)
+def _as_text(crs: Any) -> str:
+    code = crs.to_authority(min_confidence=100)
+    return ":".join(code) if code else crs.to_wkt()
 
 
 def as_label(crs: str | None) -> str | None:
@@ -128,6 +133,15 @@ def _are_named_degrees(x: Given, is_projected: bool) -> bool:
     return not is_beyond
 
 
+def check_comparable(source: str | None, target: str | None) -> None:
+    """Refuse locations in degrees, if the data are not known to be anywhere."""
+    if source and not target and is_geographic(source):
+        raise ValueError(
+            f"These locations are in degrees ({source}), but the data were not known to be. Give "
+            "the data their crs, or lonlat."
+        )
+
+
 def reprojected(
     x: Locations, source: str | None, target: str | None, strictly: bool = True
 ) -> Locations:
@@ -135,11 +149,7 @@ def reprojected(
 
     A place that the `target` cannot hold is an error or, if not `strictly`, infinite.
     """
-    if source and not target and is_geographic(source):
-        raise ValueError(
-            f"These locations are in degrees ({source}), but the data were not known to be. Give "
-            "the data their crs, or lonlat."
-        )
+    check_comparable(source, target)
     if not source or not target or source == target:
         return x
     moved = np.column_stack([*_transformer(source, target).transform(*x.T[:2]), x[:, 2:]])

@@ -114,7 +114,7 @@ def located(data: Data, x_new: Given) -> tuple[Any, Locations]:
     names, any_zone = data.coordinate_names, data.is_literal or isinstance(x_new, cf.Grid)
     given, crs = _where(data, in_crs_units(x_new))
     is_table = isinstance(given, pd.DataFrame)
-    check_same_space(data.x, x := as_locations(given, "x_new").copy(), "x_new")
+    check_same_space(data.x.shape[-1], x := as_locations(given, "x_new").copy(), "x_new")
     is_labelled = is_table and any(isinstance(label, str) for label in given.columns)
     x = x if is_labelled else in_data_order(data, x, "x_new")
     for axis, kind in enumerate(data.axis_kinds):

@@ -18,7 +18,8 @@ _FAR = 3.0
 
 def kind_of(column: Given) -> str:
     values = column if isinstance(column, pd.Series | pd.Index) else np.ravel(column)
-    first = values[:1].tolist()[0] if len(values) else None
+    present = values[~pd.isna(values)] if values.dtype.kind in "OM" else values
+    first = pd.Index(present[:1])[0] if len(present) and values.dtype.kind in "OM" else None
     if values.dtype.kind == "m" or isinstance(first, datetime.timedelta):
         return DURATIONS
     if values.dtype.kind == "M" or isinstance(first, datetime.date | pd.Period):
@@ -52,6 +53,13 @@ def as_column(days: Vector, kind: str) -> pd.Index:
     """`as_kind`, for a table, which can hold the zone."""
     column = pd.Index(as_kind(days, kind))
     return column.tz_localize("UTC") if kind == ZONED_DATES else column
+
+
+def as_words(values: Given, kind: str) -> list[str]:
+    """Held values for a message."""
+    if kind not in (DATES, ZONED_DATES, DURATIONS):
+        return [f"{value:.6g}" for value in values]
+    return [*map(str, as_column(np.asarray(values), kind))]
 
 
 def as_times(name: str, time: Given, n: int) -> tuple[np.ndarray, str]:

@@ -41,7 +41,7 @@ def cokrige(
     array([3.7])
     """
     sites, targets, values = as_locations(x), as_locations(x_new, "x_new"), as_floats("y", y)
-    check_same_space(sites, targets, "x_new")
+    check_same_space(sites.shape[-1], targets, "x_new")
     if values.ndim != 2 or len(values) != len(sites):
         raise ValueError(f"y must have shape ({len(sites)}, V), but has shape {values.shape}.")
     names, noise = column_names(y, "y", count := values.shape[1]), as_floats("noise", noise)

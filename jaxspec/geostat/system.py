@@ -82,7 +82,7 @@ class System:
 
     def targets(self, x_new: Given, new_covariates: Given) -> tuple[np.ndarray, np.ndarray]:
         x_new = as_locations(x_new, "x_new")
-        check_same_space(self.field.x, x_new, "x_new")
+        check_same_space(self.field.x.shape[-1], x_new, "x_new")
         return x_new, as_covariates(new_covariates, len(x_new), "new_covariates")
 
     def out_of_range(self, new_covariates: Matrix, covariates: Given) -> Mask:

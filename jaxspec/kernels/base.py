@@ -107,7 +107,7 @@ class Kernel(eqx.Module):
         x1 = as_locations_table(x1)
         x1, x2 = as_locations(x1, "x1"), None if x2 is None else like(x1, x2, "x2")
         x2 = x1 if x2 is None else as_locations(x2, "x2")
-        check_same_space(x1, x2, "x2")
+        check_same_space(x1.shape[-1], x2, "x2")
         self.check_locations(x1)
         return for_each(
             self, lambda one: one.evaluate(jnp.asarray(x1)[:, None], jnp.asarray(x2)[None])

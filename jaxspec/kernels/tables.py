@@ -1,7 +1,6 @@
 """From a table, and a kernel that names its columns, to a matrix and a kernel on positions."""
 
 import hashlib
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,8 @@ import pandas as pd
 
 from jaxspec.arrays.checks import array_module, as_floats, is_concrete, name_rows
 from jaxspec.arrays.types import Given, Locations, Vector
-from jaxspec.data.covariates import as_label
-from jaxspec.data.frames import as_table, is_geopandas
+from jaxspec.data.frames import as_frame, is_table
+from jaxspec.data.levels import as_label
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.coordinates import OnColumns, Scaled
 from jaxspec.kernels.terms import Linear, summands
@@ -82,24 +81,6 @@ def _is_on(node: Any) -> bool:
 
 def _outermost(kernel: Kernel) -> list[OnColumns]:
     return list(filter(_is_on, jax.tree.leaves(kernel, is_leaf=_is_on)))
-
-
-def is_table(values: Given) -> bool:
-    return isinstance(values, Mapping) or hasattr(values, "columns") or hasattr(values, "data_vars")
-
-
-def as_frame(table: Given, names: tuple[str, ...] = ()) -> Any:
-    """A DataFrame; or a dict, if its arrays are traced or have batch axes."""
-    if isinstance(table, Mapping) and not hasattr(table, "data_vars"):
-        is_plain = is_concrete(dict(table)) and all(np.ndim(v) < 2 for v in table.values())
-        if not is_plain:
-            return dict(table)
-        columns = {k: v if isinstance(v, pd.Series) else np.asarray(v) for k, v in table.items()}
-        return pd.DataFrame(columns, None if any(map(np.ndim, columns.values())) else [0])
-    table = as_table(table, names)
-    if is_geopandas(table) and not {"x", "y"} & set(table) and (table.geom_type == "Point").all():
-        table = table.assign(x=table.geometry.x, y=table.geometry.y)
-    return table.to_frame() if isinstance(table, pd.Series) else table
 
 
 def as_matrix(kernel: Kernel, table: Given, like: Locations | None = None) -> Locations:

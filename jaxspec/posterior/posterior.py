@@ -14,12 +14,13 @@ from numpyro.infer import MCMC
 
 from jaxspec.arrays.checks import as_floats, check_count, check_positive
 from jaxspec.arrays.types import Floats, Given, Indices, Locations, Records
+from jaxspec.data.frames import as_frame
 from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.inference.sites import Call, bound
 from jaxspec.io.atomic import PathLike
-from jaxspec.kernels.tables import Use, as_frame, column_names, kind_of
+from jaxspec.kernels.tables import Use, column_names, kind_of
 from jaxspec.kernels.terms import chosen, summands
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, files, pointwise

@@ -13,8 +13,8 @@ from jax.experimental import checkify
 from numpyro.primitives import Messenger
 
 from jaxspec.arrays.types import Draw, Floats, Given
+from jaxspec.data.frames import as_frame, is_table
 from jaxspec.inference.sites import Call, replay
-from jaxspec.kernels.tables import as_frame, is_table
 from jaxspec.observations.base import Observation
 from jaxspec.posterior.sites import as_process
 from jaxspec.process.gaussian_process import unsolved

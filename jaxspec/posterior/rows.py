@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.arrays.types import Draw, Floats, Given, Indices, Locations
-from jaxspec.kernels.tables import as_frame, is_table, names_columns
+from jaxspec.data.frames import as_frame, is_table
+from jaxspec.kernels.tables import names_columns
 from jaxspec.observations.base import Observation
 from jaxspec.observations.latent import Likelihood
 from jaxspec.posterior.outline import Layout

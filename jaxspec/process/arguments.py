@@ -14,9 +14,10 @@ from jaxspec.arrays.checks import (
     name_rows,
 )
 from jaxspec.arrays.types import Given, Locations
+from jaxspec.data.frames import as_frame
 from jaxspec.data.labels import like
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.tables import as_frame, as_matrix, column_names, names_columns
+from jaxspec.kernels.tables import as_matrix, column_names, names_columns
 from jaxspec.kernels.terms import Terms
 from jaxspec.space.locations import as_locations, check_same_space, first_at_same_site
 
@@ -82,7 +83,7 @@ def as_targets(
         x_new = as_locations(
             like(table, as_frame(x_new) if isinstance(x_new, dict) else x_new), "x_new"
         )
-        check_same_space(x, x_new, "x_new")
+        check_same_space(x.shape[-1], x_new, "x_new")
         return x_new
     own = kernel if terms is None else Terms(**{name: kernel[name] for name in terms})  # type: ignore[index]
     names, wanted = column_names(kernel), column_names(own)

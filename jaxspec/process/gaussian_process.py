@@ -25,12 +25,12 @@ from jaxspec.arrays.checks import (
     require_float64,
 )
 from jaxspec.arrays.types import Given, Mask
-from jaxspec.data.frames import as_locations_table
+from jaxspec.data.frames import as_frame, as_locations_table
 from jaxspec.data.labels import aligned
 from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.batch import batch_shape, map_stack
 from jaxspec.kernels.parameters import with_array_scales
-from jaxspec.kernels.tables import as_frame, as_matrix, names_columns, placed
+from jaxspec.kernels.tables import as_matrix, names_columns, placed
 from jaxspec.kernels.terms import chosen
 from jaxspec.observations.base import Observation
 from jaxspec.process.arguments import (

@@ -43,10 +43,10 @@ def as_unit_vector(direction: Given, dim: int) -> np.ndarray:
     return axis / np.linalg.norm(axis)
 
 
-def check_same_space(x: Given, other: Any, name: str) -> None:
-    if other.shape[-1] != x.shape[-1]:
+def check_same_space(dim: int, other: Any, name: str) -> None:
+    if other.shape[-1] != dim:
         raise ValueError(
-            f"{name} must have shape (m, {x.shape[-1]}), like the other locations, "
+            f"{name} must have shape (m, {dim}), like the other locations, "
             f"but its points have {other.shape[-1]} coordinate(s)."
         )
 
