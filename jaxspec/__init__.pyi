@@ -2,9 +2,8 @@ from . import datasets as datasets
 from . import interop as interop
 from . import observations as observations
 from . import plot as plot
+from .estimation.maximum_likelihood import LikelihoodFit as LikelihoodFit
 from .estimation.maximum_likelihood import fit_likelihood as fit_likelihood
-from .estimation.result import LikelihoodFit as LikelihoodFit
-from .geostat.cokriging import cokrige as cokrige
 from .geostat.cross_validation import cross_validate as cross_validate
 from .geostat.cross_validation import spatial_folds as spatial_folds
 from .geostat.empirical import Variogram as Variogram
@@ -13,6 +12,7 @@ from .geostat.empirical import cross_variogram as cross_variogram
 from .geostat.empirical import variogram as variogram
 from .geostat.empirical import variogram_cloud as variogram_cloud
 from .geostat.hall import hall_kernel as hall_kernel
+from .geostat.kriging import cokrige as cokrige
 from .geostat.kriging import krige as krige
 from .geostat.least_squares import VariogramFit as VariogramFit
 from .geostat.least_squares import fit_variogram as fit_variogram
@@ -33,13 +33,13 @@ from .kernels.anisotropic import Separable as Separable
 from .kernels.base import IsotropicKernel as IsotropicKernel
 from .kernels.base import Kernel as Kernel
 from .kernels.base import Nugget as Nugget
+from .kernels.base import OnColumns as OnColumns
 from .kernels.compact import Askey as Askey
 from .kernels.compact import Circular as Circular
 from .kernels.compact import GeneralizedWendland as GeneralizedWendland
 from .kernels.compact import Spherical as Spherical
 from .kernels.compact import Wendland as Wendland
 from .kernels.coordinates import Chordal as Chordal
-from .kernels.coordinates import OnColumns as OnColumns
 from .kernels.coregional import Coregional as Coregional
 from .kernels.directional import Directional as Directional
 from .kernels.intrinsic import PowerVariogram as PowerVariogram

@@ -1,6 +1,6 @@
 """Where a command predicts: the rows of a table, or a grid."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,19 @@ import xarray as xr
 from jaxspec.arrays.checks import as_floats
 from jaxspec.cli.samples import open_table, sampled
 from jaxspec.data.cf import horizontal_axes
-from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, is_geographic, reprojected, settled
+from jaxspec.data.columns import FILE_ROWS
+from jaxspec.data.crs import (
+    DEGREES,
+    check_comparable,
+    crs_of,
+    in_crs_units,
+    is_geographic,
+    settled,
+)
 from jaxspec.data.frames import as_table
 from jaxspec.data.grids import MAX_GRID_NODES, grid_over
 from jaxspec.data.labels import east_first
-from jaxspec.data.levels import as_label
+from jaxspec.data.levels import as_label, find_levels
 from jaxspec.data.names import east_first_names, find_names
 from jaxspec.data.table import Data
 from jaxspec.data.targets import new_times
@@ -112,35 +120,15 @@ class Places:
             raise ValueError(
                 f"This fit needs its covariates {lacking}: give a file of targets, or --rasters."
             )
-        columns, is_wanted = (
-            self.columns | {"new_covariates": covariates},
-            np.full(len(self.x), self.is_wanted),
-        )
+        is_wanted = np.full(len(self.x), self.is_wanted)
         if mask is not None:
-            is_wanted &= is_inside(
-                read_shapes(mask), as_floats("x", east_first(self.x.iloc[:, :2])), self.crs
-            )
+            points = as_floats("x", east_first(self.x.iloc[:, :2]))
+            is_wanted &= is_inside(read_shapes(mask), points, self.crs)
         if not times and data.time is not None and self.time is None:
             raise ValueError("This fit has a time: give --times, or targets that have its column.")
-        if not times:
-            return Places(self.given, self.x, self.crs, self.time, columns, is_wanted)
-        if len(times) * len(self.x) > MAX_GRID_NODES:
-            raise ValueError(f"That is over {MAX_GRID_NODES:,} targets. Give fewer --times.")
-        rows = np.tile(np.arange(len(self.x)), len(times))
-        time = pd.Series(parsed_times(data, times).repeat(len(self.x)), name=data.time_name)
-
-        def tiled(table: Any) -> Any:
-            return table.iloc[rows].reset_index(drop=True)
-
-        given = tiled(self.given).assign(**{data.time_name: time})
-        return Places(
-            given,
-            tiled(self.x),
-            self.crs,
-            time,
-            {k: tiled(v) for k, v in columns.items()},
-            is_wanted[rows],
-        )
+        columns = self.columns | {"new_covariates": covariates}
+        places = replace(self, columns=columns, is_wanted=is_wanted)
+        return places._at_times(data, times) if times else places
 
     def arguments(self, data: Data) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The complete rows, as `Fit.predict` takes them."""
@@ -151,22 +139,38 @@ class Places:
         if skipped := (~is_complete & self.is_wanted).sum():
             click.echo(f"Left {skipped} of {len(rows)} rows blank: missing values.", err=True)
         x = self.x[rows]
-        if find_names(data.coordinate_names, list(x)) != list(data.coordinate_names):
+        if not _has_fitted_names(data, x):
             x = east_first(x).set_axis(east_first_names(data.coordinate_names), axis=1)
         # Without the fit's own CRS, --crs only labels the output.
         x.attrs = {"crs": self.crs} if data.known_crs and self.crs != data.known_crs else {}
-        return x, {name: values[rows] for name, values in columns.items()}
+        # Messages then count the rows of the file, and not only these.
+        columns = {k: v[rows].rename_axis(FILE_ROWS) for k, v in columns.items()}
+        return x.rename_axis(FILE_ROWS), columns
+
+    def _at_times(self, data: Data, times: tuple[str, ...]) -> "Places":
+        if len(times) * len(self.x) > MAX_GRID_NODES:
+            raise ValueError(f"That is over {MAX_GRID_NODES:,} targets. Give fewer --times.")
+        rows = np.tile(np.arange(len(self.x)), len(times))
+        time = pd.Series(parsed_times(data, times).repeat(len(self.x)), name=data.time_name)
+
+        def tiled(table: Any) -> Any:
+            return table.iloc[rows].reset_index(drop=True)
+
+        given = tiled(self.given).assign(**{data.time_name: time})
+        columns = {name: tiled(values) for name, values in self.columns.items()}
+        return Places(given, tiled(self.x), self.crs, time, columns, self.is_wanted[rows])
+
+
+def _has_fitted_names(data: Data, x: pd.DataFrame) -> bool:
+    return find_names(data.coordinate_names, list(x)) == list(data.coordinate_names)
 
 
 def _crs_of_targets(data: Data, x: pd.DataFrame, own: str | None, given: str | None) -> str | None:
-    # This refuses degrees, if the fit is not known to be anywhere.
-    reprojected(np.zeros((0, 2)), own, data.known_crs)
+    check_comparable(own, data.known_crs)
     if not (own or given or data.known_crs):
         return None
     # Columns that are named as a planar fit's are what those were.
-    is_planar = not data.lonlat and find_names(data.coordinate_names, list(x)) == list(
-        data.coordinate_names
-    )
+    is_planar = not data.lonlat and _has_fitted_names(data, x)
     crs, lonlat = settled(x, own or given, lonlat=False if is_planar else None)
     if lonlat:
         check_degrees(as_floats("x", east_first(x).dropna()))
@@ -175,8 +179,8 @@ def _crs_of_targets(data: Data, x: pd.DataFrame, own: str | None, given: str | N
 
 def _known_levels(column: pd.Series, levels: tuple[str, ...]) -> pd.Series:
     """A raster may well have a class, such as water, that no sample has."""
-    unseen = [code for code in column.dropna().unique() if as_label(code) not in levels]
-    if unseen:
+    codes = column.dropna().unique()
+    if len(unseen := codes[find_levels(column.name, codes, levels) < 0]):
         listed = ", ".join(map(as_label, unseen[:10]))
         click.echo(f"No sample has {column.name} {listed}, so those places get no value.", err=True)
     return column.mask(column.isin(unseen))

@@ -22,6 +22,8 @@ from jaxspec.io.options import tell
 LABELS = "labels"
 # The kind of a column that is blank, holds shapes or lists, or whose kind was not recorded.
 ANYTHING = "anything"
+# The name of an index that holds the positions of its rows in a larger table.
+FILE_ROWS = "row of the file"
 
 # What pandas calls the contents of a column of numbers or times.
 _NUMERIC = "integer", "floating", "mixed-integer-float", "decimal", "boolean"
@@ -57,7 +59,7 @@ class Column:
     @classmethod
     def of(cls, values: pd.Series, is_group: bool = False) -> "Column":
         """In a column of groups, whole numbers are labels."""
-        kind, present = kind_of(values), values.dropna()
+        kind, present = column_kind(values), values.dropna()
         if kind == ANYTHING:
             return cls(values.name, kind, dtype=values.dtype)
         if kind != LABELS:
@@ -78,7 +80,7 @@ class Column:
 
     def conform(self, values: pd.Series, any_zone: bool = False) -> pd.Series:
         """New values of the fitted kind, levels and type. With `any_zone`, no zone means UTC."""
-        if self.kind == ANYTHING or (self.kind == LABELS and kind_of(values) == ANYTHING):
+        if self.kind == ANYTHING or (self.kind == LABELS and column_kind(values) == ANYTHING):
             return self.typed(values)
         is_labels = self.kind == LABELS
         return self.typed(self._matched(values) if is_labels else self._checked(values, any_zone))
@@ -111,7 +113,7 @@ class Column:
         An array cannot hold dates beside numbers. So there, numbers may stand for days, if they
         land near the fitted times and cannot be years.
         """
-        if kind == NUMBERS and self.kind not in (NUMBERS, ANYTHING):
+        if kind == NUMBERS and self.kind in times.TIMES:
             years_as_days = (numbers - 1970) * _DAYS_A_YEAR
             are_years = self.kind != times.DURATIONS and self._is_near(years_as_days).all()
             if self._is_near(np.median(numbers)) and not are_years:
@@ -133,6 +135,27 @@ class Column:
                 return cast
         return values
 
+    def parsed(self, values: pd.Series) -> pd.Series:
+        """Text as the numbers, the answers such as yes and no, or the ISO 8601 dates in it."""
+        text = values.reset_index(drop=True).dropna().map(str).str.strip()
+        text = text[text != ""]
+        if self.kind in (DATES, ZONED_DATES) and len(text):
+            try:
+                parsed = as_dates(text, "ISO8601")
+            except ValueError as error:
+                raise ValueError(f"In the column {self.name!r}, {error}.") from None
+        elif (parsed := as_truths(text, ANSWERS)) is None:
+            parsed = pd.to_numeric(text, errors="coerce", dtype_backend="numpy_nullable")
+        if len(unread := text[parsed.isna()]):
+            is_unread = np.isin(np.arange(len(values)), unread.index)
+            raise ValueError(
+                f"The column {self.name!r} needs {self.kind.replace(ANYTHING, NUMBERS)}, but holds "
+                f"text, such as {unread.iloc[0]!r}, in {rows_of(values, is_unread)}. Convert it."
+                + " Text must be in ISO 8601, as 2024-03-01 is."
+                * self.kind.startswith(DATES)
+            )
+        return parsed.reindex(range(len(values))).set_axis(values.index).rename(values.name)
+
     def _is_near(self, numbers: Vector) -> Mask:
         low, high = self.range
         return np.abs(numbers - (low + high) / 2) <= (_NEAR_IN_SPANS + 0.5) * (high - low)
@@ -150,9 +173,9 @@ class Column:
         values = without_categories(values)
         if values.isna().all():
             return pd.Series(np.nan, values.index, name=values.name)
-        if kind_of(values) == LABELS:
-            values = self._parsed(values)
-        self._check_kind(kind := kind_of(values), any_zone)
+        if column_kind(values) == LABELS:
+            values = self.parsed(values)
+        self._check_kind(kind := column_kind(values), any_zone)
         if kind == NUMBERS and values.dtype == object:
             values = pd.to_numeric(values, dtype_backend="numpy_nullable")
         if pd.api.types.is_integer_dtype(self.dtype):
@@ -160,22 +183,6 @@ class Column:
         if self.zone is not None and kind in (DATES, ZONED_DATES):
             values = pd.to_datetime(values, utc=True).dt.tz_convert(self.zone)
         return values
-
-    def _parsed(self, values: pd.Series) -> pd.Series:
-        """Text as the numbers, the answers such as yes and no, or the ISO 8601 dates in it."""
-        text = values.reset_index(drop=True).dropna().map(str).str.strip()
-        text = text[text != ""]
-        if self.kind in (DATES, ZONED_DATES) and len(text):
-            parsed = as_dates(text, "ISO8601")
-        elif (parsed := as_truths(text, ANSWERS)) is None:
-            parsed = pd.to_numeric(text, errors="coerce", dtype_backend="numpy_nullable")
-        if len(unread := text[parsed.isna()]):
-            is_unread = np.isin(np.arange(len(values)), unread.index)
-            raise ValueError(
-                f"The column {self.name!r} needs {self.kind.replace(ANYTHING, NUMBERS)}, but holds "
-                f"text, such as {unread.iloc[0]!r}, in {rows_of(values, is_unread)}. Convert it."
-            )
-        return parsed.reindex(range(len(values))).set_axis(values.index).rename(values.name)
 
     def _matched(self, values: pd.Series, is_told: bool = True) -> pd.Series:
         """Each label as its level was stored. Text that is only spaces is a blank."""
@@ -218,7 +225,7 @@ class Column:
             )
 
 
-def kind_of(values: pd.Series) -> str:
+def column_kind(values: pd.Series) -> str:
     """Text is labels, as is anything categorical."""
     contents = pd.api.types.infer_dtype(values)
     if contents == "categorical":
@@ -240,6 +247,8 @@ def without_categories(values: pd.Series) -> pd.Series:
 def rows_of(values: pd.Series | pd.DataFrame, is_meant: Mask) -> str:
     """Some rows of a table for a message: by their positions, and by their index if it differs."""
     rows = np.flatnonzero(pd.array(is_meant, "boolean").fillna(False))
+    if values.index.name == FILE_ROWS:
+        return f"{name_rows(values.index[rows])} (counting from 0)"
     index = values.index[rows[:5]].tolist()
     also = "" if index == rows[:5].tolist() else f"; index {', '.join(map(repr, index))}"
     return f"{name_rows(rows)} (counting from 0{also})"
@@ -259,6 +268,6 @@ def _are_words(labels: Any) -> bool:
 
 
 def _are_same(first: pd.Series, second: pd.Series) -> bool:
-    if LABELS not in (kind_of(first), kind_of(second)):
+    if LABELS not in (column_kind(first), column_kind(second)):
         return np.array_equal(as_floats("", first), as_floats("", second), equal_nan=True)
     return first.isna().equals(second.isna()) and [*first.dropna()] == [*second.dropna()]

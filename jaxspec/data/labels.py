@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxspec.arrays.types import Given
-from jaxspec.data.frames import as_locations_table, as_table, column_names
+from jaxspec.data.frames import as_table, column_names
 from jaxspec.data.names import bearing, east_first_order, find_names
 from jaxspec.io.options import tell
 
@@ -34,14 +34,6 @@ def in_order(values: Given, names: tuple[str, ...], subject: str, stem: str = "x
     if len(labels) == len(names):
         tell(f"Took the columns {labels} of {subject}, by position, for {list(names)}.")
     return values
-
-
-def like(x: Given, x_new: Given, subject: str = "x_new") -> Any:
-    """The locations `x_new`, with the columns of the locations `x`."""
-    if not isinstance(x, pd.DataFrame | pd.Series):
-        return as_locations_table(x_new)
-    names = column_names(x, "x", 1)
-    return in_order(as_locations_table(x_new, names), names, subject)
 
 
 def east_first(x: Given) -> Any:
@@ -91,3 +83,10 @@ def _order(index: pd.Index, own: pd.Index, name: str, is_strict: bool = True) ->
             "to pair them by position, pass .to_numpy()."
         )
     return None
+
+
+def column_of(table: Given, name: str) -> pd.Series | None:
+    """The column of a table, or the layer of a grid, that this name means."""
+    table = as_table(table, (name,))
+    matches = find_names([name], list(table)) if isinstance(table, pd.DataFrame) else None
+    return table[matches[0]] if matches else None

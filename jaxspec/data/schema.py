@@ -100,6 +100,10 @@ class Schema:
     def names(self) -> tuple[Any, ...]:
         return tuple(self.columns)
 
+    def part(self, positions: Sequence[int]) -> "Schema":
+        """The schema of some of the columns, which need not be those that the CRS describes."""
+        return Schema({self.names[k]: self.columns[self.names[k]] for k in positions})
+
     def conform(self, table: Given) -> pd.DataFrame:
         """Those of the fitted columns that a new table has, in their order and with its index.
 
@@ -146,7 +150,7 @@ class Schema:
             return
         low, high = np.array([column.range for column in self.columns.values()]).T
         offsets = np.array(x) - (low + high) / 2
-        if in_degrees or is_geographic(self.crs):
+        if in_degrees or is_geographic(self.crs) or are_degrees(self.names):
             east = east_first_order(self.names)[0]
             offsets[:, east] = (offsets[:, east] + 180) % 360 - 180
         gaps = np.maximum(np.abs(offsets) - (high - low) / 2, 0)
@@ -176,8 +180,9 @@ class Schema:
         # A CRS describes the points or the axes, and not the other columns.
         axes = cf.horizontal_axes(x_new) if isinstance(x_new, cf.Grid) else None
         if is_geopandas(x_new):
-            has_columns = x_new.ndim == 2 and set(names) <= set(x_new.columns)
-            by_columns = has_columns and not (self.crs and len(names) == 2)
+            # Points can be reprojected, so they come before columns if both CRSs are known.
+            by_points = self.crs and crs and len(names) == 2 and has_points(x_new)
+            by_columns = x_new.ndim == 2 and set(names) <= set(x_new.columns) and not by_points
             x_new, crs = (x_new, None) if by_columns else (x_new.geometry, crs)
         elif isinstance(x_new, pd.DataFrame) and self.crs:
             axes = x_new.attrs.get("geometry")

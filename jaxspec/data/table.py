@@ -11,13 +11,15 @@ import xarray as xr
 from jaxspec.arrays.checks import check_finite, name_rows
 from jaxspec.arrays.types import Given
 from jaxspec.data import times
-from jaxspec.data.covariates import Levels, as_columns, encode, find_levels, tell_of_codes
+from jaxspec.data.columns import LABELS, Column, column_kind, without_categories
+from jaxspec.data.covariates import Covariates, Levels
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, settled
 from jaxspec.data.frames import as_locations_table, as_numbers, column_names, observed_cells
 from jaxspec.data.labels import aligned, east_first
 from jaxspec.data.measures import EFFORTS, MEASURES, as_measures, with_limits
-from jaxspec.data.names import east_first_order, find_names
+from jaxspec.data.names import east_first_order
 from jaxspec.data.rasters import at_places
+from jaxspec.data.schema import Schema
 from jaxspec.data.secondary import as_secondary
 from jaxspec.io.options import option, tell
 from jaxspec.io.totals import summary_rows
@@ -73,6 +75,7 @@ class Data:
     # Fit files before format 3 kept no zone from a file, and took packed rasters as they came.
     is_literal: bool = False
     up_to: np.ndarray | None = None
+    covariate_kinds: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -132,7 +135,10 @@ class Data:
         data = data._with_time(time)._with_secondary(secondary)
         covariates = at_places(covariates, data.places(x, locations, data.time), data.known_crs)
         covariates = aligned(x, y=y, covariates=covariates)["covariates"]
-        return data._with_covariates(covariates, categorical)
+        matrix, names, levels, own_kinds = Covariates.of(covariates, n, categorical)
+        return replace(
+            data, covariates=matrix, covariate_names=names, levels=levels, covariate_kinds=own_kinds
+        )
 
     def _refuse_totals(self, x: Given) -> None:
         is_named = isinstance(x, pd.DataFrame | pd.Series) and x.index.inferred_type != "integer"
@@ -145,20 +151,6 @@ class Data:
                 "totals or statistics of the others, and not a sample. Drop them."
             )
 
-    def _with_covariates(self, covariates: Given, categorical: Given) -> "Data":
-        columns = as_columns(covariates, n := len(self.x), "covariates")
-        names = column_names(covariates, "covariate", len(columns))
-        for name in () if categorical is None else np.atleast_1d(categorical).tolist():
-            if not (found := find_names([name], names)):
-                raise ValueError(
-                    f"categorical names {name!r}, but the covariates are {list(names)}."
-                )
-            position = names.index(found[0])
-            columns[position] = columns[position].astype("category")
-        levels = tuple(map(find_levels, columns, names))
-        tell_of_codes(encoded := encode(columns, names, levels, n), names)
-        return replace(self, covariates=encoded, covariate_names=names, levels=levels)
-
     def _with_time(self, time: Given) -> "Data":
         if self.x.shape[1] > 1 and (axes := self.date_axes + self.duration_axes):
             tell(
@@ -167,8 +159,14 @@ class Data:
             )
         if time is None:
             return self
-        values, kind = times.as_times("time", time, len(self.x))
+        column = without_categories(times.as_series("time", time, len(self.x)))
         (name,) = column_names(time, "time", 1)
+        # Text is dates in ISO 8601, with a time zone or without.
+        column = (
+            Column(name, times.DATES).parsed(column) if column_kind(column) == LABELS else column
+        )
+        kind = times.kind_of(column)
+        values = np.full(len(self.x), Column(name, kind).numbers(column))
         if np.ptp(values) == 0:
             raise ValueError(
                 "Every row has the same time, so there is none to model. Leave it out."
@@ -193,6 +191,15 @@ class Data:
     @property
     def known_crs(self) -> str | None:
         return self.crs or (DEGREES if self.lonlat else None)
+
+    @property
+    def schema(self) -> Schema:
+        """That of the coordinates."""
+        return Schema.of_numbers(self.coordinate_names, self.axis_kinds, self.x, self.known_crs)
+
+    @property
+    def fitted_covariates(self) -> Covariates:
+        return Covariates(self.covariates, self.covariate_names, self.levels, self.covariate_kinds)
 
     @property
     def variable_names(self) -> tuple[str, ...]:

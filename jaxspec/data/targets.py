@@ -1,23 +1,19 @@
-"""Where to predict, read in the terms of the data that were fitted."""
+"""The rows at which a fit predicts, as its schema reads them."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
 from jaxspec.data import cf, times
-from jaxspec.data.covariates import as_columns, encode, out_of_range, with_new_levels
-from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, reprojected, settled
-from jaxspec.data.frames import as_locations_table, as_table, is_geopandas
-from jaxspec.data.labels import aligned, east_first, in_order
+from jaxspec.data.frames import as_locations_table, has_names
+from jaxspec.data.labels import aligned, column_of
 from jaxspec.data.measures import MEASURES, as_measures
-from jaxspec.data.names import are_degrees, east_first_names, find_names
-from jaxspec.data.rasters import at_places
+from jaxspec.data.schema import Schema
 from jaxspec.data.table import Data, as_values
-from jaxspec.space.locations import as_locations, check_same_space, diameter
+from jaxspec.space.locations import diameter
 
 
 class NewData(NamedTuple):
@@ -44,64 +40,49 @@ class NewData(NamedTuple):
         labels = pd.DataFrame(given) if isinstance(given, pd.DataFrame | pd.Series) else None
         is_in_grid = time is None and isinstance(x_new, cf.Grid)
         if time is None and data.time is not None:
-            if (time := _own_column(x_new, data.time_name)) is None:
+            if (time := column_of(x_new, data.time_name)) is None:
                 raise ValueError(
                     f"This fit has a time: give new_time, or targets with {data.time_name!r}."
                 )
             labels = None if labels is None else labels.assign(**{str(time.name): time.array})
         for kind, name in data.measure_names:
             if kind in data.columns and kind in measures and measures[kind] is None:
-                held = (_own_column(x_new, each) for each in (name, kind))
+                held = (column_of(x_new, each) for each in (name, kind))
                 measures[kind] = next((column for column in held if column is not None), None)
-        found = aligned(given, new_time=time, **{f"new_{k}": v for k, v in measures.items()})
-        if (time := found.pop("new_time")) is not None:
+        by_row = aligned(given, new_time=time, **{f"new_{k}": v for k, v in measures.items()})
+        if (time := by_row.pop("new_time")) is not None:
             time = new_times(data, time, len(x), is_in_grid)
 
-        names, places = data.covariate_names, data.places(given, x, time)
-        own = {name: _own_column(x_new, name) for name in names} if covariates is None else {}
-        if own and all(column is not None for column in own.values()):
-            covariates = pd.DataFrame(own)
-            for name, column in own.items() if isinstance(x_new, xr.Dataset) else ():
-                layer = x_new[column.name]  # type: ignore[union-attr]
-                covariates[name] = cf.decoded(np.asarray(column), layer, not data.is_literal)
-        covariates = at_places(covariates, places, data.known_crs, not data.is_literal)
-        covariates = in_order(covariates, names, "new_covariates", "covariate")
-        covariates = aligned(given, new_covariates=covariates)["new_covariates"]
-        if len(columns := as_columns(covariates, len(x), "new_covariates")) != len(names):
-            raise ValueError(
-                f"The fit has {len(names)} covariate(s) {names}, "
-                f"but new_covariates has {len(columns)}."
-            )
-        measures = as_measures(len(x), "new_", **{k: found[f"new_{k}"] for k in measures})
+        covariates = data.fitted_covariates.at(
+            x_new,
+            given,
+            data.places(given, x, time),
+            covariates,
+            data.known_crs,
+            takes_new_levels,
+            unpack=not data.is_literal,
+        )
+        measures = as_measures(len(x), "new_", **{k: by_row[f"new_{k}"] for k in measures})
         if labels is not None and isinstance(x_new, cf.Grid):
             labels = labels.reset_index(drop=True)
-        levels = (
-            tuple(map(with_new_levels, columns, data.levels)) if takes_new_levels else data.levels
-        )
-        return cls(x, time, encode(columns, names, levels, len(x)), measures, labels)
+        return cls(x, time, covariates, measures, labels)
 
     def within_range(self, data: Data) -> tuple["NewData", Mask]:
         """With stand-ins wherever a covariate is far out of range; and which rows those are."""
-        rows = range(len(self.x)) if self.labels is None else self.labels.index.to_flat_index()
-        numbers = np.where([each is None for each in data.levels], self.covariates, 0.0)
-        is_far = out_of_range(numbers, data.covariates, data.covariate_names, rows)
+        is_far = data.fitted_covariates.out_of_range(self.covariates, self.labels)
         covariates = np.where(is_far[:, None], data.covariates[0], self.covariates)
         return self._replace(covariates=covariates), is_far
-
-
-def _own_column(x_new: Given, name: str) -> pd.Series | None:
-    table = as_table(x_new, (name,))
-    found = find_names([name], list(table)) if isinstance(table, pd.DataFrame) else None
-    return table[found[0]] if found else None
 
 
 def new_times(data: Data, time: Given, n: int, is_in_grid: bool = False) -> Vector:
     """Of the kind that the data's are. A grid cannot hold a time zone, so it is in UTC."""
     if data.time is None:
         raise ValueError("This fit has no time, so it takes none. Fit with time=.")
-    values, kind = times.as_times("new_time", time, n)
-    times.check_same_kind("new_time", kind, data.time_kind, is_in_grid or data.is_literal)
-    return values
+    schema = Schema.of_numbers([data.time_name], [data.time_kind], data.time[:, None])
+    column = times.as_series("new_time", time, n)
+    values = schema.columns[data.time_name].numbers(column, is_in_grid or data.is_literal)
+    schema.tell_if_far(values[:, None])
+    return np.full(n, values)
 
 
 def locations(data: Data, x_new: Given) -> Locations:
@@ -111,38 +92,10 @@ def locations(data: Data, x_new: Given) -> Locations:
 
 def located(data: Data, x_new: Given) -> tuple[Any, Locations]:
     """The part of `x_new` that says where it is, and its `locations`."""
-    names, any_zone = data.coordinate_names, data.is_literal or isinstance(x_new, cf.Grid)
-    given, crs = _where(data, in_crs_units(x_new))
-    is_table = isinstance(given, pd.DataFrame)
-    check_same_space(data.x.shape[-1], x := as_locations(given, "x_new").copy(), "x_new")
-    is_labelled = is_table and any(isinstance(label, str) for label in given.columns)
-    x = x if is_labelled else in_data_order(data, x, "x_new")
-    for axis, kind in enumerate(data.axis_kinds):
-        column = given.iloc[:, axis] if is_labelled else given if len(names) == 1 else x[:, axis]
-        column = column.squeeze(axis=1) if isinstance(column, pd.DataFrame) else column
-        x[:, axis] = times.on_axis(names[axis], column, data.x[:, axis], kind, any_zone)
-    if is_labelled and data.known_crs and tuple(given.columns) != names:
-        own, is_degrees = settled(given, crs) if are_degrees(list(given)) else (crs, False)
-        crs = own or (DEGREES if is_degrees and not data.lonlat else None)
-    return given, reprojected(x, crs, data.known_crs)
-
-
-def _where(data: Data, x_new: Given) -> tuple[Any, str | None]:
-    """The coordinates, in the order of the data's if they are labelled, and their CRS if known."""
-    names, crs = data.coordinate_names, crs_of(x_new)
-    # A CRS is that of the points or the axes, and not of other columns.
-    axes = cf.horizontal_axes(x_new) if isinstance(x_new, cf.Grid) else None
-    if is_geopandas(x_new):
-        by_columns = x_new.ndim == 2 and set(names) <= set(x_new.columns) and not data.known_crs
-        x_new, crs = (x_new, None) if by_columns else (x_new.geometry, crs)
-    elif isinstance(x_new, pd.DataFrame) and data.known_crs:
-        axes = x_new.attrs.get("geometry")
-    if crs and axes and len(names) == 2:
-        east, north = east_first_names(names)
-        names = tuple({east: axes[0], north: axes[1]}[name] for name in names)
-    given = in_order(as_locations_table(x_new, names), names, "x_new")
-    is_east_first = east_first_names(names) == list(names)
-    return east_first(given) if data.known_crs and is_east_first else given, crs
+    schema = data.schema
+    given, x = schema.locate(x_new, any_zone=data.is_literal, needs_crs=True)
+    schema.tell_if_far(x := x if has_names(given) else in_data_order(data, x, "x_new"))
+    return given, x
 
 
 def in_data_order(data: Data, x: Locations, name: str) -> Locations:

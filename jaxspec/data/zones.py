@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxspec.arrays.checks import check_count, refuse_rows
 from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
-from jaxspec.data.crs import crs_of, full_turn, parsed, reprojected
+from jaxspec.data.crs import check_comparable, crs_of, full_turn, parsed, reprojected
 from jaxspec.data.frames import is_geopandas
 from jaxspec.data.names import east_first_names
 from jaxspec.data.rasters import cell_edges
@@ -37,8 +37,7 @@ def _valid_shapes(polygons: Given) -> Any:
 
 
 def _own_crs(polygons: Given, crs: str | None) -> str | None:
-    # This refuses degrees, if the other side is not known to be anywhere.
-    reprojected(np.zeros((0, 2)), crs_of(polygons), crs)
+    check_comparable(crs_of(polygons), crs)
     return crs and (crs_of(polygons) or crs)
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -10,30 +11,88 @@ import numpy as np
 import pandas as pd
 
 from jaxspec.arrays.checks import check_choice, check_count
-from jaxspec.arrays.types import Given
-from jaxspec.data.arguments import by_label
+from jaxspec.arrays.types import Floats, Given
 from jaxspec.estimation.likelihood import Likelihood, Penalty
-from jaxspec.estimation.result import LikelihoodFit
-from jaxspec.estimation.search_space import SearchSpace, free_parameters
-from jaxspec.estimation.starting import rescale_distances, rescale_variances
+from jaxspec.estimation.search_space import (
+    SearchSpace,
+    free_parameters,
+    rescale_distances,
+    rescale_variances,
+)
+from jaxspec.estimation.sites import Sites
 from jaxspec.kernels.anchored import as_proper
-from jaxspec.kernels.base import Kernel, check_one_kernel
-from jaxspec.kernels.parameters import as_plain
+from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.parameters import as_plain, name_and_columns
 from jaxspec.numerics.ascent import BFGS, Curvature, Optimum, Scoring, ascend
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.drift import Drift, Polynomials
 from jaxspec.numerics.regression import Regression
-from jaxspec.process.arguments import as_covariates, as_noise, as_values, check_repeats
+from jaxspec.process.arguments import as_noise, check_repeats
 from jaxspec.solvers.base import Solver
-from jaxspec.solvers.dense import as_solver
-from jaxspec.space.locations import as_locations, diameter
+from jaxspec.solvers.low_rank import LowRank
+from jaxspec.space.locations import check_apart
 
 _STARTING_NOISE_SHARE = 0.2
 # In log-likelihood: the estimates are then within 1e-4 standard errors of the maximum.
 _TOLERANCE = 1e-9
 
 
-@by_label
+@dataclass(frozen=True, repr=False)
+class LikelihoodFit:
+    """Estimates from `fit_likelihood`, in the units of the data.
+
+    Attributes:
+        kernel: The fitted kernel.
+        noise: The fitted noise variance, or the fixed one.
+        parameters: The estimated parameters of the kernel, and the noise, by name.
+        coefficients: Those of the mean: "intercept", then each covariate. A polynomial trend, or
+            the drift of an intrinsic model, is filtered out with the intercept and not reported.
+        standard_errors: For each parameter and coefficient, by name. NaN on a boundary.
+        log_likelihood: The restricted one for REML. It leaves out any penalty.
+        num_parameters: Those of the covariance and the mean; under a penalty, the effective number.
+        boundary: The parameters that are on a boundary, or that the data do not determine.
+        converged: Whether the search reached a maximum, on a boundary or not.
+        num_steps: How many steps the search took.
+        method: "ml" or "reml".
+    """
+
+    kernel: Kernel
+    noise: Floats
+    parameters: dict[str, Any]
+    coefficients: dict[str, float]
+    standard_errors: dict[str, Any]
+    log_likelihood: float
+    num_parameters: float
+    boundary: tuple[str, ...]
+    converged: bool
+    num_steps: int
+    method: str
+
+    @property
+    def aic(self) -> float:
+        """2 × (num_parameters − log_likelihood). Compare REML fits only if their means agree."""
+        return 2 * (self.num_parameters - self.log_likelihood)
+
+    def summary(self) -> pd.DataFrame:
+        """The estimate and standard error of each parameter and coefficient."""
+        rows = {}
+        for name, value in (self.parameters | self.coefficients).items():
+            for index, estimate in np.ndenumerate(value):
+                label = f"{name}{list(index)}" if index else name
+                rows[label] = estimate, np.asarray(self.standard_errors[name])[index]
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "standard_error"])
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{type(self.kernel).__name__} by {self.method.upper()}: "
+            f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}",
+            self.summary().to_string(float_format="{:.5g}".format),
+        ]
+        if self.boundary:
+            lines.append(f"On a boundary, or undetermined: {', '.join(self.boundary)}")
+        return "\n".join(lines if self.converged else [*lines, "Not converged"])
+
+
 def fit_likelihood(
     kernel: Kernel,
     x: Given,
@@ -55,7 +114,7 @@ def fit_likelihood(
 
     Args:
         kernel: The model, at the values that the search starts from.
-        x: Locations, of shape `(n, d)` or `(n,)`.
+        x: Locations, of shape `(n, d)` or `(n,)`; or a table, if the kernel names columns.
         y: Values, of shape `(n,)`.
         noise: The noise variance to start from. If it is fixed, it may have shape `(n,)`.
         covariates: Of shape `(n, p)` or `(n,)`. The mean always has a constant as well.
@@ -66,7 +125,7 @@ def fit_likelihood(
         penalty: A JAX function of `(kernel, noise)` to subtract from the log-likelihood, such as
             minus a log prior.
         optimizer: "lbfgs" for quasi-Newton steps, or "fisher" for Fisher scoring, which takes
-            fewer but dearer ones.
+            fewer but dearer ones. Terms that link distant rows beside `Vecchia` always use "lbfgs".
         max_steps: When to give up.
         solver: How to do the linear algebra. The default is dense and exact.
 
@@ -78,17 +137,19 @@ def fit_likelihood(
     >>> list(result.summary().index)
     ['length_scale', 'variance', 'noise', 'intercept']
     """
-    check_one_kernel(kernel)
+    sites = Sites.for_kernel(kernel, x)
     _check_options(kernel, method, penalty, optimizer)
     check_count("trend", trend, minimum=0)
     check_count("max_steps", max_steps)
-    x, solver = as_locations(x), as_solver(solver)
-    y, columns = as_values(y, len(x)), as_covariates(covariates, len(x))
+    kernel, x, (y, noise) = sites.kernel, sites.x, sites.by_row(y=y, noise=noise)
+    y, terms = sites.values(y), sites.covariates(covariates).terms()
     kernel.check_locations(x)
-    solver.check(kernel, x)
+    (solver := sites.solver(solver)).check(kernel, x)
+    check_apart(x)
     free = free_parameters(kernel, fixed)
-    drift = Drift.of(x, columns, max(trend, kernel.drift_degree))
-    design = drift(x, columns)
+    mean_inputs = x[:, sites.coordinates("trend" if trend else None)], terms.to_numpy(float)
+    drift = Drift.of(*mean_inputs, max(trend, kernel.drift_degree))
+    design = drift(*mean_inputs)
     ordinary, residual = _least_squares(design, y, len(free))
     variance = float(np.mean(np.square(residual)))
     noise = _starting_noise(noise, "noise" in free, len(x), variance)
@@ -97,7 +158,7 @@ def fit_likelihood(
 
     with jax.enable_x64(True):
         kernel = rescale_variances(rescale_distances(kernel, free, x), free, x, variance)
-        space = SearchSpace.around(kernel, noise, free, x.shape[1], diameter(x), variance)
+        space = SearchSpace.around(kernel, noise, free, x, variance)
         anchored = as_proper(space.kernel, x) if kernel.drift_degree >= 0 else None
         restricted = method == "reml"
         likelihood = Likelihood(space, x, residual, design, solver, anchored, penalty, restricted)
@@ -108,7 +169,9 @@ def fit_likelihood(
         # In each direction, the penalty's share of the curvature is freedom that the fit lacks.
         shares = np.linalg.eigvals(optimum.covariance @ _penalty_curvature(likelihood, point))
 
-    labels = _labels(covariates, columns.shape[1], taken=parameters)
+    names = {path: name_and_columns(kernel, path)[0] for path in parameters}
+    parameters, errors = ({names[k]: v for k, v in each.items()} for each in (parameters, errors))
+    labels = _labels(list(terms), taken=parameters)
     has_intercept = trend == 0 and kernel.drift_degree < 0
     coefficients, mean_errors = _mean(drift, ordinary, regression, labels, has_intercept)
     result = LikelihoodFit(
@@ -119,7 +182,7 @@ def fit_likelihood(
         standard_errors=errors | mean_errors,
         log_likelihood=float(log_likelihood - restricted * _log_scale(drift)),
         num_parameters=float(len(point) + design.shape[1] - shares.real.clip(0, 1).sum()),
-        boundary=tuple(dict.fromkeys(space.owners[optimum.undetermined].tolist())),
+        boundary=tuple(dict.fromkeys(names[path] for path in space.owners[optimum.undetermined])),
         converged=optimum.converged,
         num_steps=num_steps,
         method=method,
@@ -180,7 +243,9 @@ def _maximize(
             "The likelihood is not finite at the start. Locations that repeat, or are very close "
             "for so smooth a kernel, need a positive noise; and any penalty must be finite there."
         )
-    curvature: Curvature = BFGS() if optimizer == "lbfgs" else Scoring(information)
+    # The information needs the kernel as a whole, and a low-rank solver takes it term by term.
+    is_scoring = optimizer == "fisher" and not isinstance(likelihood.solver, LowRank)
+    curvature: Curvature = Scoring(information) if is_scoring else BFGS()
     top = ascend(
         function, start, curvature, tolerance=_TOLERANCE, max_steps=max_steps, limits=limits
     )
@@ -209,13 +274,10 @@ def _estimates(space: SearchSpace, point: np.ndarray, optimum: Optimum) -> tuple
     return {name: as_plain(values[name]) for name in space.names}, errors
 
 
-def _labels(covariates: Given, count: int, taken: Collection[str]) -> list[str]:
+def _labels(names: list[str], taken: Collection[str]) -> list[str]:
     """The covariates' own names, if they have them and these clash with nothing."""
-    is_named = isinstance(covariates, pd.DataFrame | pd.Series)
-    names = list(pd.DataFrame(covariates).columns) if is_named else []
-    if len({n for n in names if isinstance(n, str)} - {"intercept", *taken}) == count:
-        return names
-    return [f"covariate{i + 1}" for i in range(count)]
+    own = {name for name in names if not name.isdigit()} - {"intercept", "covariate", *taken}
+    return names if len(own) == len(names) else [f"covariate{i + 1}" for i in range(len(names))]
 
 
 def _mean(

@@ -1,4 +1,7 @@
-"""A kernel's free parameters and the noise, as one vector of unconstrained, unitless numbers."""
+"""A kernel's free parameters and the noise, as one vector of unconstrained, unitless numbers.
+
+A starting kernel that is too far off to search from is first brought to the scale of the data.
+"""
 
 import abc
 import math
@@ -13,16 +16,19 @@ from jax import Array
 from numpyro.distributions import biject_to
 from scipy.special import logit
 
-from jaxspec.arrays.types import Floats, Given, Scalar
+from jaxspec.arrays.types import Floats, Given, Locations, Scalar
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import (
     get_parameter,
     match_names,
+    name_and_columns,
     parameter_domains,
     redundant_variances,
     replace_parameters,
+    unit_of,
 )
+from jaxspec.space.locations import diameter, median_spacing
 from jaxspec.spectrum.constraints import integrable_tails
 
 # The search ends where a model can no longer be told from its limit. Distances are in diameters
@@ -70,26 +76,33 @@ class _Spline(Chart):
         return biject_to(integrable_tails)(jnp.insert(point, 2, 0.0))
 
 
-def _chart(domain: Domain, value: np.ndarray, dim: int, diameter: float) -> Chart:
+def _chart(domain: Domain, value: np.ndarray, x: Locations) -> Chart:
     if domain is integrable_tails:
         start = np.delete(np.asarray(biject_to(domain).inv(value)), 2)
         return _Spline(start, np.array([-1e3, 1e3]))
-    lower, upper = domain.bounds(dim)
+    lower, upper = domain.bounds(x.shape[1])
     if lower == -math.inf:
         return _Line(value, np.array([-np.inf, np.inf]))
     if upper < math.inf:
         start = logit((value - lower) / (upper - lower)).clip(-_FURTHEST_START, _FURTHEST_START)
         return _Interval(start, np.array([-14.0, 14.0]), np.array([lower, upper]))
-    scale = np.asarray({"distance": diameter, "variance": value, None: 1.0}[domain.unit])
+    scale = np.asarray({"distance": diameter(x), "variance": value, None: 1.0}[domain.unit])
     floor = 0.0 if domain.unit else math.exp(-_FURTHEST_START)
     start = np.log(np.maximum((value - lower) / scale, floor))
     return _HalfLine(start, np.array(_LOG_LIMITS[domain.unit]), np.asarray(float(lower)), scale)
 
 
+def seen_by(kernel: Kernel, path: str, x: Locations) -> Locations:
+    """The columns of `x` that the kernel with this parameter reads."""
+    columns = name_and_columns(kernel, path)[1]
+    return x[:, columns] if columns else x
+
+
 def free_parameters(kernel: Kernel, fixed: str | Collection[str]) -> dict[str, Any]:
-    """The domain of each parameter to estimate, by name. That of "noise" is None."""
+    """The domain of each parameter to estimate, by its path. That of "noise" is None."""
     domains = parameter_domains(kernel) | {"noise": None}
-    held = match_names(fixed, domains)
+    paths = {name_and_columns(kernel, path)[0]: path for path in domains}
+    held = {paths[name] for name in match_names(fixed, paths)}
     held |= redundant_variances(kernel, held)
     return {name: domain for name, domain in domains.items() if name not in held}
 
@@ -106,14 +119,14 @@ class SearchSpace(eqx.Module):
     def around(
         cls,
         kernel: Kernel,
-        noise: np.ndarray,
+        noise: Floats,
         free: dict[str, Any],
-        dim: int,
-        diameter: float,
+        x: Locations,
         residual_variance: float,
     ) -> "SearchSpace":
+        """Distances are measured against the extent of `x`."""
         starts = {n: np.asarray(get_parameter(kernel, n), float) for n in free if n != "noise"}
-        charts = {name: _chart(free[name], value, dim, diameter) for name, value in starts.items()}
+        charts = {n: _chart(free[n], v, seen_by(kernel, n, x)) for n, v in starts.items()}
         if "noise" in free:
             share = np.asarray(np.log(np.clip(noise / residual_variance, 1e-3, 1.0)))
             limits, scale = np.array(_LOG_NOISE_LIMITS), np.asarray(residual_variance)
@@ -151,3 +164,65 @@ class SearchSpace(eqx.Module):
         """The kernel and the noise that have these free parameters."""
         of_kernel = {name: value for name, value in values.items() if name != "noise"}
         return replace_parameters(self.kernel, of_kernel), values.get("noise", self.noise)
+
+
+def _with_unit(kernel: Kernel, free: dict[str, Any], unit: str) -> dict[str, np.ndarray]:
+    return {
+        name: np.asarray(get_parameter(kernel, name), float)
+        for name, domain in free.items()
+        if unit_of(domain) == unit
+    }
+
+
+def _scaled(kernel: Kernel, values: dict[str, np.ndarray], factor: float) -> Kernel:
+    return replace_parameters(kernel, {name: factor * value for name, value in values.items()})
+
+
+def centre_distances(kernel: Kernel, free: dict[str, Any], distance: float) -> Kernel:
+    """Scale the free distances by one factor, so that their geometric mean is `distance`."""
+    distances = _with_unit(kernel, free, "distance")
+    if not distances:
+        return kernel
+    return _scaled(
+        kernel, distances, distance / np.exp(np.log(np.hstack([*distances.values()])).mean())
+    )
+
+
+def rescale_distances(kernel: Kernel, free: dict[str, Any], x: np.ndarray) -> Kernel:
+    """Where no free distance on some columns is one that they resolve, scale all by one factor."""
+    distances, groups = _with_unit(kernel, free, "distance"), {}
+    for path in distances:
+        groups.setdefault(name_and_columns(kernel, path)[1], []).append(path)
+    for paths in groups.values():
+        own, values = seen_by(kernel, paths[0], x), np.hstack([distances[path] for path in paths])
+        shortest, longest = 1.5 * median_spacing(own), 3 * diameter(own)
+        if not np.any((values > shortest) & (values < longest)):
+            middle = np.sqrt(shortest * diameter(own))
+            kernel = centre_distances(kernel, {path: free[path] for path in paths}, middle)
+    return kernel
+
+
+def rescale_variances(
+    kernel: Kernel, free: dict[str, Any], x: np.ndarray, variance: float, tolerance: float = 30.0
+) -> Kernel:
+    """Scale the free variances so that the field's spread over `x` is `variance`.
+
+    They are left alone if they are already within a factor of `tolerance`.
+    """
+    variances = {
+        n: np.where(v > 0, v, variance) for n, v in _with_unit(kernel, free, "variance").items()
+    }
+    if not variances:
+        return kernel
+    whole, held = (float(_spread(_scaled(kernel, variances, factor), x)) for factor in (1.0, 0.0))
+    ratio = variance / abs(whole - held) if whole != held else 1.0
+    return _scaled(kernel, variances, 1.0 if 1 / tolerance < ratio < tolerance else ratio)
+
+
+@eqx.filter_jit
+def _spread(kernel: Kernel, x: Given) -> Array:
+    """The mean variance of a second difference across the data, which intrinsic models have too."""
+    centre = x.mean(0)
+    stencil = centre + np.array([-1.0, 0.0, 1.0])[:, None, None] * (x - centre)
+    weights = np.array([1.0, -2.0, 1.0]) / np.sqrt(6)
+    return weights @ kernel.evaluate(stencil[:, None], stencil).mean(-1) @ weights

@@ -15,9 +15,8 @@ from jax import Array
 
 from jaxspec.arrays.checks import as_floats, check_count, check_positive, name_rows
 from jaxspec.arrays.types import Given
-from jaxspec.data.arguments import by_label
 from jaxspec.data.frames import as_locations_table
-from jaxspec.geostat.system import System
+from jaxspec.geostat.kriging import System
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.drift import COLLINEAR
 from jaxspec.process.prediction import Prediction
@@ -28,7 +27,6 @@ from jaxspec.space.locations import as_locations
 _BATCH = 256
 
 
-@by_label
 def cross_validate(
     kernel: Kernel,
     x: Given,
@@ -56,7 +54,7 @@ def cross_validate(
     with jax.enable_x64(True):
         system = System.of(kernel, x, y, noise, covariates, mean, trend, solver)
         values, design = system.stacked[0], system.stacked[1:].T
-        members = _members(folds, len(values), seed)
+        members = _members(system.sites.by_row(y=y, folds=folds)[1], len(values), seed)
         _check_drift_survives(design, members)
         system.field.check()
         factor = system.field.factor()
@@ -69,7 +67,9 @@ def cross_validate(
             error[rows], variance[rows] = covariance @ scores[rows], covariance.diagonal()
     if not include_noise:
         variance = np.maximum(variance - np.asarray(system.field.noise), np.spacing(variance))
-    return Prediction((system.offset + values - error)[None], variance[None])._at(x)
+    return Prediction((system.offset + values - error)[None], variance[None])._at(
+        system.sites.given
+    )
 
 
 def spatial_folds(

@@ -8,12 +8,11 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jaxspec.arrays.checks import as_floats, check_choice, check_count, check_parameter
-from jaxspec.arrays.types import Given
-from jaxspec.data.arguments import RECOGNISED, by_label
+from jaxspec.arrays.types import Given, Locations, Vector
+from jaxspec.estimation.sites import Sites
 from jaxspec.geostat.pairs import Cone, pairs_within, rounding
 from jaxspec.numerics.drift import Drift
-from jaxspec.process.arguments import as_covariates, as_values
-from jaxspec.space.locations import as_locations, as_unit_vector, diameter
+from jaxspec.space.locations import as_unit_vector, check_apart, diameter
 from jaxspec.space.sphere import chordal_coordinates, unwrapped
 
 _MAX_CLOUD_PAIRS = 20_000_000
@@ -52,7 +51,6 @@ class VariogramCloud:
     rows: np.ndarray
 
 
-@by_label
 def variogram(
     x: Given,
     y: Given,
@@ -89,16 +87,12 @@ def variogram(
     (array([3.5, 2.5]), array([3, 2]))
     """
     check_choice("estimator", estimator, ("matheron", "cressie"))
-    x, y = _residuals(x, y, covariates, trend, lonlat)
-    edges, cone = (
-        _as_edges(bins, max_distance, x),
-        _as_cone(direction, tolerance, x.shape[1], lonlat),
-    )
-    found = _binned(x, y, None if estimator == "cressie" else y, edges, cone, np.ndim(bins) == 0)
-    return replace(found, _is_chordal=lonlat is RECOGNISED)
+    x, y = _residuals(sites := Sites.of(x, lonlat), y, covariates, trend)
+    cone = _as_cone(direction, tolerance, sites)
+    binned = _binned(x, y, None if estimator == "cressie" else y, bins, max_distance, cone)
+    return replace(binned, _is_chordal=sites.lonlat and not lonlat)
 
 
-@by_label
 def cross_variogram(
     x: Given,
     y: Given,
@@ -117,28 +111,30 @@ def cross_variogram(
     >>> cross_variogram([0, 1, 2], [1.0, 3.0, 2.0], [4.0, 0.0, 1.0], bins=[0, 1]).semivariance
     array([-2.25])
     """
-    x = as_locations(x)
-    both = [as_floats(name, values).ravel() for name, values in {"y": y, "other": other}.items()]
+    sites = Sites.of(x, lonlat)
+    x, (y, other) = sites.x, sites.by_row(y=y, other=other)
+    both = as_floats("y", y).ravel(), as_floats("other", other).ravel()
     if {len(values) for values in both} != {len(x)}:
         raise ValueError(f"y and other must each have a value, or NaN, for all {len(x)} locations.")
     if (rows := ~np.isnan(both[0] + both[1])).sum() < 2:
         raise ValueError("A cross-variogram needs locations where both variables were measured.")
-    (x, y), (_, other) = (_residuals(x[rows], values[rows], None, 0, lonlat) for values in both)
-    cone = _as_cone(direction, tolerance, x.shape[1], lonlat)
-    return _binned(x, y, other, _as_edges(bins, max_distance, x), cone, np.ndim(bins) == 0)
+    sites = Sites.of(x[rows], sites.lonlat)
+    (x, y), (_, other) = (_residuals(sites, values[rows], None, 0) for values in both)
+    return _binned(x, y, other, bins, max_distance, _as_cone(direction, tolerance, sites))
 
 
 def _binned(
-    x: np.ndarray,
-    y: np.ndarray,
-    other: np.ndarray | None,
-    edges: np.ndarray,
+    x: Locations,
+    y: Vector,
+    other: Vector | None,
+    bins: Given,
+    max_distance: Given,
     cone: Cone | None,
-    needs_pairs: bool,
 ) -> Variogram:
     """Of the products with the differences in `other` or, without one, by Cressie's estimator."""
+    edges = _as_edges(bins, max_distance, x)
     counts, distances, powers = _sums_in_bins(x, y, other, edges, cone)
-    if needs_pairs and not counts.any():
+    if np.ndim(bins) == 0 and not counts.any():
         raise ValueError(
             f"No pair of the {len(x)} locations falls in the bins, which end at {edges[-1]:.4g}. "
             "Use more locations, or raise max_distance."
@@ -155,7 +151,6 @@ def _binned(
     )
 
 
-@by_label
 def variogram_cloud(
     x: Given,
     y: Given,
@@ -175,10 +170,10 @@ def variogram_cloud(
     >>> cloud.distance, cloud.semivariance
     (array([1., 3., 2.]), array([2. , 0.5, 0.5]))
     """
-    x, y = _residuals(x, y, covariates, trend, lonlat)
+    x, y = _residuals(sites := Sites.of(x, lonlat), y, covariates, trend)
     reach = diameter(x) if max_distance is None else max_distance
     check_parameter("max_distance", reach)
-    cone, tree = _as_cone(direction, tolerance, x.shape[1], lonlat), KDTree(x)
+    cone, tree = _as_cone(direction, tolerance, sites), KDTree(x)
     if (count := (tree.count_neighbors(tree, reach) - len(x)) // 2) > _MAX_CLOUD_PAIRS:
         raise MemoryError(
             f"The cloud would have up to {count:,} pairs, and the limit is {_MAX_CLOUD_PAIRS:,}. "
@@ -208,15 +203,13 @@ def _sums_in_bins(
     return sums[:, 1:]
 
 
-def _residuals(
-    x: Given, y: Given, covariates: Given, trend: int, lonlat: bool | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(sites: Sites, y: Given, covariates: Given, trend: int) -> tuple[Locations, Vector]:
+    """The points that distances are taken between, and y less its mean by least squares."""
     check_count("trend", trend, minimum=0)
-    x = as_locations(x)
-    y, covariates = as_values(y, len(x)), as_covariates(covariates, len(x))
-    x, on_map = (chordal_coordinates(x), unwrapped(x, x)) if lonlat else (x, x)
-    if diameter(x) == 0:
-        raise ValueError("All locations in x are the same site, so there is no distance to model.")
+    x, y = sites.x, sites.values(y)
+    covariates = sites.covariates(covariates).terms().to_numpy(float)
+    x, on_map = (chordal_coordinates(x), unwrapped(x, x)) if sites.lonlat else (x, x)
+    check_apart(x)
     if np.ptp(y) == 0:
         raise ValueError("y is constant, so it has no variogram to model.")
     design = Drift.of(on_map, covariates, trend)(on_map, covariates)
@@ -246,14 +239,14 @@ def _as_edges(bins: Given, max_distance: float | None, x: np.ndarray) -> np.ndar
     return edges
 
 
-def _as_cone(direction: Given, tolerance: float, dim: int, lonlat: bool | None) -> Cone | None:
+def _as_cone(direction: Given, tolerance: float, sites: Sites) -> Cone | None:
     if direction is None:
         return None
-    if lonlat:
+    if sites.lonlat:
         raise ValueError(
             "A direction needs projected coordinates, not longitude and latitude. To take degrees "
             "for a plane, give --no-lonlat (in Python, lonlat=False)."
         )
     if not 0 < tolerance <= math.pi / 2:
         raise ValueError(f"tolerance must be in radians, above 0 and up to π/2, not {tolerance}.")
-    return Cone(as_unit_vector(direction, dim), tolerance)
+    return Cone(as_unit_vector(direction, sites.x.shape[1]), tolerance)

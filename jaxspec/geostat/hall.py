@@ -7,11 +7,11 @@ from jax import Array
 from scipy import ndimage, special
 from scipy.spatial.distance import cdist
 
-from jaxspec.arrays.checks import as_floats, check_finite, check_parameter
+from jaxspec.arrays.checks import check_parameter
 from jaxspec.arrays.types import Given, Scalar
-from jaxspec.data.arguments import by_label
+from jaxspec.estimation.sites import Sites
 from jaxspec.kernels.base import IsotropicKernel
-from jaxspec.space.locations import as_locations, diameter, median_spacing
+from jaxspec.space.locations import diameter, median_spacing
 from jaxspec.spectrum.table import RUNG_STEP, CorrelationTable, mixture_table, rungs
 
 _LAGS = 2000
@@ -33,7 +33,6 @@ class TabulatedKernel(IsotropicKernel):
         return self.table(h)
 
 
-@by_label
 def hall_kernel(
     x: Given, y: Given, *, bandwidth: float | None = None, max_distance: float | None = None
 ) -> IsotropicKernel:
@@ -51,10 +50,8 @@ def hall_kernel(
             nearest neighbour.
         max_distance: The default is half the diameter of `x`.
     """
-    x, y = as_locations(x), as_floats("y", y)
-    if y.shape != (len(x),):
-        raise ValueError(f"y must have shape ({len(x)},), but has shape {y.shape}.")
-    check_finite("y", y)
+    sites = Sites.of(x)
+    x, y = sites.x, sites.values(y)
     bandwidth = 2 * median_spacing(x) if bandwidth is None else bandwidth
     max_distance = diameter(x) / 2 if max_distance is None else max_distance
     check_parameter("bandwidth", bandwidth)

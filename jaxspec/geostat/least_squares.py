@@ -15,13 +15,17 @@ from jax import Array
 
 from jaxspec.arrays.checks import check_choice, check_parameter
 from jaxspec.arrays.types import Given, Matrix, Vector
-from jaxspec.estimation.search_space import SearchSpace, free_parameters
-from jaxspec.estimation.starting import centre_distances, rescale_variances
+from jaxspec.estimation.search_space import (
+    SearchSpace,
+    centre_distances,
+    free_parameters,
+    rescale_variances,
+)
 from jaxspec.geostat.empirical import Variogram
-from jaxspec.kernels.base import Kernel, check_one_kernel
+from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.coordinates import Chordal
 from jaxspec.kernels.domains import Domain
-from jaxspec.kernels.parameters import as_plain, unit_of, with_array_scales
+from jaxspec.kernels.parameters import as_plain, check_one_kernel, unit_of, with_array_scales
 from jaxspec.numerics.ascent import Scoring, ascend
 from jaxspec.numerics.convergence import ConvergenceWarning
 
@@ -124,9 +128,10 @@ def fit_variogram(
         residuals = jnp.sqrt(weight(model) / total) * (model - observed)
         return residuals, (residuals, values)
 
+    extent = np.outer([0.0, h.max()], np.eye(dim)[0])
     with jax.enable_x64(True):
         spaces = [
-            SearchSpace.around(start, np.zeros(()), free, dim, h.max(), sill)
+            SearchSpace.around(start, np.zeros(()), free, extent, sill)
             for start in _starts(kernel, free, parts, h.max(), observed.mean())
         ]
         if len(h) < (count := len(spaces[0].start) + (noise is None)):

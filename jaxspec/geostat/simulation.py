@@ -7,13 +7,11 @@ import numpy as np
 
 from jaxspec.arrays.checks import check_count
 from jaxspec.arrays.types import Given
-from jaxspec.data.arguments import matched
-from jaxspec.data.frames import as_locations_table
-from jaxspec.geostat.system import System, as_known_mean, proper_field
+from jaxspec.estimation.sites import Sites
+from jaxspec.geostat.kriging import System, as_known_mean, proper_field
 from jaxspec.kernels.base import Kernel
 from jaxspec.numerics.drift import Drift
 from jaxspec.solvers.base import Solver
-from jaxspec.space.locations import as_locations
 
 
 def simulate(
@@ -52,47 +50,24 @@ def simulate(
     if given is None:
         if trend or new_covariates is not None or new_noise is not None:
             raise ValueError("trend, new_covariates and new_noise need data: give given=(x, y).")
-        offset, x_new = (
-            as_known_mean(0 if mean is None else mean),
-            as_locations(as_locations_table(x_new), "x_new"),
-        )
-        return offset + _unconditional(
-            kernel, x_new, noise if include_noise else 0, solver, generator, num_draws
-        )
+        offset, sites = as_known_mean(0 if mean is None else mean), Sites.for_kernel(kernel, x_new)
+        (noise,) = sites.by_row(noise=noise if include_noise else 0)
+        with jax.enable_x64(True):
+            draws = proper_field(sites, noise, solver).draw(generator, num_draws)
+        drift = Drift.of(sites.x, sites.x[:, :0], kernel.drift_degree)
+        basis = np.linalg.qr(drift.polynomials(sites.x)).Q
+        return offset + (draws - draws @ basis @ basis.T)
 
     if not isinstance(given, tuple | list) or len(given) not in (2, 3):
         raise ValueError("given must be (x, y) or (x, y, covariates).")
-    named = dict(zip(("x", "y", "covariates"), (*given, None), strict=False))
-    named |= {
-        "x_new": x_new,
-        "noise": noise,
-        "new_covariates": new_covariates,
-        "new_noise": new_noise,
-    }
-    x, y, covariates, x_new, noise, new_covariates, new_noise = (named | matched(**named)).values()
+    x, y, covariates = (*given, None)[:3]
     with jax.enable_x64(True):
         system = System.of(kernel, x, y, noise, covariates, mean, trend, solver)
-        x_new, new_covariates = system.targets(x_new, new_covariates)
-        new_noise = system.noise_at(len(x_new), include_noise, new_noise)
+        new = system.new_rows(x_new, new_covariates, new_noise, include_noise, extrapolate)
         system.field.check()
-        targets, design = system.field.solver.targets(x_new), system.drift(x_new, new_covariates)
-        draws = system.field.extended(x_new, new_noise).draw_given(
+        x_new = new.sites.x
+        targets, design = system.field.solver.targets(x_new), system.design(x_new, new.terms)
+        draws = system.field.extended(x_new, new.noise).draw_given(
             system.stacked[0], lambda v: system.krige(v, targets, design)[0], generator, num_draws
         )
-    return np.where(
-        not extrapolate and system.out_of_range(new_covariates, covariates), np.nan, draws
-    )
-
-
-def _unconditional(
-    kernel: Kernel,
-    x: np.ndarray,
-    noise: Given,
-    solver: Solver | None,
-    generator: np.random.Generator,
-    count: int,
-) -> np.ndarray:
-    with jax.enable_x64(True):
-        draws = proper_field(kernel, x, noise, solver).draw(generator, count)
-    basis = np.linalg.qr(Drift.of(x, x[:, :0], kernel.drift_degree).polynomials(x)).Q
-    return draws - draws @ basis @ basis.T
+    return np.where(new.is_far, np.nan, draws)

@@ -1,9 +1,10 @@
-"""The kernel interface, and sums and products of kernels."""
+"""The kernel interface, and what its operators make: sums, products and kernels on columns."""
 
 import abc
 import inspect
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,11 +14,19 @@ from jax import Array
 
 from jaxspec.arrays.checks import array_module, as_floats, check_positive, require_float64
 from jaxspec.arrays.types import Floats, Given, Points, Scalar
-from jaxspec.data.frames import as_locations_table
-from jaxspec.data.labels import like
-from jaxspec.kernels.batch import batch_shape, for_each
+from jaxspec.data.frames import as_frame, as_locations_table
+from jaxspec.kernels.batch import for_each
 from jaxspec.kernels.domains import VARIANCE, Domain
-from jaxspec.space.locations import as_locations, check_same_space, root, squared_distance
+from jaxspec.kernels.tables import (
+    Selection,
+    as_matrix,
+    innermost,
+    names_columns,
+    placed,
+    rows_like,
+    summands,
+)
+from jaxspec.space.locations import as_locations, root, squared_distance
 
 
 class Kernel(eqx.Module):
@@ -27,6 +36,11 @@ class Kernel(eqx.Module):
     annotated with a `Domain` is a parameter: it is checked, and fits estimate it.
     Parameters with axes, as under a `plate`, make a batch of kernels for `GaussianProcess`.
     """
+
+    # Whether its columns hold labels, which reach it as their `label_numbers`; or slopes.
+    takes_labels: ClassVar[bool] = False
+    takes_slopes: ClassVar[bool] = False
+    reads_columns: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         for name, domain in self.domains().items():
@@ -92,22 +106,16 @@ class Kernel(eqx.Module):
 
     def on(self, *columns: str | int) -> "Kernel":
         """This kernel on the named columns of a table, or on those positions of a matrix."""
-        from jaxspec.kernels.coordinates import OnColumns
-
         return OnColumns(self, columns)
 
     def __call__(self, x1: Any, x2: Any = None) -> Array:
         """The matrix between locations of shape `(n, d)` or `(n,)`; `x2` defaults to `x1`."""
-        from jaxspec.kernels.tables import as_matrix, names_columns, placed
-
         require_float64("A kernel matrix")
         if names_columns(self):
-            self, x1 = placed(self), as_matrix(self, x1)
-            x2 = None if x2 is None else as_matrix(self, x2, x1)
-        x1 = as_locations_table(x1)
-        x1, x2 = as_locations(x1, "x1"), None if x2 is None else like(x1, x2, "x2")
-        x2 = x1 if x2 is None else as_locations(x2, "x2")
-        check_same_space(x1.shape[-1], x2, "x2")
+            self, x1 = placed(self), as_matrix(self, table := as_frame(x1))
+        else:
+            x1 = as_locations(table := as_locations_table(x1), "x1")
+        x2 = x1 if x2 is None else rows_like(self, table, x1, x2, "x2")[1]
         self.check_locations(x1)
         return for_each(
             self, lambda one: one.evaluate(jnp.asarray(x1)[:, None], jnp.asarray(x2)[None])
@@ -202,6 +210,7 @@ def _bend_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class Constant(IsotropicKernel):
     """The same covariance at every distance: what a number means in a sum or product."""
 
+    reads_columns: ClassVar[bool] = False
     variance: Scalar
 
     def correlation(self, h: Floats) -> Array:
@@ -221,6 +230,7 @@ class Nugget(IsotropicKernel):
     [2.0, 0.0]
     """
 
+    takes_labels: ClassVar[bool] = True
     variance: Scalar = 1.0
 
     def correlation(self, h: Floats) -> Array:
@@ -295,20 +305,82 @@ class Product(_Combination):
         return left * right
 
 
+class Mapped(Kernel):
+    """`kernel` on a function of the locations."""
+
+    kernel: Kernel
+
+    def __check_init__(self) -> None:
+        check_factors(self.kernel)
+
+    @abc.abstractmethod
+    def _map(self, x: Given) -> Any: ...
+
+    def embed(self, x: Points) -> Any:
+        return self.kernel.embed(jnp.asarray(self._map(x)))
+
+    def between(self, first: Any, second: Any) -> Array:
+        return self.kernel.between(first, second)
+
+    def evaluate(self, x1: Points, x2: Points) -> Array:
+        return self.between(self.embed(x1), self.embed(x2))
+
+
+class OnColumns(Mapped, Selection):
+    """`kernel` on the chosen `columns`, as `kernel.on` gives it. Products of these are separable.
+
+    >>> from jaxspec import Exponential
+    >>> in_space, in_time = OnColumns(Exponential(5.0), [0, 1]), OnColumns(Exponential(2.0), [2])
+    >>> np.log((in_space * in_time)([[0, 0, 0]], [[3, 4, 4]])).round(6).tolist()
+    [[-3.0]]
+    """
+
+    def __init__(self, kernel: Kernel, columns: int | str | Sequence[int | str]) -> None:
+        self._select(columns)
+        if names := getattr(kernel, "names", ()):
+            raise ValueError(f"This kernel is already on the columns {list(names)}.")
+        self.kernel = kernel
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.kernel.is_stationary
+
+    def check_locations(self, x: Points) -> None:
+        if not self.columns:
+            raise ValueError("A kernel on named columns needs a table that has them.")
+        if max(self.columns) >= x.shape[-1]:
+            raise ValueError(
+                f"This kernel uses column {max(self.columns)}, counting from 0, but the locations "
+                f"have {x.shape[-1]} dimension(s)."
+            )
+        self.kernel.check_locations(self._map(x))
+
+    def evaluate(self, x1: Points, x2: Points) -> Array:
+        return self.kernel.evaluate(self._map(x1), self._map(x2))
+
+    def _map(self, x: Given) -> Any:
+        return x[..., np.array(self.columns)]
+
+
+innermost.register(OnColumns, lambda factor: innermost(factor.kernel))
+
+
+@summands.register
+def _summands_of_sum(kernel: Sum, name: str = "") -> list[tuple[str, list[Kernel]]]:
+    return summands(kernel.left, name) + summands(kernel.right, name)
+
+
+@summands.register
+def _summands_of_product(kernel: Product, name: str = "") -> list[tuple[str, list[Kernel]]]:
+    left, right = summands(kernel.left, name), summands(kernel.right, name)
+    return [(a or b, first + second) for a, first in left for b, second in right]
+
+
 def check_kernel(kernel: Any) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(
             "kernel must be a jaxspec kernel, such as Exponential(length_scale=1.0), "
             f"but got {kernel!r}."
-        )
-
-
-def check_one_kernel(kernel: Any) -> None:
-    check_kernel(kernel)
-    if shape := batch_shape(kernel):
-        raise ValueError(
-            f"This takes one kernel, so each parameter must be a scalar, but it has "
-            f"batch shape {shape}."
         )
 
 

@@ -11,9 +11,21 @@ import numpy as np
 from jaxspec.arrays.checks import as_floats
 from jaxspec.arrays.types import Given
 from jaxspec.kernels.anisotropic import Separable
-from jaxspec.kernels.base import Kernel, Product
+from jaxspec.kernels.base import Kernel, OnColumns, Product, check_kernel
+from jaxspec.kernels.batch import batch_shape
 from jaxspec.kernels.domains import Domain
+from jaxspec.kernels.tables import names_columns
+from jaxspec.kernels.terms import Terms
 from jaxspec.spectrum.distribution import SplineSpectrum
+
+
+def check_one_kernel(kernel: Any) -> None:
+    check_kernel(kernel)
+    if shape := batch_shape(kernel):
+        raise ValueError(
+            f"This takes one kernel, so each parameter must be a scalar, but it has "
+            f"batch shape {shape}."
+        )
 
 
 def parameter_domains(kernel: Kernel) -> dict[str, Any]:
@@ -32,10 +44,30 @@ def parameter_domains(kernel: Kernel) -> dict[str, Any]:
 
 
 def get_parameter(kernel: Kernel, path: str) -> Any:
-    def step(node: Any, key: str) -> Any:
-        return node[int(key)] if key.isdigit() else getattr(node, key)
+    return reduce(_step, path.split("."), kernel)
 
-    return reduce(step, path.split("."), kernel)
+
+def _step(node: Any, key: str) -> Any:
+    return node[int(key)] if key.isdigit() else getattr(node, key)
+
+
+def name_and_columns(kernel: Kernel, path: str) -> tuple[str, tuple[int, ...]]:
+    """A parameter's name for users, such as "field.variance", and any named columns it is on."""
+    if path == "noise" or not names_columns(kernel):
+        return path, ()
+    columns: tuple[int, ...] = ()
+    node, words, keys = kernel, [], iter(path.split("."))
+    for key in keys:
+        if isinstance(node, Terms):
+            words.append(node.names[int(next(keys))])
+            node = node[words[-1]]
+        elif isinstance(node, OnColumns) and node.names:
+            columns = node.columns
+            node = node.kernel
+        else:
+            words.append(key)
+            node = _step(node, key)
+    return ".".join(words), columns
 
 
 def replace_parameters(kernel: Kernel, values: Mapping[str, Any]) -> Kernel:

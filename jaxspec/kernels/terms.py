@@ -1,18 +1,18 @@
 """Sums whose parts have names, and the linear kernel that makes slopes of them."""
 
-import math
 from collections.abc import Collection, Sequence
 from functools import reduce
 from operator import add, attrgetter, mul
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspec.arrays.types import Points
-from jaxspec.kernels.base import Constant, Kernel, Product, Sum, as_kernel, check_factors
+from jaxspec.kernels.base import Constant, Kernel, as_kernel, check_factors
 from jaxspec.kernels.domains import VARIANCE
+from jaxspec.kernels.tables import summands
 
 
 class Linear(Kernel):
@@ -25,6 +25,7 @@ class Linear(Kernel):
     [[2.0, 6.0], [6.0, 18.0]]
     """
 
+    takes_slopes: ClassVar[bool] = True
     variance: Annotated[Any, VARIANCE] = 1.0
 
     def evaluate(self, x1: Points, x2: Points) -> Array:
@@ -67,7 +68,7 @@ class Terms(Kernel):
 
     @property
     def reach(self) -> Any:
-        return reduce(add, self.kernels).reach if len(self.kernels) else math.inf
+        return reduce(add, self.kernels).reach
 
     @property
     def is_stationary(self) -> bool:
@@ -119,13 +120,6 @@ def without_linear_terms(kernel: Kernel) -> Kernel:
     return reduce(add, (reduce(mul, factors) for factors in kept)) if kept else 0.0 * kernel
 
 
-def summands(kernel: Kernel, name: str = "") -> list[tuple[str, list[Kernel]]]:
-    """The kernel multiplied out: for each product, the name of its term and its factors."""
-    if isinstance(kernel, Terms):
-        return [each for own in kernel.names for each in summands(kernel[own], name or own)]
-    if isinstance(kernel, Sum):
-        return summands(kernel.left, name) + summands(kernel.right, name)
-    if isinstance(kernel, Product):
-        left, right = summands(kernel.left, name), summands(kernel.right, name)
-        return [(a or b, first + second) for a, first in left for b, second in right]
-    return [(name, [kernel])]
+@summands.register
+def _summands_of_terms(kernel: Terms, name: str = "") -> list[tuple[str, list[Kernel]]]:
+    return [each for own in kernel.names for each in summands(kernel[own], name or own)]

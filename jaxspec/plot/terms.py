@@ -7,9 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxspec.kernels.base import Nugget
+from jaxspec.data import times
 from jaxspec.kernels.tables import Use
-from jaxspec.kernels.terms import Linear
 from jaxspec.plot.style import literal, panels
 from jaxspec.posterior.posterior import Posterior
 
@@ -28,7 +27,7 @@ def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) 
         rows, shown = _rows(table, own)
         found = posterior.predict(site, rows, term=name, num_draws=32, progress=False)
         curves = np.reshape([found.mean, *found.interval(level)], (3, -1, len(rows)))
-        is_groups = any(use.kind is Nugget and use.column in shown for use in own)
+        is_groups = any(use.kind.takes_labels and use.column in shown for use in own)
         if len(shown) == 2 and not is_groups:
             _draw_map(ax, rows[shown], *curves[:, 0])
         else:
@@ -36,29 +35,30 @@ def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) 
                 (draw_groups if is_groups or not shown else draw_curve)(
                     ax, rows[shown], mean, low, high
                 )
-        slopes = [use.column for use in own if use.kind is Linear and use.column not in shown]
+        slopes = [use.column for use in own if use.kind.takes_slopes and use.column not in shown]
         ax.set_title(literal(f"{name}, per unit of {slopes[0]}" if slopes else name))
     return figure
 
 
 def _rows(table: pd.DataFrame, uses: list[Use]) -> tuple[pd.DataFrame, list[str]]:
     """Where to predict a term, and the columns that vary there."""
-    columns = {
-        kind: [*dict.fromkeys(u.column for u in uses if u.kind is kind)]
-        for kind in (Nugget, Linear)
-    }
-    smooth = [*dict.fromkeys(use.column for use in uses if use.kind not in columns)]
-    if not (shown := smooth[:2] or columns[Nugget] or columns[Linear][:1]):
+    labels = [*dict.fromkeys(use.column for use in uses if use.kind.takes_labels)]
+    slopes = [*dict.fromkeys(use.column for use in uses if use.kind.takes_slopes)]
+    others = (use for use in uses if not use.kind.takes_labels and not use.kind.takes_slopes)
+    smooth = [*dict.fromkeys(use.column for use in others)]
+    if not (shown := smooth[:2] or labels or slopes[:1]):
         return table.iloc[:1], []
     if len(shown) == 2 and smooth:
         axes = [_spread(table[name], _SIDE) for name in shown]
         rows = pd.MultiIndex.from_product(axes, names=shown).to_frame(index=False)
-    elif shown == columns[Nugget]:
+    elif shown == labels:
         rows = table[shown].drop_duplicates().sort_values(shown)
     else:
         count = int(np.clip(table[shown[0]].nunique(), 200, _MOST_POINTS))
         rows = _spread(table[shown[0]], count).to_frame(False, shown[0])
-    held: dict[str, Any] = dict(table.iloc[len(table) // 2]) | dict.fromkeys(columns[Linear], 1.0)
+    # Column by column, because a whole row would turn long integer labels into floats.
+    held = {name: column.iloc[len(table) // 2] for name, column in table.items()}
+    held |= {name: times.as_column(np.ones(1), times.kind_of(table[name]))[0] for name in slopes}
     return rows.assign(**{k: v for k, v in held.items() if k not in shown})[list(table)], shown
 
 

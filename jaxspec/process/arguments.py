@@ -15,34 +15,18 @@ from jaxspec.arrays.checks import (
 )
 from jaxspec.arrays.types import Given, Locations
 from jaxspec.data.frames import as_frame
-from jaxspec.data.labels import like
+from jaxspec.data.schema import Schema
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.tables import as_matrix, column_names, names_columns
+from jaxspec.kernels.tables import (
+    column_names,
+    kind_of,
+    rows_like,
+    summands,
+    takes_degrees,
+    takes_distances,
+)
 from jaxspec.kernels.terms import Terms
-from jaxspec.space.locations import as_locations, check_same_space, first_at_same_site
-
-
-def as_values(y: Given, n: int) -> np.ndarray:
-    """Finite values of shape `(n,)`."""
-    y = as_floats("y", y)
-    if y.shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"y must have shape ({n},), one value for each location, but has shape {y.shape}."
-        )
-    check_finite("y", y)
-    return y.reshape(n)
-
-
-def as_covariates(covariates: Given, n: int, name: str = "covariates") -> np.ndarray:
-    """Finite covariates of shape `(n, p)`."""
-    covariates = np.zeros((n, 0)) if covariates is None else as_floats(name, covariates)
-    if covariates.ndim not in (1, 2) or len(covariates) != n:
-        raise ValueError(
-            f"{name} must have shape ({n},) or ({n}, p), a row for each location, "
-            f"but has shape {covariates.shape}."
-        )
-    check_finite(name, covariates)
-    return covariates if covariates.ndim == 2 else covariates[:, None]
+from jaxspec.space.locations import as_locations, first_at_same_site
 
 
 def as_mean(name: str, mean: Given, n: int) -> Any:
@@ -79,25 +63,46 @@ def as_targets(
     kernel: Kernel, table: Any, x: Locations, x_new: Given, terms: tuple[str, ...] | None
 ) -> Locations:
     """`x_new` as a matrix like `x`, which came from `table`. `terms` need only their columns."""
-    if not names_columns(kernel):
-        x_new = as_locations(
-            like(table, as_frame(x_new) if isinstance(x_new, dict) else x_new), "x_new"
-        )
-        check_same_space(x.shape[-1], x_new, "x_new")
-        return x_new
+    return read_targets(kernel, table, x, x_new, terms)[1]
+
+
+def read_targets(
+    kernel: Kernel, table: Any, x: Locations, x_new: Given, terms: tuple[str, ...] | None = None
+) -> tuple[Any, Locations]:
+    """The part of `x_new` that the kernel reads, and the matrix of `as_targets`."""
     own = kernel if terms is None else Terms(**{name: kernel[name] for name in terms})  # type: ignore[index]
-    names, wanted = column_names(kernel), column_names(own)
-    fitted = dict(zip(names, x.reshape(-1, len(names)).T, strict=True))
-    xp = array_module(x)
-    like_x = xp.stack([fitted[name] for name in wanted], -1) if wanted else None
-    found = (
-        as_locations(as_matrix(own, x_new, like_x), "x_new")
-        if wanted
-        else np.zeros((len(as_frame(x_new)), 0))
-    )
-    given = dict(zip(wanted, found.T, strict=True))
-    columns = [given.get(name, fitted[name][0] + np.zeros(len(found))) for name in names]
-    return array_module(columns).stack(columns, -1)
+    if not (names := column_names(kernel)):
+        given, new = rows_like(kernel, table, x, x_new)
+    elif not (wanted := column_names(own)):
+        given = as_frame(x_new)
+        return given, array_module(x).tile(x.reshape(-1, len(names))[0], (len(given), 1))
+    else:
+        fitted = x.reshape(-1, len(names))
+        given, part = rows_like(own, table, fitted[:, [*map(names.index, wanted)]], x_new)
+        read = dict(zip(wanted, as_locations(part, "x_new").T, strict=True))
+        # The terms do not read the other columns, so a fitted row can fill them.
+        columns = [
+            read.get(name, fitted[0, k] + np.zeros(len(part))) for k, name in enumerate(names)
+        ]
+        new = array_module(columns).stack(columns, -1)
+        table = None if table is None else table[names]
+    _tell_if_far(own, Schema.of_locations(table, x), new, with_slopes=terms is None)
+    return given, new
+
+
+def _tell_if_far(kernel: Kernel, schema: Schema, x_new: Locations, with_slopes: bool) -> None:
+    """Each factor's columns are judged apart from the others, which may be in any units.
+
+    A term with a slope is often asked for at one unit of its column, wherever the data are.
+    """
+    judged = {
+        getattr(factor, "columns", tuple(range(x_new.shape[1]))): takes_degrees(factor)
+        for _, factors in summands(kernel)
+        for factor in factors
+        if takes_distances(factor) or (with_slopes and kind_of(factor).takes_slopes)
+    }
+    for columns, in_degrees in judged.items():
+        schema.part(columns).tell_if_far(x_new[:, list(columns)], in_degrees)
 
 
 def shared_value(name: str, values: Given) -> Any:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from jaxspec import plot
 from jaxspec.data.grids import regular_axes
 from jaxspec.data.table import Data
-from jaxspec.data.times import as_column
+from jaxspec.data.times import as_column, as_words
 from jaxspec.geostat.empirical import variogram
 from jaxspec.model.geometry.stretch import metric_at
 from jaxspec.plot.maps import paint
@@ -76,15 +76,17 @@ def prediction_map(fit: Fit) -> tuple[Figure, str]:
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
     if data.lonlat:
         grid = grid[np.abs(grid[:, 1]) <= 90]
-    grid = data.places(None, grid, None)
+    columns = map(as_column, grid.T, data.axis_kinds)
+    grid = pd.DataFrame(dict(zip(data.coordinate_names, columns, strict=True)))
     typical = {}
-    for name, levels, column in zip(
-        data.covariate_names, data.levels, data.covariates.T, strict=True
-    ):
-        typical[name] = (
-            column.mean() if levels is None else levels[np.bincount(column.astype(int)).argmax()]
-        )
-        held.append(f"{name} = {typical[name]:{'.5g' if levels is None else ''}}")
+    for k, values in enumerate(data.covariates.T):
+        column = data.fitted_covariates.column(k)
+        if column.levels:
+            typical[column.name] = shown = column.levels[np.bincount(values.astype(int)).argmax()]
+        else:
+            typical[column.name] = as_column(values.mean(keepdims=True), column.kind)[0]
+            (shown,) = as_words([values.mean()], column.kind)
+        held.append(f"{column.name} = {shown}")
     covariates = pd.DataFrame(typical, range(len(grid)))
     time = None
     if data.time is not None:

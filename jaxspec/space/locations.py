@@ -76,11 +76,14 @@ def diameter(x: np.ndarray) -> float:
     return float(np.linalg.norm(np.ptp(x, axis=0)))
 
 
+def check_apart(x: np.ndarray) -> None:
+    if not np.ptp(x, axis=0).any():
+        raise ValueError("All locations in x are the same site, so there is no distance to model.")
+
+
 def median_spacing(x: np.ndarray) -> float:
     """The median distance from a site to the nearest other site, ignoring repeats."""
-    sites = np.unique(x, axis=0)
-    if len(sites) < 2:
-        raise ValueError("All locations in x are the same site, so there is no distance to model.")
+    check_apart(sites := np.unique(x, axis=0))
     nearest, _ = KDTree(sites).query(sites, k=[2])
     return float(np.median(nearest))
 

@@ -31,7 +31,7 @@ _DIMS: dict[str, tuple[str, ...]] = {
 # The attributes of the data that the header holds as they are.
 _DESCRIBED = (
     *("date_axes", "duration_axes", "zoned_axes", "given_order", "crs", "time_name", "time_kind"),
-    *("secondary_names", "measure_names", "is_literal"),
+    *("secondary_names", "measure_names", "is_literal", "covariate_kinds"),
 )
 
 

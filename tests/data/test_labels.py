@@ -115,10 +115,16 @@ def test_times_in_any_unit(first, second):
         assert_allclose(np.diff(data.x[:, 0]), 1 / 24)
 
 
-def test_numbers_for_dates_are_queried():
-    data = Data.of(pd.date_range("2024-01-01", periods=6), np.arange(6))
-    with pytest.warns(js.DataWarning, match="days since 1970"):
-        locations(data, [2024.01])
+def test_bare_numbers_for_dates_must_be_plainly_days():
+    short, long = (
+        Data.of(pd.date_range(start, "2024-01-06", periods=6), np.arange(6))
+        for start in ("2024-01-01", "1958-01-01")
+    )
+    assert locations(short, [19_725.5]).tolist() == [[19_725.5]]
+    # As a count of days, the year 2024 is in 1975.
+    for data in (short, long):
+        with pytest.raises(ValueError, match="holds numbers, but was fitted with dates"):
+            locations(data, [2024.01])
 
 
 def test_names_that_contradict_are_matched_or_refused():

@@ -92,7 +92,7 @@ def test_estimates_and_errors(likelihood, optimizer):
 
 def test_fisher_information_of_reml():
     kernel = js.Exponential(0.2, 2.0)
-    space = SearchSpace.around(kernel, np.asarray(0.5), free_parameters(kernel, ()), 2, 1.0, 1.0)
+    space = SearchSpace.around(kernel, np.asarray(0.5), free_parameters(kernel, ()), X, 1.0)
     likelihood = Likelihood(space, X, Y, DESIGN, Dense(), None, None, restricted=True)
     contrasts = linalg.null_space(DESIGN.T)
     field = exponential(0.2, 2.0, 0.0)
