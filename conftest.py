@@ -93,7 +93,7 @@ def hasty(monkeypatch):
     monkeypatch.setattr("jaxspec.inference.whitening.centring._MOST_JOINT", 32)
     monkeypatch.setattr("jaxspec.inference.samplers.nuts._ACCEPTANCES", (0.8,))
     monkeypatch.setattr("jaxspec.inference.samplers.nuts._MAX_TREE_DEPTH", 4)
-    monkeypatch.setattr("jaxspec.inference.ensley.sampler.WARMUP", 100)
+    monkeypatch.setattr("jaxspec.inference.samplers.metropolis.WARMUP", 100)
 
 
 def pytest_collection_modifyitems(items):

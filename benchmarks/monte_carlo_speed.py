@@ -16,7 +16,7 @@ from benchmarks import monte_carlo_field as field
 from benchmarks.harness import OUTPUT, Row, in_own_process, print_table, save_json, time_calls
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.plot.style import panels, save
-from jaxspec.solvers.packed import Packing
+from jaxspec.solvers.dense import Packing
 
 # The literal gradient's memory is that of one chunk, so a few chunks show it.
 GRADIENT_DRAWS = 200

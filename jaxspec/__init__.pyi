@@ -19,9 +19,9 @@ from .geostat.least_squares import fit_variogram as fit_variogram
 from .geostat.scores import imse as imse
 from .geostat.scores import scores as scores
 from .geostat.simulation import simulate as simulate
-from .inference.ensley.checks import monte_carlo_error as monte_carlo_error
-from .inference.ensley.checks import quadrature_weights as quadrature_weights
-from .inference.ensley.metropolis import MonteCarloMetropolis as MonteCarloMetropolis
+from .inference.ensley import MonteCarloMetropolis as MonteCarloMetropolis
+from .inference.monte_carlo import monte_carlo_error as monte_carlo_error
+from .inference.monte_carlo import quadrature_weights as quadrature_weights
 from .inference.whitening.reparameterized import whiten as whiten
 from .ingredients.lines import find_line as find_line
 from .ingredients.local_variance import LocalVariance as LocalVariance
@@ -65,17 +65,17 @@ from .posterior.sampling import sample as sample
 from .priors.anisotropy import sample_anisotropy as sample_anisotropy
 from .priors.anisotropy import sample_directional as sample_directional
 from .priors.coregional import sample_coregional as sample_coregional
-from .priors.effects import sample_effects as sample_effects
 from .priors.field import sample_field as sample_field
 from .priors.latent import sample_latent as sample_latent
-from .priors.lines import sample_lines as sample_lines
-from .priors.noise import sample_noise as sample_noise
+from .priors.nonstationary import SurfaceBasis as SurfaceBasis
 from .priors.nonstationary import sample_nonstationary as sample_nonstationary
-from .priors.random_walk import RandomWalkPrior as RandomWalkPrior
-from .priors.space_time import sample_space_time as sample_space_time
+from .priors.nonstationary import sample_surface as sample_surface
+from .priors.spectrum import RandomWalkPrior as RandomWalkPrior
 from .priors.spectrum import sample_spectrum as sample_spectrum
-from .priors.surfaces import SurfaceBasis as SurfaceBasis
-from .priors.surfaces import sample_surface as sample_surface
+from .priors.terms import sample_effects as sample_effects
+from .priors.terms import sample_lines as sample_lines
+from .priors.terms import sample_noise as sample_noise
+from .priors.terms import sample_space_time as sample_space_time
 from .process.fourier import FourierBasis as FourierBasis
 from .process.gaussian_process import GaussianProcess as GaussianProcess
 from .process.observed import ObservedProcess as ObservedProcess
@@ -89,8 +89,8 @@ from .spectrum.basis import SplineBasis as SplineBasis
 from .spectrum.distribution import SplineSpectrum as SplineSpectrum
 from .workflow.auto import auto_fit as auto_fit
 from .workflow.fitting import fit as fit
-from .workflow.loading import load as load
 from .workflow.result import Fit as Fit
+from .workflow.result import load as load
 
 __version__: str
 

@@ -10,8 +10,7 @@ from jaxspec.geostat.local import krige_locally
 from jaxspec.geostat.system import System
 from jaxspec.kernels.base import Kernel
 from jaxspec.process.prediction import Prediction
-from jaxspec.solvers.base import Solver
-from jaxspec.solvers.targets import Block
+from jaxspec.solvers.base import Block, Solver
 
 
 @by_label

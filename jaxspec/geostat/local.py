@@ -11,8 +11,8 @@ from jaxspec.numerics.drift import COLLINEAR
 from jaxspec.numerics.regression import Regression
 from jaxspec.process.arguments import require_definite
 from jaxspec.process.field import Field
+from jaxspec.solvers.base import Block, Targets
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
-from jaxspec.solvers.targets import Block, Targets
 from jaxspec.space.neighbors import nearest, search_tree
 
 _NEIGHBORS_AT_ONCE = 2**20

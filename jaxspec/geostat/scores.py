@@ -10,7 +10,7 @@ from scipy import special
 from jaxspec.arrays.checks import as_floats, check_finite
 from jaxspec.arrays.types import Given
 from jaxspec.observations.base import Observation
-from jaxspec.observations.log import Log
+from jaxspec.observations.transforms import Log
 from jaxspec.process.prediction import Prediction
 
 _LEVELS = 100

@@ -29,9 +29,8 @@ from jaxspec.process.arguments import (
     require_definite,
 )
 from jaxspec.process.field import Field
-from jaxspec.solvers.base import Solver
+from jaxspec.solvers.base import Solver, Targets
 from jaxspec.solvers.dense import as_solver
-from jaxspec.solvers.targets import Targets
 from jaxspec.space.locations import as_locations, check_same_space
 
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxspec.inference.ensley.sampler import sample_metropolis
 from jaxspec.inference.samplers.chains import Chains
 from jaxspec.inference.samplers.independence import sample_independently
+from jaxspec.inference.samplers.metropolis import sample_metropolis
 from jaxspec.inference.samplers.nuts import run_nuts, sample_nuts
 from jaxspec.inference.samplers.weighting import sample_laplace
 from jaxspec.inference.sites import Model

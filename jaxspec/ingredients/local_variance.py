@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from jaxspec.arrays.types import Given, Indices, Locations, Matrix, PerSite, Vector
-from jaxspec.observations.widened import Widened
+from jaxspec.observations.mixtures import Widened
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.process.observed import ObservedProcess, as_observed
 from jaxspec.process.prediction import Prediction

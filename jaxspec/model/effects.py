@@ -13,7 +13,7 @@ from jaxspec.kernels.base import Kernel, Nugget
 from jaxspec.kernels.coordinates import Near
 from jaxspec.kernels.parametric import Exponential
 from jaxspec.kernels.terms import Terms
-from jaxspec.priors.effects import sample_effects
+from jaxspec.priors.terms import sample_effects
 
 # The terms of the numeric covariates.
 NUMERIC = "effect_slopes", "effect_smooth"

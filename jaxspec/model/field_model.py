@@ -16,7 +16,7 @@ from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
 from jaxspec.observations import Several
 from jaxspec.observations.base import Columns, Observation
-from jaxspec.observations.widened import Widened
+from jaxspec.observations.mixtures import Widened
 from jaxspec.posterior.rows import Parts, Rows
 from jaxspec.process.gaussian_process import GaussianProcess
 from jaxspec.process.missing import Completer

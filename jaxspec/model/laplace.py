@@ -8,8 +8,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxspec.arrays.types import Values
-from jaxspec.observations.base import Match
-from jaxspec.observations.latent import FLAT, slope_and_bend
+from jaxspec.observations.base import FLAT, Match, slope_and_bend
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.process.propagation import Effort, Matched
 

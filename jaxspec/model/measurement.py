@@ -21,7 +21,7 @@ from jaxspec.observations import (
     Warp,
 )
 from jaxspec.observations.base import Columns, Observation
-from jaxspec.observations.transformed import Transformed
+from jaxspec.observations.transforms import Transformed
 
 TRANSFORMS: dict[str, type[Transformed]] = {"log": Log, "auto": Warp}
 LIKELIHOODS: dict[str, type[Observation]] = {

@@ -13,18 +13,14 @@ from jaxspec.ingredients.shrinkage import Rescaled
 from jaxspec.kernels.base import Kernel, Nugget
 from jaxspec.model.effects import Effects
 from jaxspec.model.families import Family, choose_family
-from jaxspec.model.geometry.base import Geometry
-from jaxspec.model.geometry.cycles import Cycles
-from jaxspec.model.geometry.local import Local
-from jaxspec.model.geometry.stretch import Stretch
-from jaxspec.model.geometry.time import Time
+from jaxspec.model.geometry import Cycles, Geometry, Local, Stretch, Time
 from jaxspec.model.mean import LinearMean
 from jaxspec.model.measurement import choose_observation
 from jaxspec.model.problem import Problem
 from jaxspec.model.secondary import LEAST_NOISE, Coupling, Secondary
 from jaxspec.observations.base import Observation
 from jaxspec.posterior.rows import Parts
-from jaxspec.priors.noise import sample_noise
+from jaxspec.priors.terms import sample_noise
 from jaxspec.spectrum.basis import SplineBasis
 
 # Each by the option that asks for it. They apply in this order.
@@ -69,7 +65,9 @@ class Prior(eqx.Module):
         mean, residuals = LinearMean.of(rough, design(own.x, own.covariates), level)
         _check_units(own.known_noise, mean.y_sd**2, spec.log)
         family = choose_family(spec, SplineBasis(*spec.knots), own.sites, np.nan_to_num(residuals))
-        unit, noise_unit = observation.variances(own.y, np.nanvar(residuals), own.columns)
+        unit, noise_unit = np.array(
+            observation.variances(own.y, np.nanvar(residuals).item(), own.columns)
+        )
         coupling = None
         if data.secondary_names:
             coupling = Coupling.of(spec, data, unit, observation.is_latent)

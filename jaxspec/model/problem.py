@@ -2,26 +2,52 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxspec.arrays.types import Indices, Locations, Matrix
+from jaxspec.arrays.types import Indices, Locations, Matrix, PerSite
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData
 from jaxspec.ingredients.local_variance import LocalVariance, Weighting
 from jaxspec.model.effects import Effects, standardised
-from jaxspec.model.estimates import Estimates
 from jaxspec.model.mean import Design
 from jaxspec.model.measurement import LIKELIHOODS, check_columns
 from jaxspec.model.repeats import Repeats
-from jaxspec.model.scaling import build_solver, starting_metric
-from jaxspec.model.specification import Specification
+from jaxspec.model.specification import Specification, build_solver, starting_metric
 from jaxspec.observations.base import Columns
 from jaxspec.runtime.batches import take
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.splitting import split
+
+
+class Estimates(NamedTuple):
+    """Arrays have an entry for each row of the data. The names are those of the fit file."""
+
+    # The extra noise variance, which is zero except at wild values.
+    outlier_noise: PerSite | None = None
+    # For each line, the wave vector and the variance that its prior is centred on.
+    found_lines: tuple[tuple[float, ...], ...] = ()
+    # The matrix by which locations are multiplied to find Vecchia's neighbours.
+    metric: tuple[tuple[float, ...], ...] | None = None
+    # For local variance: the size of each value's standardised error, and their `Weighting`.
+    innovations: PerSite | None = None
+    weighting: tuple[float, ...] = ()
+    # The power of its factors, which is below 1 where it is in doubt.
+    widening: float = 1.0
+    # For `auto_fit`, each ingredient's option, and the log of its odds or None if it was given.
+    weighed: tuple[tuple[str, float | None], ...] = ()
+    # A trend that the user did not ask for levels off this many widths beyond the data.
+    trend_reach: float | None = None
+    # The observations that it compared, the chosen one first, with the log of each CRPS over its.
+    observations: tuple[tuple[str, float], ...] = ()
+    # The prior sds of the normal sites that hold ingredients, each by its name.
+    scales: tuple[tuple[str, tuple[float, ...]], ...] = ()
+
+    @property
+    def outliers(self) -> np.ndarray:
+        return np.flatnonzero([] if self.outlier_noise is None else self.outlier_noise)
 
 
 @dataclass(frozen=True)

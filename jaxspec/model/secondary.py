@@ -22,7 +22,7 @@ from jaxspec.observations import Several
 from jaxspec.observations.base import Observation
 from jaxspec.posterior.rows import Parts
 from jaxspec.priors.coregional import sample_coregional
-from jaxspec.priors.noise import sample_noise
+from jaxspec.priors.terms import sample_noise
 
 # Keeps the matrix definite when the data have no noise, as a fraction of the field's variance.
 LEAST_NOISE = 1e-8

@@ -8,23 +8,38 @@ from typing import Any
 import numpy as np
 
 from jaxspec.arrays.checks import check_choice, check_count, check_flag
+from jaxspec.arrays.types import Given, Locations, Matrix
 from jaxspec.data.table import Data
 from jaxspec.inference.methods import SAMPLERS
-from jaxspec.model import scaling
 from jaxspec.model.families import FAMILIES, check_kernel_name
 from jaxspec.model.measurement import LIKELIHOODS, TRANSFORMS
 from jaxspec.model.options import ABOUT, Options
+from jaxspec.priors.nonstationary import knot_rows
 from jaxspec.priors.spectrum import PRIORS
-from jaxspec.priors.surfaces import knot_rows
+from jaxspec.solvers.base import Solver
+from jaxspec.solvers.dense import Dense, check_dense
+from jaxspec.solvers.grid import Grid
+from jaxspec.solvers.pooled import Pooled, Pools
+from jaxspec.solvers.vecchia import Vecchia
+from jaxspec.space.lattice import Lattice
+from jaxspec.space.locations import median_spacing
+from jaxspec.space.neighbors import maxmin_order
 from jaxspec.spectrum.basis import SplineBasis
 
+SOLVERS = ("dense", "vecchia", "grid")
+
+# Here the dense likelihood begins to cost more than Vecchia's.
+MAX_FOR_DENSE = 768
+# Beyond this, the draws that R-hat needs would take minutes.
+MAX_FOR_CHAINS = 1000
+_STEP_IN_GAPS, _VARIABLE_IN_GAPS = 2.0, 0.1
 CHOICES: dict[str, Collection[str]] = {
     "kernel": FAMILIES,
     "prior": PRIORS,
     "effects": ("linear", "smooth"),
     "transform": ("none", *TRANSFORMS),
     "likelihood": LIKELIHOODS,
-    "solver": ("auto", *scaling.SOLVERS),
+    "solver": ("auto", *SOLVERS),
     "method": ("auto", *SAMPLERS),
 }
 
@@ -41,6 +56,39 @@ _DESCRIBED = (
     "likelihood",
     "bounds",
 )
+
+
+def resolved(options: Options, x: Locations) -> Options:
+    """The options with a solver and a method in place of "auto"."""
+    solver, method, x = options.solver, options.method, np.unique(x, axis=0)
+    if solver == "auto" and len(x) <= MAX_FOR_DENSE:
+        solver = "dense"
+    elif solver == "auto":
+        solver = "vecchia" if Lattice.of(x) is None else "grid"
+    if method == "auto":
+        method = "independence" if len(x) <= MAX_FOR_CHAINS else "laplace"
+    if solver == "dense":
+        check_dense(len(x), "Use solver='vecchia'.")
+    return replace(options, solver=solver, method=method)
+
+
+def starting_metric(data: Data) -> Matrix:
+    """For finding neighbours: a step in time is a gap or two, and variables are nearly alike."""
+    if data.time is None and not data.secondary_names:
+        return np.eye(data.sites.shape[1])
+    gap, later = median_spacing(data.sites), []
+    if data.time is not None:
+        later.append(_STEP_IN_GAPS * gap / median_spacing(data.time[:, None]))
+    later += [_VARIABLE_IN_GAPS * gap] * bool(data.secondary_names)
+    return np.diag([1.0] * data.sites.shape[1] + later)
+
+
+def build_solver(name: str, x: Locations, num_neighbors: int, metric: Given = None) -> Solver:
+    if name == "dense":
+        pools, placed = Pools.of(x), x if metric is None else x @ metric
+        dense = Dense(maxmin_order(placed if pools is None else placed[pools.firsts]))
+        return dense if pools is None else Pooled(dense, pools, x)
+    return {"vecchia": Vecchia, "grid": Grid}[name](x, num_neighbors, metric=metric).pooled()
 
 
 def checked(options: Options) -> Options:
@@ -98,7 +146,7 @@ class Specification(Options):
     def choose(cls, options: Options, data: Data, report_idle: bool = True) -> "Specification":
         x = data.sites
         check_kernel_name(options.kernel, x.shape[1])
-        options = scaling.resolved(options, data.points)
+        options = resolved(options, data.points)
         if report_idle:
             options.report_idle()
         # A line has a frequency, an amplitude and a phase to find.

@@ -10,8 +10,7 @@ from jaxspec.arrays.checks import array_module
 from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.data.measures import ABOVE, BELOW
 from jaxspec.numerics.quadrature import special_module
-from jaxspec.observations.base import Columns, Observation, normal_log_density
-from jaxspec.observations.latent import Latent
+from jaxspec.observations.base import Columns, Latent, Observation, normal_log_density
 
 
 class Censored(Latent):

@@ -12,10 +12,8 @@ from scipy import special
 from jaxspec.arrays.checks import array_module, refuse_rows
 from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
-from jaxspec.observations.base import Columns, Observation, cantelli
-from jaxspec.observations.latent import Latent
-from jaxspec.observations.log import Log
-from jaxspec.observations.transformed import Logistic
+from jaxspec.observations.base import Columns, Latent, Observation, cantelli
+from jaxspec.observations.transforms import Log, Logistic
 
 # A negative binomial of this shape is a Poisson, for counts up to millions.
 _POISSON_SHAPE = 1e12

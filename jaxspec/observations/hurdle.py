@@ -10,9 +10,8 @@ from scipy import special
 from jaxspec.arrays.checks import array_module, refuse_rows
 from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
-from jaxspec.observations.base import Columns, Observation, normal_log_density
-from jaxspec.observations.latent import Latent
-from jaxspec.observations.log import Log
+from jaxspec.observations.base import Columns, Latent, Observation, normal_log_density
+from jaxspec.observations.transforms import Log
 
 _LEAST_AMOUNTS, _SDS = 3, 6.0
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxspec.arrays.types import Given
-from jaxspec.model.geometry.stretch import mean_axes
+from jaxspec.model.geometry import mean_axes
 from jaxspec.plot.style import draw_band, literal, panels
 from jaxspec.posterior.posterior import Posterior
 from jaxspec.space.locations import diameter

@@ -11,7 +11,7 @@ from jaxspec.arrays.types import Given
 from jaxspec.data.targets import locations
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.plot.style import literal, panels
-from jaxspec.priors.surfaces import knot_rows
+from jaxspec.priors.nonstationary import knot_rows
 from jaxspec.space.locations import as_locations, median_spacing
 from jaxspec.space.sphere import east_and_north
 from jaxspec.workflow.result import Fit

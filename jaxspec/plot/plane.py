@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxspec.model.geometry.stretch import frame_of
+from jaxspec.model.geometry import frame_of
 from jaxspec.plot.style import panels
 from jaxspec.posterior import curves
 from jaxspec.space.locations import diameter

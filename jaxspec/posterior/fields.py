@@ -11,8 +11,7 @@ from jaxspec.inference.sites import Model
 from jaxspec.posterior.sites import trace_at
 from jaxspec.priors.field import SUFFIX
 from jaxspec.process.prediction import Prediction, merge_components
-from jaxspec.runtime.batches import map_rows
-from jaxspec.runtime.ladder import rounded_up
+from jaxspec.runtime.batches import map_rows, rounded_up
 
 _BLOCK, _LEAST_BLOCK, _COMPONENTS = 2**13, 256, 8
 

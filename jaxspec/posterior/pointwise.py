@@ -12,8 +12,7 @@ from scipy import special
 from jaxspec.arrays.types import Draw, Floats, Indices, Mask, Records
 from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
 from jaxspec.inference.sites import Model
-from jaxspec.observations.base import Observation
-from jaxspec.observations.latent import Likelihood
+from jaxspec.observations.base import Likelihood, Observation
 from jaxspec.posterior.outline import Outline
 from jaxspec.posterior.sites import LatentSite, Mapped, Site, trace_at, unwrapped
 from jaxspec.process.prediction import Prediction

@@ -16,14 +16,12 @@ from jaxspec.posterior.sites import Site
 from jaxspec.process.field import SILENCE, Field
 from jaxspec.process.observed import Conditioned
 from jaxspec.process.prediction import Prediction, merge_components
-from jaxspec.runtime.batches import BATCH, map_rows, take
+from jaxspec.runtime.batches import BATCH, map_rows, rounded_up, take
 from jaxspec.runtime.device import check_memory
-from jaxspec.runtime.ladder import rounded_up
-from jaxspec.solvers.base import Solver
+from jaxspec.solvers.base import Solver, Targets
 from jaxspec.solvers.dense import Dense
 from jaxspec.solvers.low_rank import LowRank
 from jaxspec.solvers.splitting import field_columns, split
-from jaxspec.solvers.targets import Targets
 from jaxspec.solvers.vecchia import Vecchia
 
 # Means and variances of single draws held at once, and mixture components kept for good.

@@ -14,8 +14,7 @@ import numpy as np
 
 from jaxspec.arrays.types import Draw, Floats, Given, Indices, Locations
 from jaxspec.kernels.tables import as_frame, is_table, names_columns
-from jaxspec.observations.base import Observation
-from jaxspec.observations.latent import Likelihood
+from jaxspec.observations.base import Likelihood, Observation
 from jaxspec.posterior.outline import Layout
 from jaxspec.posterior.rerun import Rerun
 from jaxspec.posterior.sites import Mapped

@@ -11,8 +11,7 @@ from numpyro.distributions.transforms import ComposeTransform, ExpTransform
 
 from jaxspec.arrays.types import Draw, Floats, Mask, Values
 from jaxspec.inference.sites import Model, Trace, run, sample_sites
-from jaxspec.observations.log import Log
-from jaxspec.observations.transformed import Transformed
+from jaxspec.observations.transforms import Log, Transformed
 from jaxspec.priors.latent import White
 from jaxspec.process.colouring import Colouring
 from jaxspec.process.gaussian_process import GaussianProcess

@@ -42,16 +42,13 @@ from jaxspec.process.arguments import (
     require_definite,
     shared_value,
 )
-from jaxspec.process.colouring import Colouring
-from jaxspec.process.field import Field
-from jaxspec.process.fields import Fields
+from jaxspec.process.colouring import Colouring, active_plate_sizes, check_plates
+from jaxspec.process.field import Field, Fields
 from jaxspec.process.missing import Completer
-from jaxspec.process.plates import active_plate_sizes, check_plates
 from jaxspec.process.prediction import Prediction
-from jaxspec.solvers.base import Solver
+from jaxspec.solvers.base import Solver, Targets
 from jaxspec.solvers.dense import Dense, as_solver, check_dense
 from jaxspec.solvers.splitting import split
-from jaxspec.solvers.targets import Targets
 from jaxspec.space.locations import as_locations
 
 _IS_UNSOLVED = ContextVar("is_unsolved", default=False)

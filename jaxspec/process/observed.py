@@ -16,13 +16,18 @@ from jaxspec.arrays.checks import as_floats, check_finite, is_concrete
 from jaxspec.arrays.types import Floats, Given, Mask, Values
 from jaxspec.data.frames import as_table
 from jaxspec.data.labels import aligned
-from jaxspec.observations.base import Match, Observation, normal_log_density
-from jaxspec.observations.latent import FLAT, Likelihood, slope_and_bend
+from jaxspec.observations.base import (
+    FLAT,
+    Likelihood,
+    Match,
+    Observation,
+    normal_log_density,
+    slope_and_bend,
+)
 from jaxspec.process.arguments import require_definite
-from jaxspec.process.field import Field
-from jaxspec.process.fields import Fields
+from jaxspec.process.colouring import check_plates
+from jaxspec.process.field import Field, Fields
 from jaxspec.process.gaussian_process import GaussianProcess, over_steps
-from jaxspec.process.plates import check_plates
 from jaxspec.process.prediction import Prediction
 from jaxspec.process.propagation import Effort, Matched, at_stationary_point, propagate
 from jaxspec.solvers.base import Errors

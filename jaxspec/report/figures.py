@@ -10,7 +10,7 @@ from jaxspec.data.grids import regular_axes
 from jaxspec.data.table import Data
 from jaxspec.data.times import as_column
 from jaxspec.geostat.empirical import variogram
-from jaxspec.model.geometry.stretch import metric_at
+from jaxspec.model.geometry import metric_at
 from jaxspec.plot.maps import paint
 from jaxspec.plot.residuals import apart_in_time, rough_values
 from jaxspec.plot.style import label_axis, literal, panels

@@ -1,12 +1,14 @@
-"""One compiled function at many rows of arguments, shared among the cores."""
+"""One compiled function at many rows of arguments, shared among cores and devices."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxspec.arrays.types import Indices
@@ -79,3 +81,35 @@ def map_rows(
     if calls == 1:
         return call(np.arange(count))
     return stack(map_in_threads(call, np.array_split(np.arange(count), calls)), np.concatenate)
+
+
+def map_chunks(
+    function: Callable[[Any, Any], Any], common: Any, chunks: Any, devices: tuple[Any, ...]
+) -> Any:
+    """`function(common, chunk)` by `lax.map`, shared by `devices`, which all get the result.
+
+    Whatever may come from an earlier call belongs in `common`: JAX cannot index it by closure.
+    """
+
+    def loop(common: Any, chunks: Any) -> Any:
+        return lax.map(partial(function, common), chunks)
+
+    if not devices:
+        return loop(common, chunks)
+    count = len(jax.tree.leaves(chunks)[0])
+    padded = np.arange(count + -count % len(devices)) % count
+    mesh, whole, split = Mesh(np.array(devices), "chunks"), PartitionSpec(), PartitionSpec("chunks")
+    run = jax.shard_map(loop, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    results = run(common, jax.tree.map(lambda part: part[padded], chunks))
+    everywhere = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda part: part[:count], everywhere)
+
+
+def rounded_up(count: int, least_step: int = 1) -> int:
+    """To three binary digits, which adds less than a quarter, and to a multiple of `least_step`.
+
+    >>> [rounded_up(count, 64) for count in (5, 150, 155, 400, 2100)]
+    [64, 192, 192, 448, 2560]
+    """
+    step = max(2 ** max(count.bit_length() - 3, 0), least_step)
+    return -(-count // step) * step

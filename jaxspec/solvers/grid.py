@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,11 +11,10 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from scipy import fft
 
-from jaxspec.arrays.types import Given, Locations, PerSite, Values
+from jaxspec.arrays.types import Given, Indices, Locations, PerSite, Points, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.solvers.base import Solver
-from jaxspec.solvers.lags import ByLag, Lags
-from jaxspec.solvers.targets import Block, Targets
+from jaxspec.runtime.batches import rounded_up
+from jaxspec.solvers.base import Block, Solver, Targets
 from jaxspec.solvers.vecchia import NUM_KNOTS, NUM_NEIGHBORS, Vecchia
 from jaxspec.space.lattice import Lattice
 
@@ -25,6 +24,53 @@ _MAX_ITERATIONS = 1000
 # The share of the variance by which a simulation's covariance may be off.
 _EMBEDDING_ERROR = 1e-6
 _MAX_EMBEDDING_NODES = 2**25
+
+
+class Lags(NamedTuple):
+    """Nodes are numbered so that the difference of two numbers is the row of their lag."""
+
+    lattice: Lattice
+    strides: Indices
+    lags: Locations
+
+    @classmethod
+    def of(cls, lattice: Lattice, x: Locations) -> "Lags":
+        extent = lattice.locate(x)[0].max(0)
+        sizes = 2 * extent + 1
+        strides, middle = np.cumprod([1, *sizes[:-1]]), int(sizes.prod()) // 2
+        # A lag and its negative have one covariance, so half of them are enough.
+        rows = middle + np.arange(rounded_up(middle + 1))[:, None]
+        return cls(lattice, strides, (rows // strides % sizes - extent) * lattice.step)
+
+    def nodes(self, x: Points) -> Array:
+        return jnp.round((x - self.lattice.origin) / self.lattice.step)
+
+    def snapped(self, x: Points) -> Array:
+        return self.lattice.origin + self.lattice.step * self.nodes(x)
+
+
+class ByLag(Kernel):
+    """`kernel`, with a look-up for each pair of the grid's nodes."""
+
+    kernel: Kernel
+    lags: Lags
+    values: Vector
+
+    @classmethod
+    def of(cls, kernel: Kernel, lags: Lags) -> Kernel:
+        if not kernel.is_stationary:
+            return kernel
+        at = jnp.asarray(lags.lags)
+        return cls(kernel, lags, kernel.evaluate(at, jnp.zeros(at.shape[1])))
+
+    def evaluate(self, x1: Points, x2: Points) -> Array:
+        return self.kernel.evaluate(x1, x2)
+
+    def embed(self, x: Points) -> Array:
+        return (self.lags.nodes(x) @ self.lags.strides).astype(jnp.int32)
+
+    def between(self, first: Array, second: Array) -> Array:
+        return self.values.at[jnp.abs(first - second)].get(mode="clip", wrap_negative_indices=False)
 
 
 class _Torus(eqx.Module):

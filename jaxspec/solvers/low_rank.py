@@ -21,9 +21,8 @@ from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Scalar, Valu
 from jaxspec.kernels.base import Constant, Kernel
 from jaxspec.kernels.tables import each_on_columns
 from jaxspec.kernels.terms import Terms, only, summands
-from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for
+from jaxspec.solvers.base import Block, Errors, Factor, Pulls, Solver, Targets, check_built_for
 from jaxspec.solvers.features import Basis, Features, times, transposed_times
-from jaxspec.solvers.targets import Block, Targets
 
 # Weights. A sketch holds U whole.
 _MOST_SKETCHED = 600

@@ -18,9 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxspec.arrays.types import AtTargets, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
 from jaxspec.runtime import device
-from jaxspec.runtime.ladder import rounded_up
-from jaxspec.runtime.sharding import map_chunks
-from jaxspec.solvers.targets import Targets
+from jaxspec.runtime.batches import map_chunks, rounded_up
+from jaxspec.solvers.base import Targets
 from jaxspec.space.locations import diameter
 from jaxspec.space.neighbors import first_where, nearest, search_tree
 

@@ -14,8 +14,16 @@ from jax import Array
 
 from jaxspec.arrays.types import Given, Indices, Locations, PerSite, Values, Vector
 from jaxspec.kernels.base import Kernel
-from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for, normal_log_density
-from jaxspec.solvers.targets import Block, Targets
+from jaxspec.solvers.base import (
+    Block,
+    Errors,
+    Factor,
+    Pulls,
+    Solver,
+    Targets,
+    check_built_for,
+    normal_log_density,
+)
 from jaxspec.space.locations import first_at_same_site
 
 

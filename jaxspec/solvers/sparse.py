@@ -16,8 +16,15 @@ from jaxspec.arrays.checks import check_positive, is_concrete
 from jaxspec.arrays.types import Given, Locations, PerSite, Values
 from jaxspec.kernels.base import Kernel
 from jaxspec.runtime.device import check_memory
-from jaxspec.solvers.base import Factor, Solver, check_built_for, check_fixed, map_targets
-from jaxspec.solvers.targets import Block, Targets
+from jaxspec.solvers.base import (
+    Block,
+    Factor,
+    Solver,
+    Targets,
+    check_built_for,
+    check_fixed,
+    map_targets,
+)
 from jaxspec.space.locations import as_locations
 from jaxspec.space.neighbors import search_tree
 

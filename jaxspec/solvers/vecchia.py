@@ -17,9 +17,18 @@ from jaxspec.arrays.checks import as_floats, check_count
 from jaxspec.arrays.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.data.frames import as_locations_table
 from jaxspec.kernels.base import Kernel
+from jaxspec.runtime.batches import map_chunks
 from jaxspec.runtime.device import check_memory, devices_for, plan
-from jaxspec.runtime.sharding import map_chunks
-from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, check_built_for, check_fixed
+from jaxspec.solvers.base import (
+    Block,
+    Errors,
+    Factor,
+    Pulls,
+    Solver,
+    Targets,
+    check_built_for,
+    check_fixed,
+)
 from jaxspec.solvers.elimination import (
     REGRESSION,
     conditional_log_density,
@@ -29,7 +38,6 @@ from jaxspec.solvers.elimination import (
 from jaxspec.solvers.features import Features
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.pooled import Pooled, Pools
-from jaxspec.solvers.targets import Block, Targets
 from jaxspec.space.locations import as_locations
 from jaxspec.space.neighbors import earlier_neighbors, maxmin_order, nearest_others
 

@@ -21,9 +21,14 @@ from jaxspec.workflow.candidates import (
 )
 from jaxspec.workflow.draft import Draft
 from jaxspec.workflow.fitting import DATA_ARGUMENTS, check, read, sampled, searching
-from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
 from jaxspec.workflow.result import Fit
-from jaxspec.workflow.weighing import starting_scales, weighed, without_the_absent
+from jaxspec.workflow.weighing import (
+    INGREDIENTS,
+    Ingredient,
+    starting_scales,
+    weighed,
+    without_the_absent,
+)
 
 # Rows that the observations are compared on.
 _MOST_COMPARED = 640

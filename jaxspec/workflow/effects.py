@@ -15,7 +15,7 @@ from jaxspec.model.field_model import FieldModel
 from jaxspec.model.problem import Problem
 from jaxspec.posterior.sites import Site
 from jaxspec.runtime.batches import map_rows
-from jaxspec.solvers.targets import Targets
+from jaxspec.solvers.base import Targets
 
 # Values along a curve, and the rows of the data that stand for the other covariates.
 _VALUES, _ROWS = 25, 12

@@ -12,9 +12,9 @@ from jaxspec.data import times
 from jaxspec.data.names import are_degrees
 from jaxspec.model.options import ABOUT, Options
 from jaxspec.model.problem import Problem
-from jaxspec.model.scaling import resolved
+from jaxspec.model.specification import resolved
 from jaxspec.workflow.candidates import candidates
-from jaxspec.workflow.ingredients import INGREDIENTS, Ingredient
+from jaxspec.workflow.weighing import INGREDIENTS, Ingredient
 
 _LEVELS = 0.5, 0.9, 0.95
 # Odds of ten to one.

@@ -1,7 +1,7 @@
 """A fitted model."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,17 +16,20 @@ from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData, another_realisation, locations
 from jaxspec.data.zones import Zones
 from jaxspec.inference.draws import flatten, map_draws, shape_of
-from jaxspec.inference.ensley.checks import QuadratureWeights, quadrature_log_ratio
+from jaxspec.inference.monte_carlo import QuadratureWeights, quadrature_log_ratio
+from jaxspec.inference.sites import bound
 from jaxspec.io.atomic import PathLike
 from jaxspec.model.field_model import FieldModel, FieldRows
-from jaxspec.model.geometry.stretch import frame_of
+from jaxspec.model.geometry import frame_of
 from jaxspec.model.problem import Problem
-from jaxspec.model.scaling import MAX_FOR_DENSE
+from jaxspec.model.specification import MAX_FOR_DENSE
 from jaxspec.posterior import curves, files
 from jaxspec.posterior.export import as_arviz, summarise
+from jaxspec.posterior.identity import check_shapes
 from jaxspec.posterior.pointwise import Pointwise
 from jaxspec.posterior.posterior import Posterior
 from jaxspec.posterior.representatives import balanced, representatives
+from jaxspec.posterior.sampling import restored
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import stack, take
 from jaxspec.space.locations import as_unit_vector
@@ -435,3 +438,33 @@ class Fit:
 
     def _terms(self) -> np.ndarray:
         return self._of_y(self.posterior.leave_one_out()["y"].terms)
+
+
+def load(path: PathLike, model: Callable[..., Any] | None = None, *args: Any, **kwargs: Any) -> Any:
+    """Read a `Fit`; or a `Posterior`, given the model and the arguments that `sample` had.
+
+    The file holds only numbers and text, so no code runs. It is refused if the model's log density
+    is not what it was, as it will not be for other priors or other data.
+    """
+    with files.reading(path) as saved:
+        chains, is_fit = saved.chains(), "specification" in saved.header
+        if is_fit:
+            own = FieldModel.of(problem := storage.problem_of(saved))
+            check_shapes(own, chains.draws, may_lack="_")
+            for name in (k for k, values in chains.draws.items() if not np.isfinite(values).all()):
+                raise ValueError(f"its draws of the site {name!r} are not finite")
+    if is_fit == (model is not None):
+        raise ValueError(
+            f"{path} holds a Fit, which has its own model. Give the path alone."
+            if is_fit
+            else f"{path} holds a Posterior. Give load its model, and the model's arguments."
+        )
+    if model is not None:
+        return restored(saved, path, bound(model, *args, **kwargs))
+    posterior = Posterior(own, chains)
+    if (terms := saved.arrays("log_likelihood").get("y")) is not None:
+        posterior._terms["y"] = whole = np.zeros(terms.shape[:2] + own.y.shape)
+        *fields, rows = np.nonzero(problem.data.observed)
+        flat = np.ravel_multi_index((*fields, problem.positions[rows]), own.y.shape)
+        whole.reshape(*terms.shape[:2], -1)[..., flat] = terms
+    return Fit(problem, posterior)

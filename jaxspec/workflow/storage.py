@@ -1,5 +1,6 @@
-"""A fit as ArviZ's groups of labelled arrays, and back."""
+"""A fit as ArviZ's groups of labelled arrays, and back from the file of any release."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -10,12 +11,10 @@ from jaxspec.arrays.types import Given
 from jaxspec.data.measures import MEASURES
 from jaxspec.data.table import Data
 from jaxspec.inference.samplers.chains import Chains
-from jaxspec.model.estimates import Estimates
-from jaxspec.model.problem import Problem
+from jaxspec.model.problem import Estimates, Problem
 from jaxspec.model.specification import CHOICES, Specification, checked
 from jaxspec.posterior.export import labelled
-from jaxspec.posterior.files import Saved, TooNewError, with_header
-from jaxspec.workflow.migrations import migrated
+from jaxspec.posterior.files import Header, Saved, TooNewError, with_header
 
 # The estimates that have an entry for each row.
 _BY_ROW = "outlier_noise", "innovations"
@@ -33,6 +32,30 @@ _DESCRIBED = (
     *("date_axes", "duration_axes", "zoned_axes", "given_order", "crs", "time_name", "time_kind"),
     *("secondary_names", "measure_names", "is_literal"),
 )
+
+
+def _from_1(header: Header) -> Header:
+    """Format 2 keeps every option in one place."""
+    old = header["specification"]
+    options = old | {"lonlat": header["lonlat"], "nonstationary": bool(old["local_knots"])}
+    options["transform"] = "log" if old["log"] else "none"
+    return header | {"specification": options}
+
+
+def _from_2(header: Header) -> Header:
+    """Format 3 records how the data came. `Specification.format` keeps the older model."""
+    names = [[kind, kind] for kind in ("exposure", "trials")]
+    return header | {"is_literal": True, "measure_names": names}
+
+
+# Format 4 only adds to format 3.
+MIGRATIONS: list[Callable[[Header], Header]] = [_from_1, _from_2]
+
+
+def migrated(header: Header, version: int) -> Header:
+    for migration in MIGRATIONS[version - 1 :]:
+        header = migration(header)
+    return header
 
 
 def to_tree(problem: Problem, chains: Chains, terms: np.ndarray | None) -> xr.DataTree:

@@ -1,11 +1,11 @@
 """How far the data believe each ingredient of one model that has them all.
 
 Each then acts in proportion to that belief, so that the map changes smoothly with the data. Lines
-alone are in or out.
+alone are in or out. To try something else, add a row to `INGREDIENTS`.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,11 +14,10 @@ from jaxspec.arrays.types import Vector
 from jaxspec.ingredients import shrinkage
 from jaxspec.model.mean import SLOPE_SCALE
 from jaxspec.model.problem import Problem
-from jaxspec.observations.warp import SKEW_SCALE
+from jaxspec.observations.transforms import SKEW_SCALE
 from jaxspec.posterior.sites import Site
 from jaxspec.priors.anisotropy import PRIOR_SCALES
 from jaxspec.workflow.draft import Draft, scan_of
-from jaxspec.workflow.ingredients import Ingredient
 
 # A trend is as large as the values' sd for each sd of a coordinate, at most.
 _TREND_SCALE = 1.0
@@ -30,6 +29,35 @@ _HOPELESS = -50.0
 _NEGLIGIBLE = 0.05
 # A look for lines, in sites times frequencies; and the log odds that call for a search.
 _GLANCE, _PROMISING = 5e6, -0.7
+
+
+class Ingredient(NamedTuple):
+    """An option of `fit`, at the value that turns it on.
+
+    Attributes:
+        option: Its name.
+        value: Its value.
+        words: What it means for the data.
+        site: The normal site that is zero where it is absent. An ingredient with none has a
+            function of its own in `weighing`.
+        overlaps: Another option that settles it, if that is given.
+    """
+
+    option: str
+    value: Any
+    words: str
+    site: str = ""
+    overlaps: str = ""
+
+
+INGREDIENTS = (
+    Ingredient("likelihood", "robust", "a few wild values"),
+    Ingredient("trend", 1, "a slope across the region", "_effects"),
+    Ingredient("anisotropic", True, "a preferred direction", "anisotropy"),
+    Ingredient("transform", "auto", "skewed values", "_skew", "log"),
+    Ingredient("local_variance", True, "rough places and calm ones"),
+    Ingredient("lines", "auto", "cycles or stripes"),
+)
 
 
 def starting_scales(problem: Problem, tried: Sequence[Ingredient]) -> tuple[tuple[str, tuple], ...]:

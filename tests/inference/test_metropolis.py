@@ -9,9 +9,8 @@ from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import special, stats
 
 from jaxspec import GaussianProcess, SpectralKernel, SplineBasis, SplineSpectrum
-from jaxspec.inference.ensley.checks import monte_carlo_error, quadrature_weights
-from jaxspec.inference.ensley.metropolis import MonteCarloMetropolis
-from jaxspec.inference.ensley.random_walk import Proposal, metropolis_step
+from jaxspec.inference.ensley import MonteCarloMetropolis, Proposal, metropolis_step
+from jaxspec.inference.monte_carlo import monte_carlo_error, quadrature_weights
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.numerics.convergence import import_arviz
 

@@ -13,11 +13,11 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData
+from jaxspec.model.families import KERNELS
 from jaxspec.model.field_model import FieldModel
-from jaxspec.model.geometry.stretch import Stretch, angle_and_ratio
+from jaxspec.model.geometry import Stretch, angle_and_ratio
 from jaxspec.model.mean import Design
 from jaxspec.model.options import Options
-from jaxspec.model.parametric import KERNELS
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
 from jaxspec.posterior.sites import Site

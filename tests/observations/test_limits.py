@@ -10,7 +10,7 @@ import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.observations import Bounded, Censored, Hurdle, Log, Squash
 from jaxspec.observations.base import Observation
-from jaxspec.observations.widened import Widened
+from jaxspec.observations.mixtures import Widened
 from jaxspec.workflow.candidates import candidates
 
 RNG = np.random.default_rng(0)

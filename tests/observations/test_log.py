@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxspec as js
-from jaxspec.observations.log import Log
+from jaxspec.observations.transforms import Log
 
 MEANS, SDS = np.array([0.2, 1.0, 0.6]), np.array([0.3, 0.5, 0.8])
 PREDICTION = js.Prediction(MEANS[:, None], SDS[:, None] ** 2, Log())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxspec as js
-from jaxspec.model.estimates import Estimates
+from jaxspec.model.problem import Estimates
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.linalg import lapack
 
-from jaxspec.solvers.packed import Packing
+from jaxspec.solvers.dense import Packing
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 8])

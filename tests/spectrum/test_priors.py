@@ -8,7 +8,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import jaxspec as js
-from jaxspec.priors.random_walk import EndDifferences
+from jaxspec.priors.spectrum import EndDifferences
 
 K, TAU = 8, 0.7
 BASIS = js.SplineBasis(0.0, 4.0, K)

@@ -7,15 +7,15 @@ import pytest
 from scipy.signal import lfilter
 
 import jaxspec as js
-from jaxspec.model import scaling
 from jaxspec.model.options import Options
+from jaxspec.model.specification import resolved
 
 
 def test_the_choice_follows_size_and_layout():
     scattered = np.random.default_rng(0).random((2500, 2))
     grid = np.indices((50, 50)).reshape(2, -1).T.astype(float)
     layouts = scattered[:500], scattered[:1500], scattered, grid
-    chosen = [scaling.resolved(Options(), x) for x in layouts]
+    chosen = [resolved(Options(), x) for x in layouts]
     assert [(options.solver, options.method) for options in chosen] == [
         ("dense", "independence"),
         ("vecchia", "laplace"),

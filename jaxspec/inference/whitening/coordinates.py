@@ -27,8 +27,8 @@ from jaxspec.inference.swapping import parts_in
 from jaxspec.inference.whitening.groups import scale_powers
 from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.kernels.spectral import SpectrumKernel
-from jaxspec.priors.random_walk import RandomWalkPrior
 from jaxspec.priors.roles import HYPERPARAMETER, NOISE, ROLE, Innovations
+from jaxspec.priors.spectrum import RandomWalkPrior
 from jaxspec.process.field import Field
 from jaxspec.runtime.programs import program
 from jaxspec.spectrum.distribution import rough_log_mass

@@ -1,5 +1,7 @@
-"""Geometric anisotropy, and its angles and ratios. See `sample_anisotropy`."""
+"""How `fit`'s kernel depends on place, direction and time, and what cycles it has."""
 
+import abc
+import math
 from itertools import product
 
 import equinox as eqx
@@ -7,12 +9,15 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
-from jaxspec.arrays.types import Draw, Matrix, Records
+from jaxspec.arrays.types import Draw, Locations, Matrix, Records, Scalar
 from jaxspec.data.table import Data
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
+from jaxspec.kernels.space_time import SpaceTime
 from jaxspec.kernels.spectral import SpectralKernel
-from jaxspec.model.geometry.base import Geometry
+from jaxspec.model.families import FAMILIES, SPLINES, max_dim
+from jaxspec.model.measurement import choose_observation
 from jaxspec.model.problem import Problem
 from jaxspec.numerics.symmetric import traceless_basis
 from jaxspec.priors.anisotropy import (
@@ -22,10 +27,53 @@ from jaxspec.priors.anisotropy import (
     sample_directional,
     sample_stretch,
 )
+from jaxspec.priors.nonstationary import SurfaceBasis, sample_nonstationary
+from jaxspec.priors.terms import sample_lines, sample_space_time
+from jaxspec.space.locations import diameter, median_spacing
 from jaxspec.space.sphere import EARTH_RADIUS, east_and_north
 
 BANDS = "coarse", "middle", "fine"
 _NEAREST_TO_EDGE = 0.5
+
+
+class Geometry(eqx.Module):
+    """A prior over ways to shape a kernel. Those that a model has apply one after another."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, problem: Problem) -> "Geometry":
+        """Scale the prior to the locations, or say why they cannot have this geometry."""
+
+    @abc.abstractmethod
+    def sample(self, kernel: Kernel) -> Kernel:
+        """Declare the deformation's parameters as NumPyro sites, and apply it."""
+
+    def derive(self, draws: Records) -> Records:
+        """Quantities for people to read, which need not converge as sites must."""
+        return {}
+
+
+class Local(Geometry):
+    basis: SurfaceBasis
+    on_sphere: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Geometry:
+        spec, data = problem.spec, problem.data
+        x = data.sites
+        dim = x.shape[1]
+        allowed = [name for name in FAMILIES if name in SPLINES or max_dim(name, dim) == math.inf]
+        if spec.kernel not in allowed:
+            raise ValueError(
+                "A nonstationary fit needs a kernel that is valid in every dimension, and "
+                f"{spec.kernel!r} is not. Use one of {', '.join(allowed)}."
+            )
+        if dim > 3:
+            raise ValueError(f"A nonstationary fit takes up to three coordinates, but x has {dim}.")
+        return cls(SurfaceBasis(x, x[list(spec.local_knots)]), data.lonlat)
+
+    def sample(self, kernel: Kernel) -> Kernel:
+        return sample_nonstationary("local", kernel, self.basis, on_sphere=self.on_sphere)
 
 
 class Stretch(Geometry):
@@ -132,3 +180,66 @@ def _aligned(axes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     is_rotation = np.linalg.det(axes)[..., None] * signs.prod(1) > 0
     agreement = np.where(is_rotation, (axes * reference).sum(-2) @ signs.T, -np.inf)
     return axes * signs[agreement.argmax(-1)][..., None, :]
+
+
+def resolved_by(x: Locations) -> tuple[Scalar, Scalar]:
+    return np.float64(median_spacing(x)), np.float64(diameter(x))
+
+
+class Time(Geometry):
+    variance: Scalar
+    distances: tuple[Scalar, Scalar]
+    durations: tuple[Scalar, Scalar]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Geometry:
+        spec, data = problem.spec, problem.data
+        assert data.time is not None
+        rough = choose_observation(spec, data)[1]
+        return cls(rough.var(), resolved_by(data.sites), resolved_by(data.time[:, None]))
+
+    def sample(self, kernel: Kernel) -> Kernel:
+        return sample_space_time("time", kernel, self.variance, self.distances, self.durations)
+
+
+def axes_of(data: Data) -> Locations:
+    """What lines run along: time if there is one, and otherwise space."""
+    return data.x if data.time is None else data.time[:, None]
+
+
+class Cycles(Geometry):
+    """Lines that are sampled near `start`, whose coherence is the diameter of their axes."""
+
+    start: Lines
+    in_time: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Geometry:
+        spec, data = problem.spec, problem.data
+        rows, extent = np.array(problem.estimates.found_lines), np.float64(diameter(axes_of(data)))
+        return cls(Lines(rows[:, :-1], rows[:, -1], extent), spec.has_time)
+
+    def sample(self, kernel: Kernel) -> Kernel:
+        return kernel + (SpaceTime(1.0, self._lines()) if self.in_time else self._lines())
+
+    def _lines(self) -> Lines:
+        start = self.start
+        return sample_lines("line", start.frequencies, start.variances, start.coherence)
+
+    def derive(self, draws: Records) -> Records:
+        k, variances = draws["line_frequency"], draws["line_variance"]
+        total = draws["variance"] + draws["noise"] + variances.sum(-1)
+        found = {
+            "period": 2 * np.pi / np.linalg.norm(k, axis=-1),
+            "line_share": variances / total[..., None],
+        }
+        return found | (
+            {"line_angle": np.arctan2(k[..., 1], k[..., 0])} if k.shape[-1] == 2 else {}
+        )
+
+
+class FixedCycles(Cycles):
+    """Exactly `start`. With a fixed number of lines, a search compiles one model."""
+
+    def _lines(self) -> Lines:
+        return self.start

@@ -9,7 +9,7 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Indices, Records, Vector
-from jaxspec.inference.ensley.random_walk import Proposal, metropolis_step
+from jaxspec.inference.ensley import Proposal, metropolis_step
 from jaxspec.inference.samplers.chains import BLOCK, Chains, sample_until_converged
 from jaxspec.inference.sites import Model
 from jaxspec.inference.swapping import Redrawn

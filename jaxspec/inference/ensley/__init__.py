@@ -1,1 +1,0 @@
-"""Ensley's published Metropolis sampler, and the checks that Monte Carlo kernels need."""

@@ -1,1 +1,0 @@
-"""How distance depends on direction and place, one kind a file."""
