@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
 
 PathLike = str | os.PathLike[str]
 
@@ -16,15 +15,9 @@ PathLike = str | os.PathLike[str]
 _SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr"
 SHAPEFILE_PARTS = ".shx", ".dbf", ".prj", ".cpg", ".qpj", ".qix", ".sbn", ".sbx"
 
-
-class _Change(NamedTuple):
-    """`new` takes the place of `path`. If it was never written, `path` is deleted."""
-
-    path: Path
-    new: Path
-
-
-_pending: ContextVar[tuple[ExitStack, list[_Change]] | None] = ContextVar("pending", default=None)
+# Each path, and the file that takes its place. If that was never written, the path is deleted.
+_Changes = dict[Path, Path]
+_pending: ContextVar[tuple[ExitStack, _Changes] | None] = ContextVar("pending", default=None)
 
 
 def check_writable(path: PathLike) -> None:
@@ -52,7 +45,7 @@ def together() -> Iterator[None]:
     if _pending.get() is not None:
         yield
         return
-    changes: list[_Change] = []
+    changes: _Changes = {}
     with ExitStack() as folders:
         token = _pending.set((folders, changes))
         try:
@@ -60,7 +53,7 @@ def together() -> Iterator[None]:
         finally:
             _pending.reset(token)
         if not _is_later_process():
-            _commit([change for change in changes if change.new.exists() or change.path.exists()])
+            _commit({path: new for path, new in changes.items() if new.exists() or path.exists()})
 
 
 @contextmanager
@@ -70,42 +63,55 @@ def replacing(path: PathLike) -> Iterator[Path]:
     Of several processes under `jax.distributed`, only the first keeps what it writes.
     """
     check_writable(path := Path(path))
-    with together():
+    with together(), _naming(path):
         folders, changes = _pending.get()  # type: ignore[misc]
-        # It is private, and on the same disk, so that renaming is atomic.
+        # The folder is private, and on the same disk, so that renaming is atomic.
         folder = tempfile.TemporaryDirectory(prefix=".jaxspec-", dir=path.resolve().parent)
         scratch = Path(folders.enter_context(folder), path.name)
         yield scratch
         if not scratch.exists():
-            raise OSError(f"Nothing was written for {path}.")
+            raise OSError("nothing was written")
         for each in [path, *companions(path)]:
             new = scratch.with_name(each.name)
-            changes.append(_Change(each.resolve() if new.exists() else each, new))
+            changes[each.resolve() if new.exists() else each] = new
 
 
-def _commit(changes: list[_Change]) -> None:
-    undoing = []
-    for path, new in changes:
-        old = new.with_name(f"{new.name}.old")
-        if path.exists() and new.exists():
-            shutil.copymode(path, new)
-        if path.exists() and len(changes) > 1:
-            shutil.copy2(path, old)
-        undoing += [_Change(path, old)] * (len(changes) > 1)
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Name the user's file in a failure. Libraries raise all sorts of errors on a full disk."""
     try:
-        for change in changes:
-            _apply(change)
+        yield
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:
+        cause = (
+            getattr(error, "strerror", None) or f"{str(error).rstrip('.')}. The disk may be full"
+        )
+        raise OSError(f"Cannot write {path}: {cause}. Any older file is as it was.") from error
+
+
+def _commit(changes: _Changes) -> None:
+    # One renaming is atomic, but several need copies of the older files to go back to.
+    copies = {path: Path(f"{new}.old") for path, new in changes.items() if len(changes) > 1}
+    for path in filter(Path.exists, changes):
+        with _naming(path):
+            if changes[path].exists():
+                shutil.copymode(path, changes[path])
+            if copies:
+                shutil.copy2(path, copies[path])
+    try:
+        _apply(changes)
     except BaseException:
-        for change in undoing:
-            _apply(change)
+        _apply(copies)
         raise
 
 
-def _apply(change: _Change) -> None:
-    if change.new.exists():
-        change.new.replace(change.path)
-    else:
-        change.path.unlink(missing_ok=True)
+def _apply(changes: _Changes) -> None:
+    for path, new in changes.items():
+        if new.exists():
+            new.replace(path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 def _is_later_process() -> bool:

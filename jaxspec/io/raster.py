@@ -79,14 +79,15 @@ def write_netcdf(
     # To HDF5, a slash means a group.
     names = {name: str(name).replace("/", "_") for name in dataset.variables if "/" in str(name)}
     with replacing(path) as scratch:
-        dataset.rename(names).to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 crashes if the disk fills, so it works in memory.
+        scratch.write_bytes(dataset.rename(names).to_netcdf(engine="h5netcdf"))
 
 
 def write_geotiff(
     dataset: xr.Dataset, axes: tuple[str, ...], crs: str | None, path: PathLike
 ) -> None:
     """A band for each variable, and time, on the evenly spaced, rising `axes`: east, then north."""
-    geo_library("rioxarray", f"Writing {path}")
+    rioxarray = geo_library("rioxarray", f"Writing {path}")
     cube = dataset.to_dataarray().rename(dict(zip(axes, "xy", strict=True)))
     cube = cube.stack(band=[dim for dim in cube.dims if dim not in ("x", "y")]).astype(float)
     names = tuple(cube.get_index("band").to_frame().astype(str).agg(" ".join, axis=1))
@@ -94,3 +95,7 @@ def write_geotiff(
     image = image.assign_attrs(long_name=names).rio.write_nodata(np.nan)
     with replacing(path) as scratch:
         (image.rio.write_crs(crs) if crs else image).rio.to_raster(scratch, driver="GTiff")
+        # GDAL may report success when the disk is full, so the file is read back.
+        with rioxarray.open_rasterio(scratch) as written:
+            if not np.array_equal(written, image, equal_nan=True) or (crs and not written.rio.crs):
+                raise OSError("the file came out incomplete")

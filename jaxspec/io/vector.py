@@ -3,8 +3,10 @@
 import re
 import shutil
 import sqlite3
+import warnings
 from contextlib import closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -127,7 +129,32 @@ def write_shapes(shapes: Any, path: Path) -> None:
     if shapes.crs is None:
         tell(f"{path} has no CRS, so a GIS cannot place it. Give --crs.")
     marks = {"layer_metadata": _MARK} if driver == "GPKG" else {}
-    with replacing(path) as scratch:
+    # pyogrio would cut a path at "!" or ";", so it works under a plain name elsewhere.
+    with replacing(path) as scratch, TemporaryDirectory() as folder:
+        draft = Path(folder, f"draft{path.suffix}")
         if _is_package(path):
-            shutil.copyfile(path, scratch)
-        shapes.to_file(scratch, driver=driver, engine="pyogrio", index=False, **marks)
+            shutil.copyfile(path, draft)
+        # On a full disk GDAL warns of every value, which would bury the error.
+        with warnings.catch_warnings(record=True) as held:
+            shapes.to_file(draft, driver, engine="pyogrio", index=False, layer=path.stem, **marks)
+        if not _is_whole(draft, path.stem if driver == "GPKG" else None, shapes):
+            raise OSError("the file came out incomplete")
+        for part in Path(folder).iterdir():
+            shutil.move(part, scratch.with_suffix(part.suffix))
+    for warning in held:
+        warnings.warn(warning.message, stacklevel=2)
+
+
+def _is_whole(draft: Path, layer: str | None, shapes: Any) -> bool:
+    """GDAL may report success when the disk is full, so what it wrote is read back."""
+    pyogrio = geo_library("pyogrio", _PURPOSE)
+    written = pyogrio.read_dataframe(draft, layer)
+    # A GeoPackage gets its spatial index last.
+    if layer and not pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]:
+        return False
+    # A cut shapefile opens, but lacks places, columns or its CRS.
+    return (
+        len(written.bounds.dropna()) == len(shapes.bounds.dropna())
+        and written.size >= shapes.size
+        and bool(written.crs) == bool(shapes.crs)
+    )

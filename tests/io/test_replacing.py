@@ -108,3 +108,16 @@ def test_other_layers_of_a_geopackage_survive(tmp_path):
     points(9).to_file(path, layer="project")
     with pytest.raises(FileExistsError, match="layer 'project'"):
         write_shapes(points(3), path)
+
+
+def test_a_geotiff_keeps_a_crs_that_needs_a_sidecar(tmp_path):
+    grid = xr.Dataset({"mean": (("y", "x"), np.eye(2))}, {k: [0.0, 1.0] for k in "xy"})
+    write_geotiff(grid, ("x", "y"), "+proj=healpix", tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert "healpix" in file.crs.to_proj4()
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson", "shp"])
+def test_a_row_without_a_place_is_no_sign_of_a_cut_file(suffix, tmp_path):
+    write_shapes(points(1).reindex([0, 1]), tmp_path / f"map.{suffix}")
+    assert len(gpd.read_file(tmp_path / f"map.{suffix}")) == 2
