@@ -64,9 +64,9 @@ def _parquet(path: Path) -> pd.DataFrame:
     from pyarrow import ArrowException, parquet
 
     try:
-        metadata = parquet.read_metadata(path)
+        metadata = parquet.read_metadata(path.absolute())
         check_size(path, metadata.num_rows * metadata.num_columns, MAX_CELLS, "cells")
-        table = parquet.read_table(path).to_pandas(integer_object_nulls=True)
+        table = parquet.read_table(path.absolute()).to_pandas(integer_object_nulls=True)
     except (ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file: {error}") from None
     table.attrs = {}

@@ -19,6 +19,8 @@ def read_raster(path: Path) -> xr.DataArray:
     """Its one band, with NaN where it has no data."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
+    # Libraries would read a meaning into a relative path that begins with "~" or "zip:".
+    path = path.absolute()
     if path.suffix.lower() in (".nc", ".nc4", ".cdf"):
         return _read_netcdf(path)
     rioxarray, rasterio = (

@@ -29,6 +29,14 @@ def is_vector(path: Path) -> bool:
         return bool(_BEGINNINGS.match(file.read(200)))
 
 
+def _for_gdal(path: Path) -> str:
+    """pyogrio takes a bare path for a URL, and cuts it at "!" or ";". A prefix prevents that."""
+    if not _is_package(path):
+        return f"/vsisubfile/0,{path}"
+    # Only under its own prefix does a GeoPackage show edits that are still in its journal.
+    return 'GPKG:"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", str(path)))
+
+
 def read_shapes(path: Path, layer: str | None = None) -> Any:
     """The one layer of the file, or the one that is named, as a GeoDataFrame."""
     check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
@@ -36,15 +44,16 @@ def read_shapes(path: Path, layer: str | None = None) -> Any:
     try:
         if not is_vector(path):
             raise ValueError(f"{path} is not a GeoPackage, GeoJSON or shapefile.")
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind]
+        source = _for_gdal(path)
+        layers = [name for name, kind in pyogrio.list_layers(source) if kind]
         if len(layers := [layer] if layer in layers else layers) != 1:
             raise ValueError(
                 f"{path} must have one layer of shapes, but has {layers}. For a table, name one "
                 f"with {option('sheet')}."
             )
-        about = pyogrio.read_info(path, layers[0], force_feature_count=True)
+        about = pyogrio.read_info(source, layers[0], force_feature_count=True)
         check_size(path, about["features"] * (len(about["fields"]) + 2), MAX_CELLS, "cells")
-        return geopandas.read_file(path, layer=layers[0], engine="pyogrio")
+        return geopandas.read_file(source, layer=layers[0], engine="pyogrio")
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise ValueError(
             f"{path} is not a whole GeoPackage, GeoJSON or shapefile: {error}"
@@ -91,14 +100,19 @@ def check_output(path: Path, crs: str | None) -> None:
         raise OSError(f"{path} is open in another program. Close it there first.")
     with closing(sqlite3.connect(path)) as package:
         layers = package.execute("SELECT table_name, data_type FROM gpkg_contents").fetchall()
-    for name, kind in (layer for layer in layers if layer[0].casefold() == path.stem.casefold()):
+    for name, kind in (each for each in layers if each[0].casefold() == _layer(path).casefold()):
         if kind != "features" or (
-            len(layers) > 1 and pyogrio.read_info(path, name)["layer_metadata"] != _MARK
+            len(layers) > 1 and pyogrio.read_info(_for_gdal(path), name)["layer_metadata"] != _MARK
         ):
             raise FileExistsError(
                 f"The layer {name!r} of {path} would be replaced, but jaxspec did not write it. "
                 "Give the output another name."
             )
+
+
+def _layer(path: Path) -> str:
+    """Our layer has the file's name, with a prefix if a GeoPackage forbids how that begins."""
+    return re.sub(r"^(?=[^\w ]|gpkg|sqlite_)", "layer_", path.stem)
 
 
 def _is_package(path: Path) -> bool:
@@ -128,7 +142,7 @@ def write_shapes(shapes: Any, path: Path) -> None:
     shapes = shapes.rename(columns=dict(zip(shapes.columns, names, strict=True)))
     if shapes.crs is None:
         tell(f"{path} has no CRS, so a GIS cannot place it. Give --crs.")
-    marks = {"layer_metadata": _MARK} if driver == "GPKG" else {}
+    options = {"layer": _layer(path)} | ({"layer_metadata": _MARK} if driver == "GPKG" else {})
     # pyogrio would cut a path at "!" or ";", so it works under a plain name elsewhere.
     with replacing(path) as scratch, TemporaryDirectory() as folder:
         draft = Path(folder, f"draft{path.suffix}")
@@ -136,8 +150,8 @@ def write_shapes(shapes: Any, path: Path) -> None:
             shutil.copyfile(path, draft)
         # On a full disk GDAL warns of every value, which would bury the error.
         with warnings.catch_warnings(record=True) as held:
-            shapes.to_file(draft, driver, engine="pyogrio", index=False, layer=path.stem, **marks)
-        if not _is_whole(draft, path.stem if driver == "GPKG" else None, shapes):
+            shapes.to_file(draft, driver, engine="pyogrio", index=False, **options)
+        if not _is_whole(draft, _layer(path) if driver == "GPKG" else None, shapes):
             raise OSError("the file came out incomplete")
         for part in Path(folder).iterdir():
             shutil.move(part, scratch.with_suffix(part.suffix))
