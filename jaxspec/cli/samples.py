@@ -96,9 +96,8 @@ def read_samples(
     if "up_to" in measures:
         numbers = numbers.fillna({measures["up_to"]: numbers[value]})
     has_value = numbers[value].notna() | others.notna().any(axis=1)
-    complete = has_value & numbers.drop(columns=value).join(columns, rsuffix=" ").notna().all(
-        axis=1
-    )
+    has_inputs = numbers.drop(columns=value).notna().all(axis=1) & columns.notna().all(axis=1)
+    complete = has_value & has_inputs
     if not complete.any():
         raise ValueError(f"No row of {path} has all of {[*numbers, *columns]}.")
     if dropped := (~complete).sum():

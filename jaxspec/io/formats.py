@@ -88,7 +88,10 @@ def _sheet(path: Path, name: str | None) -> delimited.Rows:
             check_size(path, unpacked, MAX_BYTES, "bytes, unpacked")
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
-        sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
+        sheets = {
+            title: book.get_sheet_by_name(title, load_merged_cells=False)
+            for title in book.sheet_names
+        }
     except (CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a text table or a whole workbook: {error}") from None
     filled = [title for title, sheet in sheets.items() if sheet.height > 1 and sheet.width > 1]

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 from jaxspec.cli.main import main
 
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning")
+
 COMMAND = "variogram in.csv --coords e n --value v "
 
 

@@ -7,7 +7,7 @@ import pytest
 import jaxspec as js
 from jaxspec.io import formats
 
-pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning", "error::DeprecationWarning")
 
 TABLE = pd.DataFrame(
     {

@@ -7,7 +7,7 @@ import pytest
 import jaxspec as js
 from jaxspec.data.table import Data
 
-pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning", "error::DeprecationWarning")
 
 NUMBERS = np.random.default_rng(0).random((30, 3)) * 2000 + [179_000, 330_000, 100]
 TABLE = pd.DataFrame(NUMBERS.round(1), [f"S{k}" for k in range(30)], ["x", "y", "zinc"])
