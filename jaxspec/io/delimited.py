@@ -1,5 +1,6 @@
 """Text files of rows and fields: their encoding, their separator and where the header is."""
 
+import codecs
 import csv
 import io
 import re
@@ -24,15 +25,16 @@ _TABLE_WIDTH, _MATRIX_WIDTH = 8, 20
 
 
 def decode(path: Path, encoding: str | None) -> str:
-    candidates = [encoding] if encoding else _ENCODINGS
-    # A table is no prose, so it is not judged by how much it looks like some.
-    found = from_bytes(path.read_bytes(), threshold=1.0, cp_isolation=candidates).best()
-    if found is None or "\0" in (text := str(found)):
+    # This library knows each encoding by one name, and does not count a byte-order mark as one.
+    allowed = [codecs.lookup(encoding).name.removesuffix("-sig")] if encoding else _ENCODINGS
+    # A table is not prose, so its text is not judged by how much it looks like prose.
+    match = from_bytes(path.read_bytes(), threshold=1.0, cp_isolation=allowed).best()
+    if match is None or "\0" in (text := str(match)):
         raise ValueError(
             f"{path} is not a text table in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Give "
             f"{option('encoding')}, or save it as CSV, Excel or Parquet."
         )
-    if not encoding and found.encoding == "cp1252":
+    if not encoding and match.encoding == "cp1252":
         tell(
             f"{path} is not UTF-8, and was read as Windows-1252. "
             f"For another encoding, give {option('encoding')}."

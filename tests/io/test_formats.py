@@ -162,3 +162,9 @@ def test_a_cell_means_the_same_in_every_format(tmp_path):
         assert list(found) == ["", "a", "b", "c"]
         expected = [[0, 1.234, 1234.5, np.nan], [1, 2.5, np.nan, 0.1], [2, 4, 2.5, 0.2]]
         np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "UTF8", "Latin1", "utf-16", "macintosh"])
+def test_an_encoding_may_have_any_of_its_names(encoding, tmp_path):
+    (tmp_path / "a.csv").write_text("x,µg\n1,2\n", encoding)
+    assert list(js.read_table(tmp_path / "a.csv", encoding=encoding)) == ["x", "µg"]
