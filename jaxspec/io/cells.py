@@ -49,6 +49,13 @@ def is_datum(cell: str) -> bool:
     return bool(_DATUM.fullmatch(cell.strip()))
 
 
+def are_long_ids(text: pd.Series) -> bool:
+    """Whether the cells are all whole numbers, and some have more digits than a float holds."""
+    if not (len(long := text[text.str.len() > 15]) and text.str.fullmatch(r"-?\d+").all()):
+        return False
+    return bool(long.astype(float).abs().max() >= 2**53)
+
+
 def are_dates(text: pd.Series) -> bool:
     sample = text[:100]
     return 2 * (sample.str.fullmatch(_DATE) & ~sample.str.fullmatch(_grouped("."))).sum() > len(
@@ -148,10 +155,10 @@ def _in_the_past(dates: pd.Series, text: pd.Series) -> pd.Series:
     return dates
 
 
-def fit_format(text: pd.Series, date_format: str) -> bool:
+def fit_format(text: pd.Series, date_format: str | None) -> bool:
     """Whether cells that could be numbers, such as 20231231, are all dates in this format."""
-    width = len(pd.Timestamp("2000-10-10").strftime(date_format))
-    if not (text.str.isdigit() & (text.str.len() == width)).all():
+    width = len(pd.Timestamp("2000-10-10").strftime(date_format or ""))
+    if not width or not (text.str.isdigit() & (text.str.len() == width)).all():
         return False
     years = pd.to_datetime(text, format=date_format, errors="coerce").dt.year
     return bool(years.between(*_LIKELY_YEARS).all())

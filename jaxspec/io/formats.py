@@ -4,6 +4,7 @@ import datetime
 import re
 import zipfile
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def _as_text(value: Any) -> str:
         return ""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return str(pd.Timedelta(value))
+    if isinstance(value, Decimal):
+        return Stored(int(value) if value == int(value) else value)
     if not isinstance(value, float | np.floating):
         return str(value)
     return Stored(int(value) if value.is_integer() and abs(float(value)) < 1e15 else value)

@@ -37,9 +37,9 @@ def read_table(
     coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
 
     Columns of numbers become floats, true and false become 1 and 0, and dates become datetimes,
-    in UTC if they have a zone. Others stay text, as do codes with leading zeros. A spreadsheet's
-    rows of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out
-    from the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
+    in UTC if they have a zone. Others stay text, as do long ids and codes with leading zeros. Rows
+    of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out from
+    the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
 
     Args:
         path: The file. Its content decides how it is read, not its suffix.
@@ -132,20 +132,21 @@ class Table:
         return replace(self, cells=cells), sides
 
     def is_text(self, name: str) -> bool:
-        """Whether a column has no number or date in it. A stray word does not make it text."""
+        """Whether a column holds long ids, or no number or date. One stray word is not enough."""
         text = self._present(self.cells[self.find(name)])
-        return as_truths(text) is None and not text.map(parse.is_datum).any()
+        is_wordy = as_truths(text) is None and not text.map(parse.is_datum).any()
+        return is_wordy or parse.are_long_ids(text)
 
     def guess(self, position: int) -> pd.Series:
         """A column as numbers or dates if it is all of that kind, and otherwise as text."""
-        column = self.cells.iloc[:, position]
-        sample = self._present(column[:_SAMPLED_ROWS])
-        share = sample.map(parse.is_datum).mean() if len(sample) else 1.0
-        is_code = sample.str.fullmatch(r"0\d+").any() and sample.str.isdigit().all()
-        is_code &= not (
-            self.options.date_format and parse.fit_format(sample, self.options.date_format)
+        text = self._present(column := self.cells.iloc[:, position])
+        sample, date_format = text[:_SAMPLED_ROWS], self.options.date_format
+        is_numeric = sample.empty or sample.map(parse.is_datum).mean() > 0.5
+        is_padded = sample.str.fullmatch(r"0\d+").any() and sample.str.isdigit().all()
+        is_code = parse.are_long_ids(text) or (
+            is_padded and not parse.fit_format(text, date_format)
         )
-        if (share > 0.5 and not is_code) or as_truths(self._present(column)) is not None:
+        if (is_numeric and not is_code) or as_truths(text) is not None:
             try:
                 return self._values(column).reindex(column.index).rename(column.name)
             except ValueError as error:
@@ -177,8 +178,7 @@ class Table:
         if (truths := as_truths(text, ANSWERS)) is not None:
             return truths
         try:
-            is_compact = options.date_format and parse.fit_format(text, options.date_format)
-            if is_dates := is_compact or parse.are_dates(text):
+            if is_dates := parse.fit_format(text, options.date_format) or parse.are_dates(text):
                 values = parse.as_dates(text, options.date_format)
             elif is_dates := parse.are_durations(text):
                 values = pd.to_timedelta(text, errors="coerce")

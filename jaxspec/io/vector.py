@@ -53,7 +53,14 @@ def read_shapes(path: Path, layer: str | None = None) -> Any:
             )
         about = pyogrio.read_info(source, layers[0], force_feature_count=True)
         check_size(path, about["features"] * (len(about["fields"]) + 2), MAX_CELLS, "cells")
-        return geopandas.read_file(source, layer=layers[0], engine="pyogrio")
+        shapes = geopandas.read_file(source, layer=layers[0], engine="pyogrio")
+        # Integers with blanks among them come as floats, which round long ids. Arrow keeps them.
+        if long := [
+            name for name in about["fields"][about["dtypes"] == "int64"] if shapes[name].hasnans
+        ]:
+            _, exact = pyogrio.read_arrow(source, layers[0], columns=long, read_geometry=False)
+            shapes[long] = exact.to_pandas(types_mapper=lambda _: pd.Int64Dtype())[long]
+        return shapes
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise ValueError(
             f"{path} is not a whole GeoPackage, GeoJSON or shapefile: {error}"
