@@ -15,7 +15,7 @@ from jaxspec.io import delimited, raster, vector
 from jaxspec.io.cells import Stored, is_datum
 from jaxspec.io.options import MAX_BYTES, MAX_CELLS, ReadOptions, check_size, option, tell
 
-_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_WORKBOOK = b"PK\x03\x04|\xd0\xcf\x11\xe0"
 
 
 def read_cells(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -23,13 +23,11 @@ def read_cells(path: Path, options: ReadOptions) -> pd.DataFrame:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file at {path}.")
     check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1":
-        return _parquet(path)
-    if vector.is_vector(path):
+    if vector.begins_with(path, vector.PARQUET):
+        return _as_cells(_parquet(path))
+    if vector.begins_with(path, vector.GIS_FILE):
         return _as_cells(vector.read_points(path, options.sheet))
-    if magic in _WORKBOOKS:
+    if vector.begins_with(path, _WORKBOOK):
         return delimited.tabulate(path, _sheet(path, options.sheet), options)
     text = delimited.decode(path, options.encoding)
     if re.match(r"\s*n(cols|rows)\s+\d+\s*[\r\n]", text, re.IGNORECASE):
@@ -69,16 +67,20 @@ def _parquet(path: Path) -> pd.DataFrame:
     try:
         metadata = parquet.read_metadata(path.absolute())
         check_size(path, metadata.num_rows * metadata.num_columns, MAX_CELLS, "cells")
-        table = parquet.read_table(path.absolute()).to_pandas(integer_object_nulls=True)
+        if b"geo" in (metadata.metadata or {}):
+            table = vector.read_points(path)
+        else:
+            table = parquet.read_table(path.absolute()).to_pandas(integer_object_nulls=True)
+            table.attrs = {}
     except (ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file: {error}") from None
-    table.attrs = {}
-    if not any(table.index.names):
-        # An index without a name goes where CSV and Excel have it.
-        is_stored = not isinstance(table.index, pd.RangeIndex)
-        return _as_cells(table.reset_index(names="", allow_duplicates=True) if is_stored else table)
-    table = pd.concat([table, table.index.to_frame()], axis=1)
-    return _as_cells(table)
+    if isinstance(table.index, pd.RangeIndex) and table.index.name is None:
+        return table
+    # A stored index becomes columns. One without a name goes first, as in CSV and Excel.
+    for level, name in enumerate(table.index.names):
+        values = table.index.get_level_values(level)
+        table.insert(table.shape[1] if name else 0, name or "", values, allow_duplicates=True)
+    return table
 
 
 def _sheet(path: Path, name: str | None) -> delimited.Rows:

@@ -33,8 +33,8 @@ def read_table(
 ) -> pd.DataFrame:
     """A table from delimited text, Excel, Parquet, GSLIB, xyz, an ESRI ASCII grid or a matrix.
 
-    With the geo extra, also from the points of a GeoPackage, GeoJSON or shapefile. Their
-    coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
+    With the geo extra, also from the points of a GeoPackage, GeoJSON, GeoParquet or shapefile.
+    Their coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
 
     Columns of numbers become floats, true and false become 1 and 0, and dates become datetimes,
     in UTC if they have a zone. Others stay text, as do long ids and codes with leading zeros. Rows

@@ -18,15 +18,16 @@ from jaxspec.io.options import MAX_BYTES, MAX_CELLS, check_size, option, tell
 from jaxspec.io.ownership import MAKER
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
-# GDAL opens much else, some of which points to other files or hosts.
-_BEGINNINGS = re.compile(rb"SQLite format 3|\x00\x00\x27\x0a|(\xef\xbb\xbf)?\s*\{")
+# How our three formats begin. GDAL opens many others, some of which point to other files or hosts.
+GIS_FILE = rb"SQLite format 3|\x00\x00\x27\x0a|(\xef\xbb\xbf)?\s*\{"
+PARQUET = b"PAR1"
 _MARK = {"maker": MAKER}
-_PURPOSE = "A GeoPackage, GeoJSON or shapefile, unless you save it as CSV,"
+_PURPOSE = "A GeoPackage, GeoJSON, GeoParquet or shapefile, unless you save it as CSV,"
 
 
-def is_vector(path: Path) -> bool:
+def begins_with(path: Path, pattern: bytes) -> bool:
     with path.open("rb") as file:
-        return bool(_BEGINNINGS.match(file.read(200)))
+        return bool(re.match(pattern, file.read(200)))
 
 
 def _for_gdal(path: Path) -> str:
@@ -41,10 +42,14 @@ def read_shapes(path: Path, layer: str | None = None) -> Any:
     """The one layer of the file, or the one that is named, as a GeoDataFrame."""
     check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
     pyogrio, geopandas = (geo_library(name, _PURPOSE) for name in ("pyogrio", "geopandas"))
+    if begins_with(path, PARQUET):
+        exact = {"integer_object_nulls": True}
+        shapes = geopandas.read_parquet(path.absolute(), to_pandas_kwargs=exact)
+        return shapes if "geometry" in shapes else shapes.rename_geometry("geometry")
+    if not begins_with(path, GIS_FILE):
+        raise ValueError(f"{path} is not a GeoPackage, GeoJSON, GeoParquet or shapefile.")
+    source = _for_gdal(path)
     try:
-        if not is_vector(path):
-            raise ValueError(f"{path} is not a GeoPackage, GeoJSON or shapefile.")
-        source = _for_gdal(path)
         layers = [name for name, kind in pyogrio.list_layers(source) if kind]
         if len(layers := [layer] if layer in layers else layers) != 1:
             raise ValueError(
@@ -67,7 +72,7 @@ def read_shapes(path: Path, layer: str | None = None) -> Any:
         ) from None
 
 
-def read_points(path: Path, layer: str | None) -> pd.DataFrame:
+def read_points(path: Path, layer: str | None = None) -> pd.DataFrame:
     """The attributes, and the coordinates as `x` and `y`, or else `geometry_x` and `geometry_y`."""
     shapes = read_shapes(path, layer)
     if kinds := set(shapes.geom_type.dropna()) - {"Point"}:
@@ -123,7 +128,7 @@ def _layer(path: Path) -> str:
 
 
 def _is_package(path: Path) -> bool:
-    return path.suffix.lower() == ".gpkg" and path.is_file() and is_vector(path)
+    return path.suffix.lower() == ".gpkg" and path.is_file() and begins_with(path, GIS_FILE)
 
 
 def as_points(table: pd.DataFrame, east: pd.Series, north: pd.Series, crs: str | None) -> Any:

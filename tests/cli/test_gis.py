@@ -71,10 +71,10 @@ def test_every_spatial_output_has_its_place(fit):
         )
 
 
-@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson"])
+@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.parquet"])
 def test_points_are_read_with_their_crs_and_targets_are_reprojected(name, fit):
     points = POINTS.to_crs(4326) if name == "a.geojson" else POINTS
-    points.to_file(name)
+    (points.to_parquet if name == "a.parquet" else points.to_file)(name)
     table = js.read_table(name)
     data = read(Options(), table[["x", "y"]], table["z"])[1]
     assert (data.crs, data.lonlat) == (points.crs.to_string(), name == "a.geojson")
@@ -197,3 +197,9 @@ def test_an_output_that_gdal_would_mangle_is_refused():
     layer = xr.DataArray(np.ones((2, 2), "float32"), {"y": [1.0, 0], "x": [0.0, 1]})
     layer.rio.write_crs(GRID).rio.to_raster("dem.gpkg", driver="GPKG")
     assert "would be replaced" in run(f"predict fit.nc {CELLS} -o dem.gpkg", 1)
+
+
+def test_zones_may_be_geoparquet(fit):
+    BOX.rename_geometry("outline").to_parquet("box.parquet")
+    run("predict fit.nc --zones box.parquet -o zones.csv")
+    assert_allclose(pd.read_csv("zones.csv")["mean"], fit.aggregate(BOX)["mean"])

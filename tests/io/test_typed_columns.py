@@ -56,3 +56,12 @@ def test_large_measurements_stay_numbers(tmp_path):
     table = pd.DataFrame({"cells": [1e18, 3e18, 2e18], "microseconds": 10**15 + np.arange(3)})
     table.to_parquet(tmp_path / "a.parquet")
     pd.testing.assert_frame_equal(js.read_table(tmp_path / "a.parquet"), table.astype(float))
+
+
+def test_geoparquet_gives_its_points_its_index_and_its_crs(tmp_path):
+    points = gpd.GeoDataFrame({"id": pd.array(IDS, "Int64"), "geom": PLACES}, geometry="geom")
+    points.index = pd.Index(list("abc"), name="site")
+    points.to_parquet(tmp_path / "a.parquet", write_covering_bbox=True)
+    table = js.read_table(tmp_path / "a.parquet")
+    assert list(table) == ["id", "x", "y", "site"] and "Amersfoort" in table.attrs["crs"]
+    assert table.iloc[2].tolist() == [str(IDS[2]), 3, 7, "c"]
