@@ -95,10 +95,15 @@ class Table:
         return replace(self, cells=cells, lines=np.delete(self.lines, rows))
 
     def _all_numbers(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Every column that has some numbers, or dates, which count in days."""
         numbers = {}
         for position, (_, column) in enumerate(cells.items()):
             with suppress(parse.AmbiguityError):
-                numbers[position] = self._numbers(self._present(column), _is_stored(column))
+                if parse.are_dates(text := self._present(column)):
+                    dates = parse.as_dates(text, self.options.date_format).dt.tz_localize(None)
+                    numbers[position] = (dates - pd.Timestamp(0)) / pd.Timedelta(days=1)
+                else:
+                    numbers[position] = self._numbers(text, _is_stored(column))
         return pd.DataFrame(numbers, cells.index).dropna(axis=1, thresh=3)
 
     def find(self, name: str) -> str:

@@ -1,19 +1,20 @@
-"""Rows that sum up a spreadsheet's other rows, and so are not samples."""
+"""Rows that sum up a spreadsheet's other rows, and so are not samples.
 
-from collections.abc import Callable, Iterable
+A sample may be called Max or Total, so a label only says which statistic to test the numbers for.
+"""
+
+import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-Statistic = Callable[[pd.DataFrame], list[pd.Series]]
-# A label such as these may also name a site, so the numbers have to agree with it.
-_OF_GROUPS: dict[str, Statistic] = {
-    r"(?:sub|grand )?tota+l[es]?|sum(?:a|m[ae])?|somm[ae]|soma|gesamt\w*|razem|итого|合计|合計": (
-        lambda rows: [rows.sum()]
-    ),
-    r"mean|average|avg|mittel\w*|moyenne|m[eé]dia|promedio": lambda rows: [rows.mean()],
-}
-_STATISTICS: dict[str, Statistic] = _OF_GROUPS | {
+_SUM = r"(?:sub|grand )?tota+l[es]?|sum(?:a|m[ae])?|somm[ae]|soma|gesamt\w*|razem|итого|合计|合計"
+_MEAN = r"mean|average|avg|mittel\w*|moyenne|m[eé]dia|promedio"
+_STATISTICS: dict[str, Callable[[pd.DataFrame], list[pd.Series]]] = {
+    # A row of totals often gives the mean of a column that it makes no sense to add.
+    _SUM: lambda rows: [rows.sum(), rows.mean()],
+    _MEAN: lambda rows: [rows.mean()],
     r"m[eé]dian[ae]?": lambda rows: [rows.median()],
     r"min(?:imum)?": lambda rows: [rows.min()],
     r"max(?:imum)?": lambda rows: [rows.max()],
@@ -21,101 +22,91 @@ _STATISTICS: dict[str, Statistic] = _OF_GROUPS | {
     r"var(?:iance)?": lambda rows: [rows.var(), rows.var(ddof=0)],
     r"count|n": lambda rows: [rows.count()],
 }
-# These count only in a block with one of those above.
+# These are not tested, so they count only beyond a row that is.
 _FURTHER = r"sem?|cv|range|iqr|q[123]|p?\d+(?:%|th).*|skew\w*|kurt\w*|mode|standard error"
-_IN_WORDS = r"(?:.*\b)?(?:{})(?:\b.*)?"
-_LABELS = _IN_WORDS.format("|".join(_STATISTICS)) + f"|{_FURTHER}"
-_TOTAL = r"(?:grand )?totals?:?"
-# A spreadsheet may save a number as it shows it, and a sum may be of more digits than were saved.
-_ROUNDING = 2e-3
-# How many rows from either end may be a block of statistics.
-_MOST_AT_ENDS = 12
+_LABEL = rf".*\b(?:{'|'.join(_STATISTICS)})\b.*|{_FURTHER}"
+# The most rows in a block of statistics at an end of the table, and in a group above a subtotal.
+_BLOCK, _GROUP = 12, 5000
 
 
 def may_have_summary(numbers: pd.DataFrame, text: pd.DataFrame) -> bool:
-    """From some rows of a long table, which include both ends."""
-    values, rows = numbers.to_numpy(float), np.arange(len(numbers))
-    ends = np.r_[rows[:_MOST_AT_ENDS], rows[-_MOST_AT_ENDS:]]
-    is_large = any(_exceeds(values, end, np.delete(rows, end)) for end in ends)
-    return is_large or bool(_has(text, _LABELS, len(values)).any())
+    """A quick test, for which some rows from both ends of a long table will do."""
+    is_large = numbers.abs() > 2 * numbers.iloc[_BLOCK:-_BLOCK].abs().max().fillna(0)
+    return is_large.sum(axis=1).max() > 1 or any(_labels(text, len(text)))
 
 
 def summary_rows(numbers: pd.DataFrame, text: pd.DataFrame) -> list[int]:
     """The positions of the rows of totals, subtotals and statistics."""
-    if not (values := numbers.to_numpy(float)).size:
+    if not may_have_summary(numbers, text):
         return []
-    found = _labelled(values, text)
-    rest = np.setdiff1d(np.arange(len(values)), found)
-    # Without labels, a sum gives itself away, and then so do the statistics beyond it.
-    for rows in (rest, rest[::-1]):
-        for end in range(max(4, len(rows) - _MOST_AT_ENDS), len(rows)):
-            row, others = values[rows[end]], values[rows[:end]]
-            is_sum = _close(row, np.nansum(others, axis=0))[is_filled := ~np.isnan(row)].all()
-            if is_filled.sum() > 1 and is_sum and _exceeds(values, rows[end], rows[:end]):
-                statistics = _STATISTICS.values()
-                found += [k for k in rows[end:] if _agrees(values[k], others, statistics)]
-                break
-    return sorted(set(map(int, found)))
+    table = pd.DataFrame(numbers.to_numpy(float), _labels(text, len(numbers)))
+    is_summary, rows = _subtotals(table), np.arange(len(table))
+    for order in (rows, rows[::-1]):
+        is_summary[order[_last_block(table.iloc[order], is_summary[order]) :]] = True
+    return rows[is_summary].tolist()
 
 
-def _labelled(values: np.ndarray, text: pd.DataFrame) -> list[int]:
-    count, found, last = len(values), [], -1
-    is_named, is_total = (_has(text, pattern, count) for pattern in (_LABELS, _TOTAL))
-    # A label on most rows is a level, such as the total of a chemical.
-    if not is_named.any() or 2 * is_named.sum() > max(count, 4 * _MOST_AT_ENDS):
-        return []
-    says = {label: _has(text, _IN_WORDS.format(label), count) for label in _STATISTICS}
-    samples = np.flatnonzero(~is_named)
-    for row in np.flatnonzero(is_named).tolist():
-        group = values[samples[(last < samples) & (samples < row)]]
-        of_group, of_all = (
-            [v for k, v in t.items() if says[k][row]] for t in (_OF_GROUPS, _STATISTICS)
-        )
-        is_at_end = min(row, count - row) < _MOST_AT_ENDS
-        # A total may be stale, or of rows that are no longer there.
-        is_largest = is_total[row] and row in (0, count - 1) and _exceeds(values, row, samples)
-        if (
-            is_largest
-            or _agrees(values[row], group, of_group)
-            or (is_at_end and _agrees(values[row], values[samples], of_all))
-        ):
-            found.append(last := row)
-    for block in (range(samples.min(initial=count)), range(samples.max(initial=-1) + 1, count)):
-        if len(samples) and set(block) & set(found):
-            found += block
-    return found
-
-
-def _has(text: pd.DataFrame, pattern: str, count: int) -> np.ndarray:
-    found = np.zeros(count, bool)
+def _labels(text: pd.DataFrame, count: int) -> np.ndarray:
+    """Each row's cells that mention a statistic. One that is on a third of the rows is a level."""
+    labels = np.full(count, "", object)
     for _, column in text.items():
-        codes, labels = pd.factorize(column)
-        words = pd.Series(labels, dtype=object).map(str).str.strip().str.casefold()
-        found |= np.append(words.astype(object).str.fullmatch(pattern), False).astype(bool)[codes]
-    return found
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+        words = pd.Series([str(cell).strip().casefold() for cell in cells], dtype=object)
+        is_label = words.str.fullmatch(_LABEL) & (np.bincount(codes) < max(3, count / 3))
+        labels += (words + " ").where(is_label, "").to_numpy()[codes]
+    return labels
 
 
-def _agrees(row: np.ndarray, others: np.ndarray, statistics: Iterable[Statistic]) -> bool:
-    """Whether most of its numbers are one statistic of the `others`, in columns that vary."""
-    table = pd.DataFrame(others)
-    if len(table) < 2 or not (used := ~np.isnan(row) & (table.std() > 0).to_numpy()).any():
-        return False
-    # Large coordinates all agree to a few digits, so closeness goes by their spread too.
-    slack = 0.05 * table.std().to_numpy()
-    for each in (v.to_numpy(float) for statistic in statistics for v in statistic(table)):
-        is_beyond = np.abs(each) > table.abs().max().to_numpy()
-        matches = np.where(is_beyond, _close(row, each), np.abs(row - each) <= slack)
-        if 2 * matches[used].sum() > used.sum():
-            return True
-    return False
+def _subtotals(table: pd.DataFrame) -> np.ndarray:
+    """Which rows are the sum or the mean of the group of rows above them."""
+    agrees, start = np.zeros(len(table), bool), 0
+    for row in np.flatnonzero(table.index.str.contains(rf"\b(?:{_SUM}|{_MEAN})\b")):
+        if 0 < row - start <= _GROUP and _evidence(table.iloc[row], table.iloc[start:row]) > 0:
+            agrees[row], start = True, row + 1
+    # If most rows with a label are samples, then the others agree by chance.
+    return agrees & (pd.Series(agrees).groupby(table.index).transform("mean") >= 0.5).to_numpy()
 
 
-def _close(row: np.ndarray, statistic: np.ndarray) -> np.ndarray:
-    return np.isclose(row, statistic, rtol=_ROUNDING, atol=0)
+def _last_block(table: pd.DataFrame, is_summary: np.ndarray) -> int:
+    """The position from which every row is a statistic of the samples above it."""
+    for start in range(max(4, len(table) - _BLOCK), len(table)):
+        samples, block = table.iloc[:start][~is_summary[:start]], table.iloc[start:]
+        first = block.iloc[0]
+        is_large = (first.abs() > 2 * samples.abs().max())[first.notna()]
+        # A total may be stale, or of rows that are no longer there.
+        if re.fullmatch("(grand )?totals?:? ", first.name) and is_large.all() and len(block) == 1:
+            return start
+        # Without a label, only a sum gives itself away.
+        if (first.name or is_large.sum() > 1) and _evidence(first, samples) >= 0:
+            scores = np.array([_evidence(row, samples) for _, row in block.iterrows()])
+            # Two statistics support each other. A label that samples bear too needs more support.
+            support = scores.max() + (len(set(block.index[scores >= 0]) - {""}) > 1)
+            needed = 2 if first.name and first.name in samples.index else 1
+            if support >= needed and all((scores >= 0) | (block.index != "")):
+                return start
+    return len(table)
 
 
-def _exceeds(values: np.ndarray, row: int, others: np.ndarray) -> bool:
-    """Whether most of its numbers are over twice any other in their columns."""
-    is_filled = ~np.isnan(values[row])
-    largest = np.abs(np.nan_to_num(values[others])).max(axis=0, initial=0)
-    return bool(2 * (np.abs(values[row]) > 2 * largest).sum() > is_filled.sum())
+def _evidence(row: pd.Series, samples: pd.DataFrame) -> float:
+    """The score of the statistic that the row's label names, or of any if it has no label."""
+    scores = [
+        _score(row, statistic(rows), samples)
+        for name, statistic in _STATISTICS.items()
+        # Other rows with a label may be samples, or statistics too.
+        for rows in (samples, samples[samples.index == ""])
+        if len(rows) and (not row.name or re.search(rf"\b(?:{name})\b", row.name))
+    ]
+    return max(scores, default=-1)
+
+
+def _score(row: pd.Series, versions: list[pd.Series], samples: pd.DataFrame) -> float:
+    """1 for each number that is the statistic, and hardly by chance; −3 for each that is not."""
+    error = pd.concat(versions, axis=1).sub(row, axis=0).abs().min(axis=1)
+    # A spreadsheet computes with more digits than it saves.
+    last_digit = 0.1 ** row.map(lambda v: len(np.format_float_positional(v).partition(".")[2]))
+    agrees = error <= 0.6 * last_digit + 0.01 * samples.sem().fillna(0) + 1e-12 * row.abs()
+    agrees |= (row.abs() > 1.01 * samples.abs().max()) & (error <= 2e-3 * row.abs())
+    # The corner of a grid has the greatest coordinates, but it shares each with other samples.
+    is_rare = ((samples - row).abs() <= 3 * error).sum() <= 1 + len(samples) // 1000
+    has_gap = (row.isna() & samples.notna().all()).any()
+    return (agrees & is_rare).sum() + (has_gap & agrees.any()) - 3 * (row.notna() & ~agrees).sum()

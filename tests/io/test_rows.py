@@ -27,6 +27,18 @@ SUMMED = {
     "described": [TABLE, TABLE.describe().round(1)],
     "errors": [TABLE, row("Mean", TABLE.mean()), row("SE", TABLE.sem())],
     "a sum and a mean, without labels": [TABLE, row("", TABLE.sum()), row("", TABLE.mean())],
+    "at both ends": [row("Total", TABLE.sum()), TABLE, row("Total", TABLE.sum())],
+    "a maximum alone": [TABLE, row("Max", TABLE.max())],
+    "a mean to whole numbers": [TABLE, row("Average", TABLE.mean().round())],
+    "a total with the mean place": [TABLE, row("Total", TABLE.mean() * [1, 1, 30])],
+    "under samples with the same names": [
+        TABLE.rename({"S3": "Total", "S4": "Max", "S28": "Max", "S29": "N"}),
+        *(row("Max", TABLE.max()), row("Total", TABLE.sum())),
+    ],
+    "a group of one": [
+        *(TABLE[:1], row("Subtotal", TABLE[:1].sum())),
+        *(TABLE[1:], row("Subtotal", TABLE[1:].sum())),
+    ],
     "subtotals": [
         *(TABLE[:12], row("North total", TABLE[:12].sum())),
         *(TABLE[12:], row("South total", TABLE[12:].sum()), row("Total", TABLE.sum())),
@@ -68,6 +80,36 @@ def test_a_total_is_refused_in_python_too():
 def test_a_sample_may_have_any_name(names, tmp_path):
     TABLE.rename(names).rename_axis("site").to_csv(tmp_path / "a.csv")
     np.testing.assert_array_equal(js.read_table(tmp_path / "a.csv")[["x", "y", "zinc"]], TABLE)
+
+
+def surveys():
+    """Tables whose ends, or centres, have extreme or average coordinates."""
+    grid = pd.DataFrame(50 * np.indices((7, 7)).reshape(2, -1).T, columns=["x", "y"])
+    values = np.random.default_rng(0).normal(100, 20, 49).round(1)
+    yield grid.assign(z=values)
+    yield grid.assign(z=np.r_[0, values[1:-1] > 100, 1])
+    yield grid.assign(z=grid["x"] + 2 * grid["y"])
+    yield grid.assign(z=values).iloc[np.r_[:24, 25:49, 24]]
+    yield pd.DataFrame({"day": pd.date_range("2020-01-01", periods=5), "z": [2, 9, 1, 4, 4]})
+
+
+@pytest.mark.parametrize("name", ["Max", "Min", "Mean", "Median", "Total", "Sum", "N", "SD"])
+def test_samples_at_the_ends_may_be_called_after_a_statistic(name, tmp_path):
+    for table in surveys():
+        for rows in (np.r_[0] if name == "Min" else np.r_[-1], np.r_[:3, -5:0]):
+            names = np.full(len(table), "Ann", object)
+            names[rows] = name
+            table.assign(observer=names).to_csv(tmp_path / "a.csv", index=False)
+            assert len(js.read_table(tmp_path / "a.csv")) == len(table)
+            named = table.set_axis(names)
+            assert len(Data.of(named.drop(columns="z"), named["z"]).y) == len(table)
+
+
+def test_a_level_may_be_the_sum_of_two_others(tmp_path):
+    parts = TABLE.rename(columns={"zinc": "dissolved"}).assign(solid=TABLE["zinc"].to_numpy()[::-1])
+    parts = parts.set_index(["x", "y"]).assign(total=lambda rows: rows.sum(axis=1))
+    parts.stack().to_csv(tmp_path / "a.csv", header=["zinc"], index_label=["x", "y", "part"])
+    assert len(js.read_table(tmp_path / "a.csv")) == 90
 
 
 def test_a_first_sample_may_be_empty(tmp_path):
