@@ -5,6 +5,8 @@ import csv
 import io
 import re
 from collections import Counter
+from functools import partial
+from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +19,16 @@ from jaxspec.io.options import ReadOptions, option, tell
 # The rows that are not blank, by line number.
 Rows = dict[int, list[str]]
 
-# Among all code pages, a few accented letters cannot tell which is meant.
+# A few accented letters cannot tell code pages apart, so only the commonest is tried.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-_SNIFFED = 200_000
-# Without a header, up to the first many columns are a table, and from the second a matrix.
+_SNIFFED, _SNIFFED_ROWS = 200_000, 500
+# Without a header, a narrow file is a table and a wide one is a matrix.
 _TABLE_WIDTH, _MATRIX_WIDTH = 8, 20
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[%‰°].*|([kcmdµμun]?[mgls][23²³]?|t|ha|mol)(/.+)?|pp[mbt]\w?|[hkm]?pa|ft"
+    r"|(deg|degree|meter|metre|unit|volt|percent|feet|utc)s?([ _].*)?|[ymd]{2,4}[-/.][-/.ymd]+",
+    re.IGNORECASE,
+)
 
 
 def decode(path: Path, encoding: str | None) -> str:
@@ -42,48 +49,47 @@ def decode(path: Path, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def split(path: Path, text: str, separator: str | None) -> Rows:
+def split(text: str, separator: str | None) -> Rows:
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         text, separator = text[hint.end() :], separator or hint[1]
-    if separator is None:
-        separator = max("\t;|, ", key=lambda s: _how_tabular(text[:_SNIFFED], s))
-    try:
-        return _split(text, separator, strict=True)
-    except csv.Error:
-        pass
-    try:
-        rows = _split(text, separator, strict=False)
-    except csv.Error as error:
-        raise ValueError(f"{path} has a quote that is never closed: {error}.") from None
-    if spanning := [line for line, row in rows.items() if any("\n" in cell for cell in row)]:
-        raise ValueError(f"{path} has a stray quote at or before line {spanning[0]}.")
-    return rows
+    separator = separator or max("\t;|, ", key=partial(_how_tabular, text[:_SNIFFED]))
+    return _split(text, separator)
 
 
-def _split(text: str, separator: str, strict: bool = False) -> Rows:
+def _split(text: str, separator: str) -> Rows:
+    lines = io.StringIO(text, newline="").readlines()
     if separator == " ":
-        text = "\n".join(line.strip() for line in text.replace("\t", " ").splitlines())
-    stream = io.StringIO(text, newline="")
-    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=strict)
-    return dict((reader.line_num, row) for row in reader if "".join(row).strip())  # noqa: C402
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    reader = partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    rows, done = {}, 0
+    while done < len(lines):
+        records = reader(map(lines.__getitem__, range(start := done, len(lines))), strict=True)
+        try:
+            for row in records:
+                rows[done := start + records.line_num] = row
+        except csv.Error:
+            # Notes often have stray quotes, which must not swallow the lines below them.
+            done += 1
+            rows[done] = next(reader([lines[done - 1].rstrip("\r\n")]))
+    return {line: row for line, row in rows.items() if "".join(row).strip()}
 
 
 def _usual_width(rows: Rows) -> int:
-    widths = Counter(map(len, rows.values()))
-    return max(widths, key=lambda width: (widths[width], width), default=0)
+    """That of the rows that hold the most numbers, since notes may outnumber them."""
+    votes: Counter[int] = Counter()
+    for row in islice(rows.values(), _SNIFFED_ROWS):
+        votes[len(row)] += 1 + 100 * sum(map(is_datum, row))
+    return max(votes, key=lambda width: (votes[width], width), default=0)
 
 
-def _how_tabular(text: str, separator: str) -> tuple[bool, int]:
-    """Ranks separators: several columns, then the number of rows that agree on how many."""
-    try:
-        rows = _split(text, separator)
-    except csv.Error:
-        return False, -1
-    width = _usual_width(rows)
-    agreeing = sum(len(row) == width for row in rows.values())
-    if width < 2 or 2 * agreeing < len(rows):
-        return False, len(rows) if separator == "," else 0
-    return True, agreeing
+def _how_tabular(text: str, separator: str) -> tuple[int, int]:
+    """Ranks separators by the rows that agree on several fields: those with numbers, then all."""
+    width = _usual_width(rows := _split(text, separator))
+    body = list(dropwhile(lambda row: len(row) != width, rows.values()))
+    agreeing = [row for row in body if len(row) == width]
+    if width < 2 or 2 * len(agreeing) < len(body):
+        return 0, separator == ","
+    return sum(any(map(is_datum, row)) for row in agreeing), len(agreeing)
 
 
 def tabulate(path: Path, rows: Rows, options: ReadOptions) -> pd.DataFrame:
@@ -95,6 +101,8 @@ def tabulate(path: Path, rows: Rows, options: ReadOptions) -> pd.DataFrame:
         for line, row in rows.items()
         if line >= first and not (len(row) != width and _is_comment(row, width))
     }
+    while body and _is_footnote(next(reversed(body.values())), width):
+        body.popitem()
     if not body:
         raise ValueError(f"{path} has no rows of data.")
     for line, row in body.items():
@@ -117,48 +125,66 @@ def _is_comment(row: list[str], width: int) -> bool:
     return bool(re.match(r"\s*#(?!\d)" if len(row) == width else r"\s*#", row[0]))
 
 
+def _is_footnote(row: list[str], width: int) -> bool:
+    """Whether it is a phrase with one number at most. More may be a row that is split wrongly."""
+    is_phrase = " " in row[0].strip() and len(re.findall(r"\d[\d.:/-]*", "".join(row))) < 2
+    return is_phrase and not _is_full(row, width) and not any(map(is_datum, row))
+
+
 def _find_header(rows: Rows, width: int, layout: str | None) -> tuple[int, list[str] | None]:
     """The line on which the data begin, and the names above them."""
-    above: list[list[str]] = []
-    after_first = None
-    for line, row in rows.items():
-        filled = [cell.strip() for cell in row if not is_missing(cell)]
-        is_wide = len(row) >= width and not _is_comment(row, width)
-        is_data = is_wide and any(map(is_datum, filled))
-        is_header = is_wide and 2 * len(filled) >= min(width, 3)
+    wide = {k: row for k, row in rows.items() if len(row) >= width and not _is_comment(row, width)}
+    # Notes may hold numbers too, but those above a full row of words are no data.
+    top = takewhile(lambda line: 2 * sum(map(is_datum, wide[line])) <= len(wide[line]), wide)
+    start = next((k for k in top if not any(map(_is_no_word, wide[k][1:] or [""]))), 0)
+    end = max(rows, default=0) + 1
+    first = next((k for k, row in wide.items() if k >= start and any(map(is_datum, row))), end)
+    if layout in ("headerless", "matrix"):
+        return first, None
+    if (
+        layout is None
+        and first < end
+        and (names := _names_among([rows[k] for k in rows if k < first], width))
+    ):
+        return first, names
+    for line, row in wide.items():
         # Some names may be numbers, such as years, but not all.
-        if (
-            is_header
-            and after_first is None
-            and (layout == "header" or not all(map(is_datum, filled)))
-        ):
-            after_first = line + 1, [name.strip() for name in row[:width]]
-            if layout == "header":
-                return after_first
-        if is_data:
-            names = None if layout in ("headerless", "matrix") else _names_among(above, width)
-            if names or layout or after_first is None:
-                return line, names
-            break
-        above.append(row)
-    return after_first or (max(rows, default=0) + 1, None)
+        if _is_full(row, width) and (layout or (line <= first and not all(map(_is_no_word, row)))):
+            return line + 1, [name.strip() for name in row[:width]]
+    return first, None
+
+
+def _is_no_word(cell: str) -> bool:
+    return is_missing(cell) or is_datum(cell)
+
+
+def _is_full(row: list[str], width: int) -> bool:
+    """A title fills fewer cells, and so does a sample that has nothing but its name."""
+    return len(row) >= width and 2 * sum(not is_missing(cell) for cell in row) >= min(width, 3)
 
 
 def _names_among(above: list[list[str]], width: int) -> list[str] | None:
-    """The last line before the data that could name the columns. Titles are narrower."""
-    for row in reversed(above):
+    """The last line above the data that could name the columns, and does not just describe them."""
+    header: list[str] = []
+    for row in above:
         names = [name.strip() for name in [row[0].lstrip("# "), *row[1:]]]
         if len(names) == width + 1 and row[0].strip() == "#":
             names = names[1:]
         # R leaves the column of row names without a name of its own.
         if len(names) == width - 1 > 1 and row is above[-1] and not row[0].startswith("#"):
             names = ["row", *names]
-        is_units = all(re.fullmatch(r"([\[(].*[\])]|-)?", name) for name in names)
-        # A first sample may have nothing but its name.
-        count = sum(not is_missing(name) for name in names)
-        if len(names) >= width and 2 * count >= min(width, 3) and not is_units:
-            return names[:width]
-    return None
+        if _is_full(names, width) and not _describes(names, header):
+            header = names
+    return header[:width] or None
+
+
+def _describes(row: list[str], header: list[str]) -> bool:
+    """Whether a row gives the units of the names above it, or remarks on a few of them."""
+    words = [cell for cell in row if not is_missing(cell)]
+    if len(row) != len(header) or len(set(words)) > len(set(header) - {""}):
+        return False
+    is_sparse = len(set(words)) < min(len(row) - 1, len(set(header) - {""}))
+    return is_sparse or 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words)
 
 
 def _name_columns(path: Path, cells: pd.DataFrame, layout: str | None) -> pd.DataFrame:

@@ -34,7 +34,7 @@ def read_cells(path: Path, options: ReadOptions) -> pd.DataFrame:
         return _esri_grid(path)
     if options.layout is None and (rows := _gslib(path, text)):
         return delimited.tabulate(path, rows, replace(options, layout="header"))
-    return delimited.tabulate(path, delimited.split(path, text, options.separator), options)
+    return delimited.tabulate(path, delimited.split(text, options.separator), options)
 
 
 def _as_text(value: Any) -> str:
