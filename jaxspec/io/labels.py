@@ -20,6 +20,17 @@ def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def free_names(names: Iterable[object], reserved: Iterable[str]) -> list[str]:
+    """Names that differ in any letter case. Of those that clash, the first get "input_"."""
+    taken, free = {"", *reserved}, []
+    for name in reversed(list(map(str, names))):
+        while name.lower() in taken:
+            name = f"input_{name}"
+        taken.add(name.lower())
+        free.append(name)
+    return free[::-1]
+
+
 def as_truths(column: pd.Series, words: dict[str, float] = TRUTHS) -> pd.Series | None:
     """1, 0 and NaN, if every value is one of these words or is missing."""
     if column.dtype.kind in "iufMm" or (present := column.dropna()).empty:

@@ -78,11 +78,9 @@ def write_netcdf(
             variable.attrs["grid_mapping"] = "spatial_ref"
     for name, attrs in zip(axes, described, strict=False):
         dataset[name].attrs |= attrs
-    # To HDF5, a slash means a group.
-    names = {name: str(name).replace("/", "_") for name in dataset.variables if "/" in str(name)}
     with replacing(path) as scratch:
         # HDF5 crashes if the disk fills, so it works in memory.
-        scratch.write_bytes(dataset.rename(names).to_netcdf(engine="h5netcdf"))
+        scratch.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
 
 
 def write_geotiff(

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxspec.io.atomic import SHAPEFILE_PARTS, replacing
 from jaxspec.io.extras import geo_library
+from jaxspec.io.labels import free_names
 from jaxspec.io.options import MAX_BYTES, MAX_CELLS, check_size, option, tell
 from jaxspec.io.ownership import MAKER
 
@@ -131,27 +132,15 @@ def _is_package(path: Path) -> bool:
     return path.suffix.lower() == ".gpkg" and path.is_file() and begins_with(path, GIS_FILE)
 
 
-def as_points(table: pd.DataFrame, east: pd.Series, north: pd.Series, crs: str | None) -> Any:
-    geopandas = geo_library("geopandas", _PURPOSE)
-    points = geopandas.GeoSeries.from_xy(east, north, crs=crs)
-    return geopandas.GeoDataFrame(
-        table.rename(columns={"geometry": "input_geometry"}), geometry=points
-    )
-
-
 def write_shapes(shapes: Any, path: Path) -> None:
     """In a GeoPackage they are the layer of the file's name, and any others stay."""
     check_output(path, shapes.crs)
     driver = DRIVERS[path.suffix.lower()]
     shapes = shapes.to_crs("EPSG:4326") if driver == "GeoJSON" else shapes
-    # GDAL ignores the case of names, and a GeoPackage keeps some for itself. Results come last.
-    taken, names = {"fid", "geom", ""}, []
-    for name in map(str, shapes.columns[::-1]):
-        while name.lower() in taken:
-            name = f"input_{name}"
-        taken.add(name.lower())
-        names.insert(0, name)
-    shapes = shapes.rename(columns=dict(zip(shapes.columns, names, strict=True)))
+    # GDAL ignores the case of names, and a GeoPackage keeps some for itself.
+    table = shapes.drop(columns=shapes.active_geometry_name)
+    table.columns = free_names(table.columns, ["fid", "geom", "geometry"])
+    shapes = type(shapes)(table, geometry=shapes.geometry.array)
     if shapes.crs is None:
         tell(f"{path} has no CRS, so a GIS cannot place it. Give --crs.")
     options = {"layer": _layer(path)} | ({"layer_metadata": _MARK} if driver == "GPKG" else {})
