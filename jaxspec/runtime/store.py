@@ -1,18 +1,20 @@
 """Files that are worth keeping between processes, and that can always be made again.
 
-Whatever goes wrong with them is a miss.
+Whatever goes wrong with them is a miss, and a cache whose index is damaged is begun again.
 """
 
 import os
-import sqlite3
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from diskcache import Cache, Timeout
 from platformdirs import user_cache_path
 
 MAX_BYTES = 500_000_000
-_FAILURES = OSError, sqlite3.Error, Timeout
+# These say that the disk or another process is in the way, and not that the index is damaged.
+_PASSING = "SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_IOERR"
 
 
 def folder() -> Path | None:
@@ -29,28 +31,36 @@ def folder() -> Path | None:
     return None
 
 
-def _opened(place: Path) -> Cache:
-    return Cache(place, timeout=1, size_limit=MAX_BYTES, eviction_policy="least-recently-used")
-
-
-def describe() -> str:
-    with suppress(*_FAILURES):
-        if place := folder():
-            with _opened(place) as cache:
-                return f"{place}, with {len(cache)} programs in {cache.volume() / 1e6:.0f} MB"
-    return "off, or its folder is not this user's alone"
-
-
-def read(key: str) -> bytes | None:
-    with suppress(*_FAILURES):
-        if place := folder():
-            with _opened(place) as cache:
-                return cache.get(key)
+def _use(action: Callable[[Cache], Any]) -> Any:
+    """The result of an action on the cache, or None if the cache is off or out of order."""
+    if (place := folder()) is None:
+        return None
+    for _ in range(2):
+        try:
+            policy = "least-recently-used"
+            with Cache(place, timeout=1, size_limit=MAX_BYTES, eviction_policy=policy) as cache:
+                return action(cache)
+        except (OSError, Timeout):
+            break
+        # The index holds the cache's settings too, so damage can raise any error.
+        except Exception as error:
+            if getattr(error, "sqlite_errorname", "").startswith(_PASSING):
+                break
+            with suppress(OSError):
+                for path in [*place.glob("cache.db*"), *place.glob("*/*/*.val")]:
+                    path.unlink(missing_ok=True)
     return None
 
 
+def describe() -> str:
+    if (held := _use(lambda cache: (len(cache), cache.volume()))) is None:
+        return "off, or its folder is not this user's alone"
+    return f"{folder()}, with {held[0]} programs in {held[1] / 1e6:.0f} MB"
+
+
+def read(key: str) -> bytes | None:
+    return _use(lambda cache: cache.get(key))
+
+
 def write(key: str, content: bytes) -> None:
-    with suppress(*_FAILURES):
-        if place := folder():
-            with _opened(place) as cache:
-                cache.set(key, content)
+    _use(lambda cache: cache.set(key, content))
