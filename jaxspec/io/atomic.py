@@ -47,12 +47,10 @@ def together() -> Iterator[None]:
         return
     changes: _Changes = {}
     with ExitStack() as folders:
-        token = _pending.set((folders, changes))
-        try:
-            yield
-        finally:
-            _pending.reset(token)
-        if not _is_later_process():
+        folders.callback(_pending.reset, _pending.set((folders, changes)))
+        yield
+        jax = sys.modules.get("jax")
+        if not (jax and jax.distributed.is_initialized() and jax.process_index() > 0):
             _commit({path: new for path, new in changes.items() if new.exists() or path.exists()})
 
 
@@ -112,8 +110,3 @@ def _apply(changes: _Changes) -> None:
             new.replace(path)
         else:
             path.unlink(missing_ok=True)
-
-
-def _is_later_process() -> bool:
-    jax = sys.modules.get("jax")
-    return jax is not None and jax.distributed.is_initialized() and jax.process_index() > 0

@@ -51,16 +51,13 @@ def is_datum(cell: str) -> bool:
 
 def are_long_ids(text: pd.Series) -> bool:
     """Whether the cells are all whole numbers, and some have more digits than a float holds."""
-    if not (len(long := text[text.str.len() > 15]) and text.str.fullmatch(r"-?\d+").all()):
-        return False
-    return bool(long.astype(float).abs().max() >= 2**53)
+    are_long = (text.str.len() > 15).any() and text.str.fullmatch(r"-?\d+").all()
+    return bool(are_long and text.astype(float).abs().max() >= 2**53)
 
 
 def are_dates(text: pd.Series) -> bool:
-    sample = text[:100]
-    return 2 * (sample.str.fullmatch(_DATE) & ~sample.str.fullmatch(_grouped("."))).sum() > len(
-        sample
-    )
+    is_date = text[:100].str.fullmatch(_DATE) & ~text[:100].str.fullmatch(_grouped("."))
+    return bool(is_date.mean() > 0.5)
 
 
 def are_durations(text: pd.Series) -> bool:
@@ -74,22 +71,18 @@ def _grouped(mark: str) -> str:
 
 def decimal_marks(text: pd.Series) -> set[str]:
     """The marks that some cell uses in a way that can only be decimal."""
-    found = set()
+    marks = set()
     for mark, other in (".,", ",."):
-        marked = text[text.str.contains(mark, regex=False)]
-        is_decimal = marked.str.fullmatch(
-            rf"[+-]?(?:\d*|{_grouped(other)})\{mark}\d+(?:[eE][+-]?\d+)?"
-        )
-        if (is_decimal & ~marked.str.fullmatch(_grouped(mark))).any():
-            found.add(mark)
-    return found
+        decimal = rf"[+-]?(?:\d*|{_grouped(other)})\{mark}\d+(?:[eE][+-]?\d+)?"
+        if text.str.fullmatch(rf"(?!{_grouped(mark)}$){decimal}").any():
+            marks.add(mark)
+    return marks
 
 
 def as_numbers(text: pd.Series, decimal: str | None, marks_of_file: set[str]) -> pd.Series:
     """Floats, with NaN where a cell is no number."""
-    text = text.str.replace("\N{MINUS SIGN}", "-").str.replace(
-        rf"{_SPACES}(?=\d{{3}})", "", regex=True
-    )
+    text = text.str.replace("\N{MINUS SIGN}", "-")
+    text = text.str.replace(rf"{_SPACES}(?=\d{{3}})", "", regex=True)
     has_commas = text.str.contains(",", regex=False).any()
     if decimal is None and (has_commas or marks_of_file == {","}):
         marks = decimal_marks(text) or marks_of_file
@@ -100,19 +93,17 @@ def as_numbers(text: pd.Series, decimal: str | None, marks_of_file: set[str]) ->
             )
         (decimal,) = marks
     if has_commas or decimal == ",":
-        mark = decimal or "."
-        other = "," if mark == "." else "."
+        mark, other = (",", ".") if decimal == "," else (".", ",")
         is_grouped = text.str.fullmatch(rf"{_grouped(other)}(?:\{mark}\d*)?")
         text = text.mask(is_grouped, text.str.replace(other, "", regex=False))
         text = text.mask(text.str.contains(other, regex=False), "").str.replace(",", ".")
-    plain = text.str.replace("[dD]", "e", regex=True).where(
-        text.str.fullmatch(_NUMBER).astype(bool)
-    )
-    return plain.astype(float)
+    is_number = text.str.fullmatch(_NUMBER).astype(bool)
+    # Fortran writes an exponent with a D.
+    return text.str.replace("[dD]", "e", regex=True).where(is_number).astype(float)
 
 
 def as_dates(text: pd.Series, date_format: str | None = None) -> pd.Series:
-    """With NaT where a cell is no date. If the cells have a time zone, so does the result: UTC."""
+    """Datetimes, with NaT where a cell is not a date. They are in UTC if the cells have a zone."""
     # pandas would read UTC+2 as POSIX does, as two hours behind.
     text = text if date_format else text.str.replace(r"(?:UTC|GMT)(?=[+-]\d)", "", regex=True)
     is_zoned = text.str.contains(_ZONE).astype(bool)
@@ -132,7 +123,7 @@ def as_dates(text: pd.Series, date_format: str | None = None) -> pd.Series:
 
 
 def _is_day_first(text: pd.Series) -> bool:
-    """The one order that fits every cell."""
+    """Whether the day comes before the month, in the one order that fits every cell."""
     first, second = text.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]").dropna().to_numpy(int).T
     is_day_first, is_month_first = (first > 12).any(), (second > 12).any()
     if (is_day_first == is_month_first and (first != second).any()) or (first > 31).any():
@@ -144,7 +135,7 @@ def _is_day_first(text: pd.Series) -> bool:
 
 
 def _in_the_past(dates: pd.Series, text: pd.Series) -> pd.Series:
-    """Data are seldom from the future."""
+    """A two-digit year that would be far in the future is taken for one a century earlier."""
     is_far = dates.dt.year > pd.Timestamp.now().year + _YEARS_AHEAD
     if is_far.any():
         dates = dates.mask(is_far, dates - pd.DateOffset(years=100))
@@ -180,7 +171,7 @@ def missing_codes(values: pd.Series) -> list[float]:
     for code in suspects:
         gap = max(rest[0] - code, code - rest[-1])
         is_far = gap > 2 * np.ptp(rest) and abs(code) > 9
-        # The only negative values, and off any regular spacing. One −9 may well be real.
+        # The only negative value is a code if it breaks the spacing, but one −9 may well be real.
         is_alone = code < 0 <= rest[0] and gap > 1.5 * np.median(np.diff(rest))
         if is_far or (is_alone and (code < -9 or (values == code).sum() > 2)):
             codes.append(code)

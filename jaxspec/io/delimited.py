@@ -69,13 +69,13 @@ def _split(text: str, separator: str) -> Rows:
                 rows[done := start + records.line_num] = row
         except csv.Error:
             # Notes often have stray quotes, which must not swallow the lines below them.
-            done += 1
-            rows[done] = next(reader([lines[done - 1].rstrip("\r\n")]))
+            line, done = lines[done].rstrip("\r\n"), done + 1
+            rows[done] = next(reader([line])) if len(line) < csv.field_size_limit() else [line]
     return {line: row for line, row in rows.items() if "".join(row).strip()}
 
 
 def _usual_width(rows: Rows) -> int:
-    """That of the rows that hold the most numbers, since notes may outnumber them."""
+    """The width of the rows that hold the most numbers, since notes may outnumber those rows."""
     votes: Counter[int] = Counter()
     for row in islice(rows.values(), _SNIFFED_ROWS):
         votes[len(row)] += 1 + 100 * sum(map(is_datum, row))
@@ -96,11 +96,8 @@ def tabulate(path: Path, rows: Rows, options: ReadOptions) -> pd.DataFrame:
     """The cells under the header, or under names of our own if there is none."""
     width = _usual_width(rows)
     first, names = _find_header(rows, width, options.layout)
-    body = {
-        line: row
-        for line, row in rows.items()
-        if line >= first and not (len(row) != width and _is_comment(row, width))
-    }
+    below = {line: row for line, row in rows.items() if line >= first}
+    body = {k: row for k, row in below.items() if len(row) == width or not _is_comment(row, width)}
     while body and _is_footnote(next(reversed(body.values())), width):
         body.popitem()
     if not body:
@@ -113,15 +110,13 @@ def tabulate(path: Path, rows: Rows, options: ReadOptions) -> pd.DataFrame:
             )
     cells = pd.DataFrame([row[:width] for row in body.values()], list(body), names, dtype=object)
     # A separator at the end of every line makes an empty column without a name.
-    is_void = [
-        not (names and names[i]) and not "".join(cells.iloc[:, i]).strip() for i in range(width)
-    ]
-    cells = cells.loc[:, [not void for void in is_void]]
+    is_used = [any([names and names[k], "".join(cells.iloc[:, k]).strip()]) for k in range(width)]
+    cells = cells.loc[:, is_used]
     return cells if names else _name_columns(path, cells, options.layout)
 
 
 def _is_comment(row: list[str], width: int) -> bool:
-    """A sample may be called #1."""
+    """Whether it begins with "#", unless it is a sample called something like #1."""
     return bool(re.match(r"\s*#(?!\d)" if len(row) == width else r"\s*#", row[0]))
 
 
@@ -134,18 +129,15 @@ def _is_footnote(row: list[str], width: int) -> bool:
 def _find_header(rows: Rows, width: int, layout: str | None) -> tuple[int, list[str] | None]:
     """The line on which the data begin, and the names above them."""
     wide = {k: row for k, row in rows.items() if len(row) >= width and not _is_comment(row, width)}
-    # Notes may hold numbers too, but those above a full row of words are no data.
+    # Notes may hold numbers too, so the search for data starts at a full row of words.
     top = takewhile(lambda line: 2 * sum(map(is_datum, wide[line])) <= len(wide[line]), wide)
     start = next((k for k in top if not any(map(_is_no_word, wide[k][1:] or [""]))), 0)
     end = max(rows, default=0) + 1
     first = next((k for k, row in wide.items() if k >= start and any(map(is_datum, row))), end)
     if layout in ("headerless", "matrix"):
         return first, None
-    if (
-        layout is None
-        and first < end
-        and (names := _names_among([rows[k] for k in rows if k < first], width))
-    ):
+    above = [row for line, row in rows.items() if line < first]
+    if layout is None and first < end and (names := _names_among(above, width)):
         return first, names
     for line, row in wide.items():
         # Some names may be numbers, such as years, but not all.

@@ -10,8 +10,6 @@ from jaxspec.io.options import tell
 TRUTHS = {"true": 1.0, "false": 0.0}
 # As a covariate these are levels like any other, so they count only where a number is needed.
 ANSWERS = TRUTHS | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
-
-
 _MOST_SPELLINGS = 100
 
 

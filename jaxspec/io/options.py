@@ -1,13 +1,14 @@
 """What a reader may be told about a file, and how it speaks up."""
 
-import codecs
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 LAYOUTS = ("header", "headerless", "matrix")
 # Limits on input, far above real use, so that a wrong file is refused quickly.
-MAX_BYTES = 500_000_000
-MAX_CELLS = 50_000_000
+LIMITS = {"bytes": 500_000_000, "cells": 50_000_000}
 
 
 class DataWarning(UserWarning):
@@ -42,14 +43,24 @@ class ReadOptions:
         if self.separator is not None and len(self.separator) != 1:
             raise ValueError(f"separator must be one character, not {self.separator!r}.")
         try:
-            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+            "".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(f"There is no text encoding called {self.encoding!r}.") from None
 
 
-def check_size(path: object, size: int, limit: int, unit: str) -> None:
-    if size > limit:
+def check_size(path: Path, size: int, unit: str) -> None:
+    if size > LIMITS[unit]:
         raise ValueError(
-            f"{path} holds {size:,} {unit}, and the limit is {limit:,}. Keep only the rows and "
-            "columns that you need."
+            f"{path} holds {size:,} {unit}, and the limit is {LIMITS[unit]:,}. Keep only the rows "
+            "and columns that you need."
         )
+
+
+@contextmanager
+def reading(path: Path, kind: str, *errors: type[Exception]) -> Iterator[None]:
+    """Put a library's `errors` down to the file, which should be of this `kind`."""
+    try:
+        yield
+    except errors as error:
+        cause = error.__cause__ or error
+        raise ValueError(f"{path} is damaged, or is not {kind}: {cause}") from None

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxspec.io.atomic import PathLike, replacing
+from jaxspec.io.atomic import replacing
 from jaxspec.io.extras import geo_library
-from jaxspec.io.options import MAX_CELLS, check_size
+from jaxspec.io.options import check_size, reading
 
-# GDAL opens much else, some of which points to other files or hosts.
+# GDAL opens many other formats, some of which point to other files or hosts.
 _DRIVERS = ["GTiff", "AAIGrid", "HFA"]
 
 
@@ -23,27 +23,22 @@ def read_raster(path: Path) -> xr.DataArray:
     path = path.absolute()
     if path.suffix.lower() in (".nc", ".nc4", ".cdf"):
         return _read_netcdf(path)
-    rioxarray, rasterio = (
-        geo_library(name, f"Reading {path}") for name in ("rioxarray", "rasterio")
-    )
-    try:
+    rasterio = geo_library("rasterio", f"Reading {path}")
+    with (
+        reading(path, "a raster", rasterio.errors.RasterioError),
         # Without this, GDAL reads an ESRI grid's text as float32.
-        with (
-            rasterio.Env(AAIGRID_DATATYPE="Float64"),
-            rasterio.io.DatasetReader(path, driver=_DRIVERS) as file,
-        ):
-            check_size(path, file.width * file.height, MAX_CELLS, "cells")
-            if file.driver == "AAIGrid":
-                _check_esri_header(path)
-            if file.count != 1 or file.transform.is_identity:
-                raise ValueError(f"{path} must have one band, and a place.")
-            if file.transform.b or file.transform.d:
-                raise ValueError(f"{path} is rotated. Turn it north up first, as gdalwarp does.")
-            bands = rioxarray.open_rasterio(file, mask_and_scale=True)
-            return bands.isel({bands.dims[0]: 0}, drop=True).load()
-    except rasterio.errors.RasterioError as error:
-        cause = error.__cause__ or error
-        raise ValueError(f"{path} is damaged, or is not a raster: {cause}") from None
+        rasterio.Env(AAIGRID_DATATYPE="Float64"),
+        rasterio.io.DatasetReader(path, driver=_DRIVERS) as file,
+    ):
+        check_size(path, file.width * file.height, "cells")
+        if file.driver == "AAIGrid":
+            _check_esri_header(path)
+        if file.count != 1 or file.transform.is_identity:
+            raise ValueError(f"{path} must have one band, and a place.")
+        if file.transform.b or file.transform.d:
+            raise ValueError(f"{path} is rotated. Turn it north up first, as gdalwarp does.")
+        bands = geo_library("rioxarray", f"Reading {path}").open_rasterio(file, mask_and_scale=True)
+        return bands.isel({bands.dims[0]: 0}, drop=True).load()
 
 
 def _read_netcdf(path: Path) -> xr.DataArray:
@@ -52,22 +47,20 @@ def _read_netcdf(path: Path) -> xr.DataArray:
         layers = [layer.squeeze(drop=True) for layer in file.data_vars.values() if layer.ndim]
         if len(layers) != 1 or layers[0].ndim != 2 or len(layers[0].indexes) != 2:
             raise ValueError(f"{path} must have one band, and a place.")
-        check_size(path, layers[0].size, MAX_CELLS, "cells")
+        check_size(path, layers[0].size, "cells")
         return layers[0].load()
 
 
 def _check_esri_header(path: Path) -> None:
-    """GDAL would put the grid at the origin."""
+    """Without both corners, or both centres, GDAL would put the grid at the origin."""
     with path.open("rb") as file:
         kinds = re.findall(rb"[xy]ll(corner|center)", file.read(1000).lower())
     if len(kinds) != 2 or kinds[0] != kinds[1]:
         raise ValueError(f"{path} needs xllcorner and yllcorner, or xllcenter and yllcenter.")
 
 
-def write_netcdf(
-    dataset: xr.Dataset, axes: tuple[str, ...], crs: str | None, path: PathLike
-) -> None:
-    """`axes` are east and north, if it has them."""
+def write_netcdf(dataset: xr.Dataset, axes: tuple[str, ...], crs: str | None, path: Path) -> None:
+    """`axes` name the east and north coordinates, if the dataset has them."""
     dataset = dataset.assign_attrs(Conventions="CF-1.8", **{"crs": crs} if crs else {})
     described = [{"axis": "X"}, {"axis": "Y"}]
     if crs and len(axes) == 2 and importlib.util.find_spec("pyproj"):
@@ -83,10 +76,8 @@ def write_netcdf(
         scratch.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
 
 
-def write_geotiff(
-    dataset: xr.Dataset, axes: tuple[str, ...], crs: str | None, path: PathLike
-) -> None:
-    """A band for each variable, and time, on the evenly spaced, rising `axes`: east, then north."""
+def write_geotiff(dataset: xr.Dataset, axes: tuple[str, ...], crs: str | None, path: Path) -> None:
+    """A band for each variable and time. `axes` are east and north, and rise in even steps."""
     rioxarray = geo_library("rioxarray", f"Writing {path}")
     cube = dataset.to_dataarray().rename(dict(zip(axes, "xy", strict=True)))
     cube = cube.stack(band=[dim for dim in cube.dims if dim not in ("x", "y")]).astype(float)

@@ -18,6 +18,8 @@ from jaxspec.io.options import ReadOptions, option, tell
 from jaxspec.io.totals import may_have_summary, summary_rows
 
 _SAMPLED_ROWS, _ROWS_AT_ENDS = 5000, 500
+_DATE = f"a date. See {option('date_format')}"
+_NUMBER = f"a finite number. If it marks a missing value, give {option('missing')}"
 
 
 def read_table(
@@ -56,9 +58,9 @@ def read_table(
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "layout": layout}
     table = Table.read(path, missing=missing, date_format=date_format, sheet=sheet, **options)
     columns = [table.guess(position) for position in range(table.cells.shape[1])]
-    found = pd.concat(columns, axis=1)
-    found.attrs = table.place
-    return found
+    result = pd.concat(columns, axis=1)
+    result.attrs = table.place
+    return result
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,11 @@ class Table:
         return cls(Path(path), cells.reset_index(drop=True), lines, options, place)._of_samples()
 
     def _of_samples(self) -> "Table":
-        """Without any rows of totals."""
+        """The table without its rows of totals."""
         ends = self.cells.drop(index=self.cells.index[_ROWS_AT_ENDS:-_ROWS_AT_ENDS])
         if not may_have_summary(self._all_numbers(ends), ends):
             return self
-        if not len(rows := summary_rows(self._all_numbers(self.cells), self.cells)):
+        if not (rows := summary_rows(self._all_numbers(self.cells), self.cells)):
             return self
         lines = ", ".join(map(str, self.lines[rows][:12]))
         tell(f"{self.path}: skipped line {lines}, which holds totals or statistics of other rows.")
@@ -103,37 +105,32 @@ class Table:
                     dates = parse.as_dates(text, self.options.date_format).dt.tz_localize(None)
                     numbers[position] = (dates - pd.Timestamp(0)) / pd.Timedelta(days=1)
                 else:
-                    numbers[position] = self._numbers(text, _is_stored(column))
+                    numbers[position] = self._numbers(text, column)
         return pd.DataFrame(numbers, cells.index).dropna(axis=1, thresh=3)
 
     def find(self, name: str) -> str:
         """The column with this name, or failing that, with it in another letter case."""
-        columns = list(self.cells.columns)
-        found = [c for c in columns if c == name] or [
-            c for c in columns if composed(c).casefold() == composed(name).casefold()
-        ]
-        if len(found) != 1:
-            problem = "more than one column" if found else "no column"
-            raise ValueError(f"{self.path} has {problem} {name!r}. Its header is {columns}.")
-        return found[0]
+        header = list(self.cells.columns)
+        alike = [each for each in header if composed(each).casefold() == composed(name).casefold()]
+        if len(matches := [each for each in alike if each == name] or alike) != 1:
+            problem = "more than one column" if matches else "no column"
+            raise ValueError(f"{self.path} has {problem} {name!r}. Its header is {header}.")
+        return matches[0]
 
     def columns(self, names: Sequence[str], categorical: Sequence[str] = ()) -> pd.DataFrame:
         """These columns as numbers or dates, or as levels where `categorical` names them."""
-        read = {
-            name: (self._labels if name in categorical else self._values)(
-                self.cells[self.find(name)]
-            )
-            for name in names
-        }
-        found = pd.DataFrame(read, self.cells.index)
+        result = pd.DataFrame(index=self.cells.index)
+        for name in names:
+            read = self._labels if name in categorical else self._values
+            result[name] = read(self.cells[self.find(name)])
         if set(self.place.get("geometry", [None])) <= set(map(self.find, names)):
-            found.attrs = self.place | {"geometry": ()}
-        return found
+            result.attrs = self.place | {"geometry": ()}
+        return result
 
     def without_limit_marks(self, name: str) -> tuple["Table", pd.Series]:
         """The table with cells such as "<0.5" in this column as "0.5", and each cell's side."""
-        cells, found = self.cells.copy(), self.find(name)
-        cells[found], sides = parse.without_marks(cells[found])
+        cells, name = self.cells.copy(), self.find(name)
+        cells[name], sides = parse.without_marks(cells[name])
         return replace(self, cells=cells), sides
 
     def is_text(self, name: str) -> bool:
@@ -177,42 +174,34 @@ class Table:
         return parse.decimal_marks(sample[~_is_stored(sample)].str.strip())
 
     def _values(self, column: pd.Series) -> pd.Series:
-        text, options = self._present(column), self.options
+        text, date_format = self._present(column), self.options.date_format
         if text.empty:
             return text.astype(float)
         if (truths := as_truths(text, ANSWERS)) is not None:
             return truths
         try:
-            if is_dates := parse.fit_format(text, options.date_format) or parse.are_dates(text):
-                values = parse.as_dates(text, options.date_format)
-            elif is_dates := parse.are_durations(text):
-                values = pd.to_timedelta(text, errors="coerce")
-            else:
-                self._tell_if_dates(text)
-                values = self._numbers(text, _is_stored(column))
+            if parse.fit_format(text, date_format) or parse.are_dates(text):
+                return self._checked(parse.as_dates(text, date_format), text, _DATE)
+            if parse.are_durations(text):
+                return self._checked(pd.to_timedelta(text, errors="coerce"), text, _DATE)
+            numbers = self._checked(self._numbers(text, column), text, _NUMBER)
         except parse.AmbiguityError as error:
             raise ValueError(f"{self.path}, column {column.name!r}: {error}.") from None
-        if len(bad := text[values.isna() if is_dates else ~np.isfinite(values)]):
-            kind = (
-                f"date. See {option('date_format')}"
-                if is_dates
-                else (f"finite number. If it marks a missing value, give {option('missing')}")
-            )
-            raise ValueError(
-                f"{self.where(bad.index[0])}: {bad.iloc[0]!r} in column {column.name!r} "
-                f"is not a {kind}."
-            )
-        return values if is_dates else self._without_codes(values, str(column.name))
-
-    def _tell_if_dates(self, text: pd.Series) -> None:
-        if len(text) > 1 and text.nunique() > 1 and parse.fit_format(text, "%Y%m%d"):
+        if text.nunique() > 1 and parse.fit_format(text, "%Y%m%d"):
             tell(
                 f"{self.path}: {text.name!r} was read as numbers, but looks like dates. If it is, "
                 f"give {option('date_format')} as %Y%m%d."
             )
+        return self._without_codes(numbers, str(column.name))
 
-    def _numbers(self, text: pd.Series, is_stored: pd.Series) -> pd.Series:
-        is_stored = is_stored[text.index]
+    def _checked(self, values: pd.Series, text: pd.Series, kind: str) -> pd.Series:
+        """The values, unless a cell of the `text` gave none."""
+        for row, cell in text[values.isna() | values.isin([np.inf, -np.inf])].items():
+            raise ValueError(f"{self.where(row)}: {cell!r} in column {text.name!r} is not {kind}.")
+        return values
+
+    def _numbers(self, text: pd.Series, column: pd.Series) -> pd.Series:
+        is_stored = _is_stored(column[text.index])
         written = parse.as_numbers(text[~is_stored], self.options.decimal, self._decimal_marks)
         return pd.concat([text[is_stored].astype(float), written]).reindex(text.index)
 

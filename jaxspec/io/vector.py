@@ -15,8 +15,8 @@ import pandas as pd
 from jaxspec.io.atomic import SHAPEFILE_PARTS, replacing
 from jaxspec.io.extras import geo_library
 from jaxspec.io.labels import free_names
-from jaxspec.io.options import MAX_BYTES, MAX_CELLS, check_size, option, tell
-from jaxspec.io.ownership import MAKER
+from jaxspec.io.options import check_size, option, reading, tell
+from jaxspec.io.ownership import MAKER, not_ours
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 # How our three formats begin. GDAL opens many others, some of which point to other files or hosts.
@@ -41,7 +41,7 @@ def _for_gdal(path: Path) -> str:
 
 def read_shapes(path: Path, layer: str | None = None) -> Any:
     """The one layer of the file, or the one that is named, as a GeoDataFrame."""
-    check_size(path, path.stat().st_size, MAX_BYTES, "bytes")
+    check_size(path, path.stat().st_size, "bytes")
     pyogrio, geopandas = (geo_library(name, _PURPOSE) for name in ("pyogrio", "geopandas"))
     if begins_with(path, PARQUET):
         exact = {"integer_object_nulls": True}
@@ -49,8 +49,8 @@ def read_shapes(path: Path, layer: str | None = None) -> Any:
         return shapes if "geometry" in shapes else shapes.rename_geometry("geometry")
     if not begins_with(path, GIS_FILE):
         raise ValueError(f"{path} is not a GeoPackage, GeoJSON, GeoParquet or shapefile.")
-    source = _for_gdal(path)
-    try:
+    source, errors = _for_gdal(path), pyogrio.errors
+    with reading(path, "a GIS file", errors.DataSourceError, errors.DataLayerError):
         layers = [name for name, kind in pyogrio.list_layers(source) if kind]
         if len(layers := [layer] if layer in layers else layers) != 1:
             raise ValueError(
@@ -58,19 +58,14 @@ def read_shapes(path: Path, layer: str | None = None) -> Any:
                 f"with {option('sheet')}."
             )
         about = pyogrio.read_info(source, layers[0], force_feature_count=True)
-        check_size(path, about["features"] * (len(about["fields"]) + 2), MAX_CELLS, "cells")
-        shapes = geopandas.read_file(source, layer=layers[0], engine="pyogrio")
+        check_size(path, about["features"] * (len(about["fields"]) + 2), "cells")
+        shapes = pyogrio.read_dataframe(source, layers[0])
         # Integers with blanks among them come as floats, which round long ids. Arrow keeps them.
-        if long := [
-            name for name in about["fields"][about["dtypes"] == "int64"] if shapes[name].hasnans
-        ]:
-            _, exact = pyogrio.read_arrow(source, layers[0], columns=long, read_geometry=False)
-            shapes[long] = exact.to_pandas(types_mapper=lambda _: pd.Int64Dtype())[long]
-        return shapes
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise ValueError(
-            f"{path} is not a whole GeoPackage, GeoJSON or shapefile: {error}"
-        ) from None
+        for name in about["fields"][about["dtypes"] == "int64"]:
+            if shapes[name].hasnans:
+                _, exact = pyogrio.read_arrow(source, layers[0], columns=[name])
+                shapes[name] = pd.array(exact[name].to_pylist(), "Int64")
+    return shapes
 
 
 def read_points(path: Path, layer: str | None = None) -> pd.DataFrame:
@@ -80,12 +75,9 @@ def read_points(path: Path, layer: str | None = None) -> pd.DataFrame:
         raise ValueError(f"{path} has a {kinds.pop()}, where a table needs points.")
     table = pd.DataFrame(shapes.drop(columns=shapes.geometry.name))
     axes = {name: getattr(shapes.geometry, name) for name in "xyz"[: 2 + shapes.has_z.all()]}
-    is_free = all(
-        np.allclose(pd.to_numeric(column, errors="coerce"), values, 1e-9, equal_nan=True)
-        for name, values in axes.items()
-        for label, column in table.items()
-        if label == name
-    )
+    # A column with an axis's name may be replaced only if it holds the same numbers.
+    given = {name: pd.to_numeric(table[name], errors="coerce") for name in axes if name in table}
+    is_free = all(np.allclose(v, axes[name], 1e-9, equal_nan=True) for name, v in given.items())
     table = table.assign(**{name if is_free else f"geometry_{name}": v for name, v in axes.items()})
     geometry = ("x", "y") if is_free else ("geometry_x", "geometry_y")
     table.attrs = {"geometry": geometry, "crs": shapes.crs and shapes.crs.to_wkt()}
@@ -98,15 +90,10 @@ def check_output(path: Path, crs: str | None) -> None:
     if crs is None and driver == "GeoJSON":
         raise ValueError("GeoJSON is in degrees, so it needs --crs. Or write CSV or a GeoPackage.")
     if driver == "ESRI Shapefile" and path.suffix != ".shp":
-        raise ValueError(
-            f"GDAL writes a shapefile's suffixes in lower case. Name it {path.stem}.shp."
-        )
+        raise ValueError(f"GDAL writes a shapefile's suffixes in lower case. Use {path.stem}.shp.")
     if driver == "ESRI Shapefile" and not path.exists():
         for part in filter(Path.exists, map(path.with_suffix, SHAPEFILE_PARTS)):
-            raise FileExistsError(
-                f"{part} would become a part of {path}, and be replaced. Move it, or give the "
-                "output another name."
-            )
+            raise not_ours(part)
     if not _is_package(path):
         return
     if Path(f"{path}-wal").exists():
@@ -114,13 +101,9 @@ def check_output(path: Path, crs: str | None) -> None:
     with closing(sqlite3.connect(path)) as package:
         layers = package.execute("SELECT table_name, data_type FROM gpkg_contents").fetchall()
     for name, kind in (each for each in layers if each[0].casefold() == _layer(path).casefold()):
-        if kind != "features" or (
-            len(layers) > 1 and pyogrio.read_info(_for_gdal(path), name)["layer_metadata"] != _MARK
-        ):
-            raise FileExistsError(
-                f"The layer {name!r} of {path} would be replaced, but jaxspec did not write it. "
-                "Give the output another name."
-            )
+        mark = kind == "features" and pyogrio.read_info(_for_gdal(path), name)["layer_metadata"]
+        if kind != "features" or (len(layers) > 1 and mark != _MARK):
+            raise not_ours(f"The layer {name!r} of {path}")
 
 
 def _layer(path: Path) -> str:
@@ -138,7 +121,7 @@ def write_shapes(shapes: Any, path: Path) -> None:
     driver = DRIVERS[path.suffix.lower()]
     shapes = shapes.to_crs("EPSG:4326") if driver == "GeoJSON" else shapes
     # GDAL ignores the case of names, and a GeoPackage keeps some for itself.
-    table = shapes.drop(columns=shapes.active_geometry_name)
+    table = shapes.drop(columns="geometry")
     table.columns = free_names(table.columns, ["fid", "geom", "geometry"])
     shapes = type(shapes)(table, geometry=shapes.geometry.array)
     if shapes.crs is None:
@@ -152,24 +135,22 @@ def write_shapes(shapes: Any, path: Path) -> None:
         # On a full disk GDAL warns of every value, which would bury the error.
         with warnings.catch_warnings(record=True) as held:
             shapes.to_file(draft, driver, engine="pyogrio", index=False, **options)
-        if not _is_whole(draft, _layer(path) if driver == "GPKG" else None, shapes):
-            raise OSError("the file came out incomplete")
+        _check_whole(draft, shapes, _layer(path) if driver == "GPKG" else None)
         for part in Path(folder).iterdir():
             shutil.move(part, scratch.with_suffix(part.suffix))
     for warning in held:
         warnings.warn(warning.message, stacklevel=2)
 
 
-def _is_whole(draft: Path, layer: str | None, shapes: Any) -> bool:
+def _check_whole(draft: Path, shapes: Any, layer: str | None) -> None:
     """GDAL may report success when the disk is full, so what it wrote is read back."""
     pyogrio = geo_library("pyogrio", _PURPOSE)
     written = pyogrio.read_dataframe(draft, layer)
-    # A GeoPackage gets its spatial index last.
-    if layer and not pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"]:
-        return False
-    # A cut shapefile opens, but lacks places, columns or its CRS.
-    return (
-        len(written.bounds.dropna()) == len(shapes.bounds.dropna())
-        and written.size >= shapes.size
-        and bool(written.crs) == bool(shapes.crs)
-    )
+    # A cut shapefile opens, but lacks places, columns or its CRS. A GeoPackage lacks its index.
+    if (
+        len(written.bounds.dropna()) < len(shapes.bounds.dropna())
+        or written.size < shapes.size
+        or (shapes.crs and not written.crs)
+        or (layer and not pyogrio.read_info(draft, layer)["capabilities"]["fast_spatial_filter"])
+    ):
+        raise OSError("the file came out incomplete")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxspec as js
-from jaxspec.io import formats
+from jaxspec.io.options import LIMITS
 
 pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning", "error::DeprecationWarning")
 
@@ -116,7 +116,7 @@ def test_what_cannot_be_guessed_is_refused(read, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="--sheet"):
         js.read_table(tmp_path / "book.xlsx")
     assert len(js.read_table(tmp_path / "book.xlsx", sheet="new")) == 2
-    monkeypatch.setattr(formats, "MAX_BYTES", 5)
+    monkeypatch.setitem(LIMITS, "bytes", 5)
     with pytest.raises(ValueError, match="the limit is 5"):
         read("a,b\n1,2\n")
 

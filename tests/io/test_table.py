@@ -35,6 +35,7 @@ def test_reads_a_file_however_it_was_saved(content, tmp_path):
         (b"", "no rows"),
         (b"x,y\n", "no rows"),
         (b"PK\x03\x04\x00", "not a text table"),
+        pytest.param(b"x,y\n1,2\n3," + b"a" * 200_000, "line 3: 1 fields", id="huge"),
         (b"a,y\n1,2\n", "no column 'x'"),
         (b"x,x\n1,2\n", "more than one column"),
         (b"x,y\n1,2\n<5,3\n", "line 3: '<5'"),
