@@ -108,5 +108,4 @@ def _score(row: pd.Series, versions: list[pd.Series], samples: pd.DataFrame) -> 
     agrees |= (row.abs() > 1.01 * samples.abs().max()) & (error <= 2e-3 * row.abs())
     # The corner of a grid has the greatest coordinates, but it shares each with other samples.
     is_rare = ((samples - row).abs() <= 3 * error).sum() <= 1 + len(samples) // 1000
-    has_gap = (row.isna() & samples.notna().all()).any()
-    return (agrees & is_rare).sum() + (has_gap & agrees.any()) - 3 * (row.notna() & ~agrees).sum()
+    return (agrees & is_rare).sum() - 3 * (row.notna() & ~agrees).sum()

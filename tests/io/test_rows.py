@@ -88,6 +88,7 @@ def surveys():
     values = np.random.default_rng(0).normal(100, 20, 49).round(1)
     yield grid.assign(z=values)
     yield grid.assign(z=np.r_[0, values[1:-1] > 100, 1])
+    yield grid.assign(z=1.0, depth=np.r_[values[:-1], np.nan])
     yield grid.assign(z=grid["x"] + 2 * grid["y"])
     yield grid.assign(z=values).iloc[np.r_[:24, 25:49, 24]]
     yield pd.DataFrame({"day": pd.date_range("2020-01-01", periods=5), "z": [2, 9, 1, 4, 4]})
@@ -102,7 +103,7 @@ def test_samples_at_the_ends_may_be_called_after_a_statistic(name, tmp_path):
             table.assign(observer=names).to_csv(tmp_path / "a.csv", index=False)
             assert len(js.read_table(tmp_path / "a.csv")) == len(table)
             named = table.set_axis(names)
-            assert len(Data.of(named.drop(columns="z"), named["z"]).y) == len(table)
+            assert len(Data.of(named.filter(["x", "y", "day"]), named["z"]).y) == len(table)
 
 
 def test_a_level_may_be_the_sum_of_two_others(tmp_path):
