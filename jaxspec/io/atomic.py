@@ -82,9 +82,8 @@ def _naming(path: Path) -> Iterator[None]:
     except (ValueError, MemoryError):
         raise
     except Exception as error:
-        cause = (
-            getattr(error, "strerror", None) or f"{str(error).rstrip('.')}. The disk may be full"
-        )
+        guess = f"{str(error).rstrip('.')}. The disk may be full"
+        cause = getattr(error, "strerror", None) or guess
         raise OSError(f"Cannot write {path}: {cause}. Any older file is as it was.") from error
 
 

@@ -158,17 +158,13 @@ def fit_format(text: pd.Series, date_format: str | None) -> bool:
 def missing_codes(values: pd.Series) -> list[float]:
     """Customary codes for a missing value that lie well apart from the column's other numbers."""
     distinct = np.unique(values.dropna())
-    codes = [float(value) for value in distinct[np.abs(distinct) >= _HUGE]]
-    distinct = distinct[np.abs(distinct) < _HUGE]
-    if len(distinct) < 3:
-        return codes if len(distinct) else []
-    if len(codes) > 2:
+    is_huge, is_customary = np.abs(distinct) >= _HUGE, np.isin(distinct, CODES)
+    # Huge numbers are measurements if they are many, or are all that the column holds.
+    if is_huge.all() or is_huge.sum() > 2:
         return []
     # Several codes may lie side by side, so all are set aside before any is judged.
-    suspects = [float(code) for code in distinct if code in CODES]
-    if len(rest := np.setdiff1d(distinct, suspects)) < 2:
-        return codes
-    for code in suspects:
+    codes, rest = distinct[is_huge].tolist(), distinct[~is_huge & ~is_customary]
+    for code in distinct[is_customary].tolist() if len(rest) > 1 else []:
         gap = max(rest[0] - code, code - rest[-1])
         is_far = gap > 2 * np.ptp(rest) and abs(code) > 9
         # The only negative value is a code if it breaks the spacing, but one −9 may well be real.

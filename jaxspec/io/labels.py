@@ -19,7 +19,7 @@ def composed(text: str) -> str:
 
 
 def free_names(names: Iterable[object], reserved: Iterable[str]) -> list[str]:
-    """Names that differ in any letter case. Of those that clash, the first get "input_"."""
+    """Names that differ by more than case. Of two that clash, the earlier gets "input_"."""
     taken, free = {"", *reserved}, []
     for name in reversed(list(map(str, names))):
         while name.lower() in taken:
@@ -31,11 +31,9 @@ def free_names(names: Iterable[object], reserved: Iterable[str]) -> list[str]:
 
 def as_truths(column: pd.Series, words: dict[str, float] = TRUTHS) -> pd.Series | None:
     """1, 0 and NaN, if every value is one of these words or is missing."""
-    if column.dtype.kind in "iufMm" or (present := column.dropna()).empty:
+    if column.dtype.kind in "iufMm" or not 0 < column.nunique() <= _MOST_SPELLINGS:
         return None
-    if len(values := present.unique()) > _MOST_SPELLINGS:
-        return None
-    codes = {value: words.get(str(value).strip().casefold()) for value in values}
+    codes = {value: words.get(str(value).strip().casefold()) for value in column.dropna().unique()}
     return None if None in codes.values() else column.astype(object).map(codes).astype(float)
 
 

@@ -57,8 +57,7 @@ def read_table(
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "layout": layout}
     table = Table.read(path, missing=missing, date_format=date_format, sheet=sheet, **options)
-    columns = [table.guess(position) for position in range(table.cells.shape[1])]
-    result = pd.concat(columns, axis=1)
+    result = pd.concat([table.guess(column) for _, column in table.cells.items()], axis=1)
     result.attrs = table.place
     return result
 
@@ -139,15 +138,13 @@ class Table:
         is_wordy = as_truths(text) is None and not text.map(parse.is_datum).any()
         return is_wordy or parse.are_long_ids(text)
 
-    def guess(self, position: int) -> pd.Series:
+    def guess(self, column: pd.Series) -> pd.Series:
         """A column as numbers or dates if it is all of that kind, and otherwise as text."""
-        text = self._present(column := self.cells.iloc[:, position])
-        sample, date_format = text[:_SAMPLED_ROWS], self.options.date_format
-        is_numeric = sample.empty or sample.map(parse.is_datum).mean() > 0.5
+        sample = (text := self._present(column))[:_SAMPLED_ROWS]
         is_padded = sample.str.fullmatch(r"0\d+").any() and sample.str.isdigit().all()
-        is_code = parse.are_long_ids(text) or (
-            is_padded and not parse.fit_format(text, date_format)
-        )
+        is_code = is_padded and not parse.fit_format(text, self.options.date_format)
+        is_code |= parse.are_long_ids(text)
+        is_numeric = sample.empty or sample.map(parse.is_datum).mean() > 0.5
         if (is_numeric and not is_code) or as_truths(text) is not None:
             try:
                 return self._values(column).reindex(column.index).rename(column.name)

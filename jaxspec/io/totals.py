@@ -60,7 +60,7 @@ def _labels(text: pd.DataFrame, count: int) -> np.ndarray:
 def _subtotals(table: pd.DataFrame) -> np.ndarray:
     """Which rows are the sum or the mean of the group of rows above them."""
     agrees, start = np.zeros(len(table), bool), 0
-    for row in np.flatnonzero(table.index.str.contains(rf"\b(?:{_SUM}|{_MEAN})\b")):
+    for row in np.flatnonzero(table.index.str.contains(rf"\b(?:{_SUM}|{_MEAN})\b")).tolist():
         if 0 < row - start <= _GROUP and _evidence(table.iloc[row], table.iloc[start:row]) > 0:
             agrees[row], start = True, row + 1
     # If most rows with a label are samples, then the others agree by chance.
