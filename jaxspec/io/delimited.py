@@ -26,7 +26,8 @@ _SNIFFED, _SNIFFED_ROWS = 200_000, 500
 _TABLE_WIDTH, _MATRIX_WIDTH = 8, 20
 _UNIT = re.compile(
     r"[\[(].*[\])]|[%‰°].*|([kcmdµμun]?[mgls][23²³]?|t|ha|mol)(/.+)?|pp[mbt]\w?|[hkm]?pa|ft"
-    r"|(deg|degree|meter|metre|unit|volt|percent|feet|utc)s?([ _].*)?|[ymd]{2,4}[-/.][-/.ymd]+",
+    r"|(deg|degree|meter|metre|unit|volt|percent|feet|utc)s?([ _].*)?|[ymd]{2,4}[-/.][-/.ymd]+"
+    r"|(year|day|hour|second)s|k",
     re.IGNORECASE,
 )
 

@@ -28,6 +28,7 @@ def read(tmp_path):
         "-,m,m,mg/kg",
         "Units,degrees_east,degrees_north,µg/L",
         "text,km,km,%",
+        "name,years,days,K",
         ",east,north,\n,[m],[m],[ppm]",
         "TS,Deg,Deg,Volts\n,Smp,Smp,Avg",
         "#,m,m,ppm",
