@@ -33,7 +33,7 @@ def compare(files: tuple[Path, ...], output: Path | None, quiet: bool, **options
     jaxspec compare samples.csv --coords x y --value zinc --kernels spline spherical
     jaxspec compare plain.nc logged.nc
     """
-    from jaxspec.io.writing import write_csv
+    from jaxspec.io.delimited import write_csv
     from jaxspec.posterior import comparison
 
     check_outputs(output, None, "CSV")

@@ -17,9 +17,9 @@ from jaxspec.data.crs import is_geographic
 from jaxspec.data.labels import east_first
 from jaxspec.data.times import NUMBERS, as_kind, kind_of
 from jaxspec.io import raster, vector
-from jaxspec.io.extras import geo_library
+from jaxspec.io.delimited import write_csv
 from jaxspec.io.labels import free_names
-from jaxspec.io.writing import write_csv
+from jaxspec.io.options import geo_library
 from jaxspec.space.lattice import Lattice
 from jaxspec.space.sphere import unwrapped
 

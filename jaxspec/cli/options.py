@@ -8,8 +8,7 @@ from typing import Any
 
 import click
 
-from jaxspec.io.atomic import check_writable, companions
-from jaxspec.io.ownership import check_ours
+from jaxspec.io.atomic import check_ours, check_writable, companions
 from jaxspec.model.options import ABOUT, Options
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)

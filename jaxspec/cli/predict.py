@@ -153,7 +153,7 @@ def _over_zones(
 
     from jaxspec.cli.layout import beside
     from jaxspec.cli.targets import parsed_times
-    from jaxspec.io import vector, writing
+    from jaxspec.io import delimited, vector
 
     zones = vector.read_shapes(given["zones"])
     if len(given["times"]) > 1 or any(given[name] for name in ("mask", "exceed", "simulations")):
@@ -170,4 +170,4 @@ def _over_zones(
     if format_of(output) in SHAPES:
         vector.write_shapes(beside(zones, found), output)
     else:
-        writing.write_csv(beside(pd.DataFrame(zones.drop(columns="geometry")), found), output)
+        delimited.write_csv(beside(pd.DataFrame(zones.drop(columns="geometry")), found), output)

@@ -69,7 +69,7 @@ def variogram(
     import pandas as pd
 
     from jaxspec.geostat import empirical
-    from jaxspec.io.writing import write_csv
+    from jaxspec.io.delimited import write_csv
 
     check_outputs(output, plot, "CSV")
     arguments = read_samples(samples, **options)

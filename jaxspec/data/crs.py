@@ -14,8 +14,7 @@ from jaxspec.data import cf
 from jaxspec.data.frames import is_geopandas
 from jaxspec.data.labels import east_first
 from jaxspec.data.names import are_degrees
-from jaxspec.io.extras import geo_library
-from jaxspec.io.options import tell
+from jaxspec.io.options import geo_library, tell
 
 DEGREES = "EPSG:4326"
 _PLANAR = "--no-lonlat (in Python, lonlat=False)"

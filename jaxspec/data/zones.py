@@ -15,7 +15,7 @@ from jaxspec.data.frames import is_geopandas
 from jaxspec.data.names import east_first_names
 from jaxspec.data.rasters import cell_edges
 from jaxspec.data.table import Data
-from jaxspec.io.extras import geo_library
+from jaxspec.io.options import geo_library
 from jaxspec.runtime.device import check_memory
 
 # For one polygon, however thin or scattered it is.

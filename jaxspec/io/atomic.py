@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old ones whole."""
+"""Writing files so that a failure leaves the older ones whole, and a user's own stay."""
 
 import os
 import shutil
@@ -14,6 +14,13 @@ PathLike = str | os.PathLike[str]
 # What a GIS leaves beside a file. It describes the old content, and would override the new.
 _SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr"
 SHAPEFILE_PARTS = ".shx", ".dbf", ".prj", ".cpg", ".qpj", ".qix", ".sbn", ".sbx"
+MAKER = "jaxspec"
+# Each kind of file holds this near its start if jaxspec wrote it. For a report it is the title.
+_MARKS = {
+    ".png": f"Software\0{MAKER}".encode(),
+    ".html": b"'unsafe-inline'\"><title>A Gaussian process for ",
+    ".nc": b"jaxspec_format",
+}
 
 # Each path, and the file that takes its place. If that was never written, the path is deleted.
 _Changes = dict[Path, Path]
@@ -31,6 +38,21 @@ def check_writable(path: PathLike) -> None:
     for each in (path.parent, path):
         if each.exists() and not os.access(each, os.W_OK):
             raise PermissionError(f"Cannot write {given}: {each} is read-only.")
+
+
+def not_ours(what: object) -> FileExistsError:
+    return FileExistsError(
+        f"{what} would be replaced, but it is not marked as written by jaxspec. Move it, or give "
+        "the output another name."
+    )
+
+
+def check_ours(path: Path) -> None:
+    """Refuse to replace a file that the user did not name, unless jaxspec wrote it."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if _MARKS[path.suffix] not in file.read(2**16):
+                raise not_ours(path)
 
 
 def companions(path: Path) -> list[Path]:

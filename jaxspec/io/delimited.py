@@ -1,4 +1,4 @@
-"""Text files of rows and fields: their encoding, their separator and where the header is."""
+"""Text files of rows and fields: finding their encoding, separator and header, and writing them."""
 
 import codecs
 import csv
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from charset_normalizer import from_bytes
 
+from jaxspec.io.atomic import PathLike, replacing
 from jaxspec.io.cells import is_datum, is_missing
 from jaxspec.io.options import ReadOptions, option, tell
 
@@ -30,6 +31,7 @@ _UNIT = re.compile(
     r"|(year|day|hour|second)s|k",
     re.IGNORECASE,
 )
+_FORMULA = re.compile(r"\s*(?![+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*$)[=+\-@]")
 
 
 def decode(path: Path, encoding: str | None) -> str:
@@ -193,3 +195,15 @@ def _name_columns(path: Path, cells: pd.DataFrame, layout: str | None) -> pd.Dat
         return pd.DataFrame(columns, cells.index.repeat(width), dtype=object)
     names = ["x", "y", "z", *(f"column{i + 1}" for i in range(3, width))]
     return cells.set_axis(names[:width], axis=1)
+
+
+def _without_formula(cell: object) -> object:
+    """Quote a cell that a spreadsheet would run as a formula. A signed number is none."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    columns = [c if c.dtype.kind in "fiuM" else c.map(_without_formula) for _, c in table.items()]
+    safe = pd.concat(columns, axis=1).rename(columns=_without_formula)
+    with replacing(path) as scratch:
+        safe.to_csv(scratch, index=False, sep="\t" if scratch.suffix.lower() == ".tsv" else ",")

@@ -1,10 +1,12 @@
-"""What a reader may be told about a file, and how it speaks up."""
+"""What readers share: their options, their limits, their messages and the geo extra."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 LAYOUTS = ("header", "headerless", "matrix")
 # Limits on input, far above real use, so that a wrong file is refused quickly.
@@ -64,3 +66,13 @@ def reading(path: Path, kind: str, *errors: type[Exception]) -> Iterator[None]:
     except errors as error:
         cause = error.__cause__ or error
         raise ValueError(f"{path} is damaged, or is not {kind}: {cause}") from None
+
+
+def geo_library(name: str, purpose: str) -> Any:
+    """A library that only some users need, and that is imported on use."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"{purpose} needs {name}, which is in the geo extra: pip install '.[geo]'."
+        ) from None

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxspec.io.atomic import replacing
-from jaxspec.io.extras import geo_library
-from jaxspec.io.options import check_size, reading
+from jaxspec.io.options import check_size, geo_library, reading
 
 # GDAL opens many other formats, some of which point to other files or hosts.
 _DRIVERS = ["GTiff", "AAIGrid", "HFA"]

@@ -12,11 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxspec.io.atomic import SHAPEFILE_PARTS, replacing
-from jaxspec.io.extras import geo_library
+from jaxspec.io.atomic import MAKER, SHAPEFILE_PARTS, not_ours, replacing
 from jaxspec.io.labels import free_names
-from jaxspec.io.options import check_size, option, reading, tell
-from jaxspec.io.ownership import MAKER, not_ours
+from jaxspec.io.options import check_size, geo_library, option, reading, tell
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
 # How our three formats begin. GDAL opens many others, some of which point to other files or hosts.

@@ -10,8 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxspec.data.table import Data
-from jaxspec.io.atomic import PathLike, replacing
-from jaxspec.io.ownership import MAKER
+from jaxspec.io.atomic import MAKER, PathLike, replacing
 
 
 def panels(count: int, size: tuple[float, float] = (5.2, 3.8)) -> tuple[Figure, list[Axes]]:

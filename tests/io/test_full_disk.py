@@ -15,7 +15,7 @@ from pathlib import Path
 import geopandas, numpy as np, xarray as xr
 from matplotlib.figure import Figure
 
-from jaxspec.io import raster, vector, writing
+from jaxspec.io import delimited, raster, vector
 from jaxspec.plot.style import save
 
 values = np.random.default_rng(0).random((30, 30))
@@ -26,7 +26,7 @@ points = geopandas.GeoDataFrame(
 )
 (figure := Figure((2, 2))).figimage(values)
 writers = {
-    "csv": lambda path: writing.write_csv(table, path),
+    "csv": lambda path: delimited.write_csv(table, path),
     "tif": lambda path: raster.write_geotiff(grid, ("x", "y"), "EPSG:28992", path),
     "nc": lambda path: raster.write_netcdf(grid, ("x", "y"), "EPSG:28992", path),
     **dict.fromkeys(["gpkg", "geojson", "shp"], lambda path: vector.write_shapes(points, path)),

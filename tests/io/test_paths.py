@@ -13,7 +13,7 @@ import xarray as xr
 
 import jaxspec as js
 from jaxspec.io import raster, vector
-from jaxspec.io.writing import write_csv
+from jaxspec.io.delimited import write_csv
 
 TABLE = pd.DataFrame({"z": [1.5, 2.5, 4.5], "x": [1.0, 2, 3], "y": [4.0, 5, 7]})
 POINTS = gpd.GeoDataFrame(TABLE[["z"]], geometry=gpd.points_from_xy(TABLE.x, TABLE.y), crs=4326)

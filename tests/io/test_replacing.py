@@ -14,9 +14,9 @@ import rasterio
 import xarray as xr
 
 from jaxspec.io.atomic import replacing, together
+from jaxspec.io.delimited import write_csv
 from jaxspec.io.raster import write_geotiff
 from jaxspec.io.vector import write_shapes
-from jaxspec.io.writing import write_csv
 
 
 def points(east, crs=28992):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxspec.io.atomic import replacing
+from jaxspec.io.delimited import write_csv
 from jaxspec.io.table import Table
-from jaxspec.io.writing import write_csv
 
 PLAIN = "x,y,zinc µg\n1.5,2,-3e2\n4.25,5,\n7,8.5,9\n"
 
