@@ -31,9 +31,8 @@ from jaxspec.process.arguments import (
 )
 from jaxspec.process.field import Field
 from jaxspec.process.prediction import Prediction
-from jaxspec.solvers.base import Solver
+from jaxspec.solvers.base import Block, Solver, Targets
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
-from jaxspec.solvers.targets import Block, Targets
 from jaxspec.space.neighbors import nearest, search_tree
 
 _NEIGHBORS_AT_ONCE = 2**20

@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old ones whole."""
+"""Writing files so that a failure leaves the older ones whole, and a user's own stay."""
 
 import os
 import shutil
@@ -8,23 +8,23 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
 
 PathLike = str | os.PathLike[str]
 
 # What a GIS leaves beside a file. It describes the old content, and would override the new.
 _SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr"
 SHAPEFILE_PARTS = ".shx", ".dbf", ".prj", ".cpg", ".qpj", ".qix", ".sbn", ".sbx"
+MAKER = "jaxspec"
+# Each kind of file holds this near its start if jaxspec wrote it. For a report it is the title.
+_MARKS = {
+    ".png": f"Software\0{MAKER}".encode(),
+    ".html": b"'unsafe-inline'\"><title>A Gaussian process for ",
+    ".nc": b"jaxspec_format",
+}
 
-
-class _Change(NamedTuple):
-    """`new` takes the place of `path`. If it was never written, `path` is deleted."""
-
-    path: Path
-    new: Path
-
-
-_pending: ContextVar[tuple[ExitStack, list[_Change]] | None] = ContextVar("pending", default=None)
+# Each path, and the file that takes its place. If that was never written, the path is deleted.
+_Changes = dict[Path, Path]
+_pending: ContextVar[tuple[ExitStack, _Changes] | None] = ContextVar("pending", default=None)
 
 
 def check_writable(path: PathLike) -> None:
@@ -40,6 +40,21 @@ def check_writable(path: PathLike) -> None:
             raise PermissionError(f"Cannot write {given}: {each} is read-only.")
 
 
+def not_ours(what: object) -> FileExistsError:
+    return FileExistsError(
+        f"{what} would be replaced, but it is not marked as written by jaxspec. Move it, or give "
+        "the output another name."
+    )
+
+
+def check_ours(path: Path) -> None:
+    """Refuse to replace a file that the user did not name, unless jaxspec wrote it."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if _MARKS[path.suffix] not in file.read(2**16):
+                raise not_ours(path)
+
+
 def companions(path: Path) -> list[Path]:
     """The files that belong to the one at `path`, whether they exist or not."""
     parts = SHAPEFILE_PARTS if path.suffix.lower() == ".shp" else ()
@@ -52,15 +67,13 @@ def together() -> Iterator[None]:
     if _pending.get() is not None:
         yield
         return
-    changes: list[_Change] = []
+    changes: _Changes = {}
     with ExitStack() as folders:
-        token = _pending.set((folders, changes))
-        try:
-            yield
-        finally:
-            _pending.reset(token)
-        if not _is_later_process():
-            _commit([change for change in changes if change.new.exists() or change.path.exists()])
+        folders.callback(_pending.reset, _pending.set((folders, changes)))
+        yield
+        jax = sys.modules.get("jax")
+        if not (jax and jax.distributed.is_initialized() and jax.process_index() > 0):
+            _commit({path: new for path, new in changes.items() if new.exists() or path.exists()})
 
 
 @contextmanager
@@ -70,44 +83,51 @@ def replacing(path: PathLike) -> Iterator[Path]:
     Of several processes under `jax.distributed`, only the first keeps what it writes.
     """
     check_writable(path := Path(path))
-    with together():
+    with together(), _naming(path):
         folders, changes = _pending.get()  # type: ignore[misc]
-        # It is private, and on the same disk, so that renaming is atomic.
+        # The folder is private, and on the same disk, so that renaming is atomic.
         folder = tempfile.TemporaryDirectory(prefix=".jaxspec-", dir=path.resolve().parent)
         scratch = Path(folders.enter_context(folder), path.name)
         yield scratch
         if not scratch.exists():
-            raise OSError(f"Nothing was written for {path}.")
+            raise OSError("nothing was written")
         for each in [path, *companions(path)]:
             new = scratch.with_name(each.name)
-            changes.append(_Change(each.resolve() if new.exists() else each, new))
+            changes[each.resolve() if new.exists() else each] = new
 
 
-def _commit(changes: list[_Change]) -> None:
-    undoing = []
-    for path, new in changes:
-        old = new.with_name(f"{new.name}.old")
-        if path.exists() and new.exists():
-            shutil.copymode(path, new)
-        if path.exists() and len(changes) > 1:
-            shutil.copy2(path, old)
-        undoing += [_Change(path, old)] * (len(changes) > 1)
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Name the user's file in a failure. Libraries raise all sorts of errors on a full disk."""
     try:
-        for change in changes:
-            _apply(change)
+        yield
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:
+        guess = f"{str(error).rstrip('.')}. The disk may be full"
+        cause = getattr(error, "strerror", None) or guess
+        raise OSError(f"Cannot write {path}: {cause}. Any older file is as it was.") from error
+
+
+def _commit(changes: _Changes) -> None:
+    # One renaming is atomic, but several need copies of the older files to go back to.
+    copies = {path: Path(f"{new}.old") for path, new in changes.items() if len(changes) > 1}
+    for path in filter(Path.exists, changes):
+        with _naming(path):
+            if changes[path].exists():
+                shutil.copymode(path, changes[path])
+            if copies:
+                shutil.copy2(path, copies[path])
+    try:
+        _apply(changes)
     except BaseException:
-        for change in undoing:
-            _apply(change)
+        _apply(copies)
         raise
 
 
-def _apply(change: _Change) -> None:
-    if change.new.exists():
-        change.new.replace(change.path)
-    else:
-        change.path.unlink(missing_ok=True)
-
-
-def _is_later_process() -> bool:
-    jax = sys.modules.get("jax")
-    return jax is not None and jax.distributed.is_initialized() and jax.process_index() > 0
+def _apply(changes: _Changes) -> None:
+    for path, new in changes.items():
+        if new.exists():
+            new.replace(path)
+        else:
+            path.unlink(missing_ok=True)

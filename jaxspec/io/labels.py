@@ -10,8 +10,6 @@ from jaxspec.io.options import tell
 TRUTHS = {"true": 1.0, "false": 0.0}
 # As a covariate these are levels like any other, so they count only where a number is needed.
 ANSWERS = TRUTHS | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
-
-
 _MOST_SPELLINGS = 100
 
 
@@ -20,13 +18,22 @@ def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def free_names(names: Iterable[object], reserved: Iterable[str]) -> list[str]:
+    """Names that differ by more than case. Of two that clash, the earlier gets "input_"."""
+    taken, free = {"", *reserved}, []
+    for name in reversed(list(map(str, names))):
+        while name.lower() in taken:
+            name = f"input_{name}"
+        taken.add(name.lower())
+        free.append(name)
+    return free[::-1]
+
+
 def as_truths(column: pd.Series, words: dict[str, float] = TRUTHS) -> pd.Series | None:
     """1, 0 and NaN, if every value is one of these words or is missing."""
-    if column.dtype.kind in "iufMm" or (present := column.dropna()).empty:
+    if column.dtype.kind in "iufMm" or not 0 < column.nunique() <= _MOST_SPELLINGS:
         return None
-    if len(values := present.unique()) > _MOST_SPELLINGS:
-        return None
-    codes = {value: words.get(str(value).strip().casefold()) for value in values}
+    codes = {value: words.get(str(value).strip().casefold()) for value in column.dropna().unique()}
     return None if None in codes.values() else column.astype(object).map(codes).astype(float)
 
 

@@ -18,6 +18,8 @@ from jaxspec.io.options import ReadOptions, option, tell
 from jaxspec.io.totals import may_have_summary, summary_rows
 
 _SAMPLED_ROWS, _ROWS_AT_ENDS = 5000, 500
+_DATE = f"a date. See {option('date_format')}"
+_NUMBER = f"a finite number. If it marks a missing value, give {option('missing')}"
 
 
 def read_table(
@@ -33,13 +35,13 @@ def read_table(
 ) -> pd.DataFrame:
     """A table from delimited text, Excel, Parquet, GSLIB, xyz, an ESRI ASCII grid or a matrix.
 
-    With the geo extra, also from the points of a GeoPackage, GeoJSON or shapefile. Their
-    coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
+    With the geo extra, also from the points of a GeoPackage, GeoJSON, GeoParquet or shapefile.
+    Their coordinates are `x` and `y`, and their CRS is in `attrs`, where `fit` finds it.
 
     Columns of numbers become floats, true and false become 1 and 0, and dates become datetimes,
-    in UTC if they have a zone. Others stay text, as do codes with leading zeros. A spreadsheet's
-    rows of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out
-    from the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
+    in UTC if they have a zone. Others stay text, as do long ids and codes with leading zeros. Rows
+    of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out from
+    the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
 
     Args:
         path: The file. Its content decides how it is read, not its suffix.
@@ -55,10 +57,9 @@ def read_table(
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "layout": layout}
     table = Table.read(path, missing=missing, date_format=date_format, sheet=sheet, **options)
-    columns = [table.guess(position) for position in range(table.cells.shape[1])]
-    found = pd.concat(columns, axis=1)
-    found.attrs = table.place
-    return found
+    result = pd.concat([table.guess(column) for _, column in table.cells.items()], axis=1)
+    result.attrs = table.place
+    return result
 
 
 @dataclass(frozen=True)
@@ -83,11 +84,11 @@ class Table:
         return cls(Path(path), cells.reset_index(drop=True), lines, options, place)._of_samples()
 
     def _of_samples(self) -> "Table":
-        """Without any rows of totals."""
+        """The table without its rows of totals."""
         ends = self.cells.drop(index=self.cells.index[_ROWS_AT_ENDS:-_ROWS_AT_ENDS])
         if not may_have_summary(self._all_numbers(ends), ends):
             return self
-        if not len(rows := summary_rows(self._all_numbers(self.cells), self.cells)):
+        if not (rows := summary_rows(self._all_numbers(self.cells), self.cells)):
             return self
         lines = ", ".join(map(str, self.lines[rows][:12]))
         tell(f"{self.path}: skipped line {lines}, which holds totals or statistics of other rows.")
@@ -95,57 +96,56 @@ class Table:
         return replace(self, cells=cells, lines=np.delete(self.lines, rows))
 
     def _all_numbers(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Every column that has some numbers, or dates, which count in days."""
         numbers = {}
         for position, (_, column) in enumerate(cells.items()):
             with suppress(parse.AmbiguityError):
-                numbers[position] = self._numbers(self._present(column), _is_stored(column))
+                if parse.are_dates(text := self._present(column)):
+                    dates = parse.as_dates(text, self.options.date_format).dt.tz_localize(None)
+                    numbers[position] = (dates - pd.Timestamp(0)) / pd.Timedelta(days=1)
+                else:
+                    numbers[position] = self._numbers(text, column)
         return pd.DataFrame(numbers, cells.index).dropna(axis=1, thresh=3)
 
     def find(self, name: str) -> str:
         """The column with this name, or failing that, with it in another letter case."""
-        columns = list(self.cells.columns)
-        found = [c for c in columns if c == name] or [
-            c for c in columns if composed(c).casefold() == composed(name).casefold()
-        ]
-        if len(found) != 1:
-            problem = "more than one column" if found else "no column"
-            raise ValueError(f"{self.path} has {problem} {name!r}. Its header is {columns}.")
-        return found[0]
+        header = list(self.cells.columns)
+        alike = [each for each in header if composed(each).casefold() == composed(name).casefold()]
+        if len(matches := [each for each in alike if each == name] or alike) != 1:
+            problem = "more than one column" if matches else "no column"
+            raise ValueError(f"{self.path} has {problem} {name!r}. Its header is {header}.")
+        return matches[0]
 
     def columns(self, names: Sequence[str], categorical: Sequence[str] = ()) -> pd.DataFrame:
         """These columns as numbers or dates, or as levels where `categorical` names them."""
-        read = {
-            name: (self._labels if name in categorical else self._values)(
-                self.cells[self.find(name)]
-            )
-            for name in names
-        }
-        found = pd.DataFrame(read, self.cells.index)
+        result = pd.DataFrame(index=self.cells.index)
+        for name in names:
+            read = self._labels if name in categorical else self._values
+            result[name] = read(self.cells[self.find(name)])
         if set(self.place.get("geometry", [None])) <= set(map(self.find, names)):
-            found.attrs = self.place | {"geometry": ()}
-        return found
+            result.attrs = self.place | {"geometry": ()}
+        return result
 
     def without_limit_marks(self, name: str) -> tuple["Table", pd.Series]:
         """The table with cells such as "<0.5" in this column as "0.5", and each cell's side."""
-        cells, found = self.cells.copy(), self.find(name)
-        cells[found], sides = parse.without_marks(cells[found])
+        cells, name = self.cells.copy(), self.find(name)
+        cells[name], sides = parse.without_marks(cells[name])
         return replace(self, cells=cells), sides
 
     def is_text(self, name: str) -> bool:
-        """Whether a column has no number or date in it. A stray word does not make it text."""
+        """Whether a column holds long ids, or no number or date. One stray word is not enough."""
         text = self._present(self.cells[self.find(name)])
-        return as_truths(text) is None and not text.map(parse.is_datum).any()
+        is_wordy = as_truths(text) is None and not text.map(parse.is_datum).any()
+        return is_wordy or parse.are_long_ids(text)
 
-    def guess(self, position: int) -> pd.Series:
+    def guess(self, column: pd.Series) -> pd.Series:
         """A column as numbers or dates if it is all of that kind, and otherwise as text."""
-        column = self.cells.iloc[:, position]
-        sample = self._present(column[:_SAMPLED_ROWS])
-        share = sample.map(parse.is_datum).mean() if len(sample) else 1.0
-        is_code = sample.str.fullmatch(r"0\d+").any() and sample.str.isdigit().all()
-        is_code &= not (
-            self.options.date_format and parse.fit_format(sample, self.options.date_format)
-        )
-        if (share > 0.5 and not is_code) or as_truths(self._present(column)) is not None:
+        sample = (text := self._present(column))[:_SAMPLED_ROWS]
+        is_padded = sample.str.fullmatch(r"0\d+").any() and sample.str.isdigit().all()
+        is_code = is_padded and not parse.fit_format(text, self.options.date_format)
+        is_code |= parse.are_long_ids(text)
+        is_numeric = sample.empty or sample.map(parse.is_datum).mean() > 0.5
+        if (is_numeric and not is_code) or as_truths(text) is not None:
             try:
                 return self._values(column).reindex(column.index).rename(column.name)
             except ValueError as error:
@@ -171,43 +171,34 @@ class Table:
         return parse.decimal_marks(sample[~_is_stored(sample)].str.strip())
 
     def _values(self, column: pd.Series) -> pd.Series:
-        text, options = self._present(column), self.options
+        text, date_format = self._present(column), self.options.date_format
         if text.empty:
             return text.astype(float)
         if (truths := as_truths(text, ANSWERS)) is not None:
             return truths
         try:
-            is_compact = options.date_format and parse.fit_format(text, options.date_format)
-            if is_dates := is_compact or parse.are_dates(text):
-                values = parse.as_dates(text, options.date_format)
-            elif is_dates := parse.are_durations(text):
-                values = pd.to_timedelta(text, errors="coerce")
-            else:
-                self._tell_if_dates(text)
-                values = self._numbers(text, _is_stored(column))
+            if parse.fit_format(text, date_format) or parse.are_dates(text):
+                return self._checked(parse.as_dates(text, date_format), text, _DATE)
+            if parse.are_durations(text):
+                return self._checked(pd.to_timedelta(text, errors="coerce"), text, _DATE)
+            numbers = self._checked(self._numbers(text, column), text, _NUMBER)
         except parse.AmbiguityError as error:
             raise ValueError(f"{self.path}, column {column.name!r}: {error}.") from None
-        if len(bad := text[values.isna() if is_dates else ~np.isfinite(values)]):
-            kind = (
-                f"date. See {option('date_format')}"
-                if is_dates
-                else (f"finite number. If it marks a missing value, give {option('missing')}")
-            )
-            raise ValueError(
-                f"{self.where(bad.index[0])}: {bad.iloc[0]!r} in column {column.name!r} "
-                f"is not a {kind}."
-            )
-        return values if is_dates else self._without_codes(values, str(column.name))
-
-    def _tell_if_dates(self, text: pd.Series) -> None:
-        if len(text) > 1 and text.nunique() > 1 and parse.fit_format(text, "%Y%m%d"):
+        if text.nunique() > 1 and parse.fit_format(text, "%Y%m%d"):
             tell(
                 f"{self.path}: {text.name!r} was read as numbers, but looks like dates. If it is, "
                 f"give {option('date_format')} as %Y%m%d."
             )
+        return self._without_codes(numbers, str(column.name))
 
-    def _numbers(self, text: pd.Series, is_stored: pd.Series) -> pd.Series:
-        is_stored = is_stored[text.index]
+    def _checked(self, values: pd.Series, text: pd.Series, kind: str) -> pd.Series:
+        """The values, unless a cell of the `text` gave none."""
+        for row, cell in text[values.isna() | values.isin([np.inf, -np.inf])].items():
+            raise ValueError(f"{self.where(row)}: {cell!r} in column {text.name!r} is not {kind}.")
+        return values
+
+    def _numbers(self, text: pd.Series, column: pd.Series) -> pd.Series:
+        is_stored = _is_stored(column[text.index])
         written = parse.as_numbers(text[~is_stored], self.options.decimal, self._decimal_marks)
         return pd.concat([text[is_stored].astype(float), written]).reindex(text.index)
 

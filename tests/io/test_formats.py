@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxspec as js
-from jaxspec.io import formats
+from jaxspec.io.options import LIMITS
 
-pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::jaxspec.DataWarning", "error::DeprecationWarning")
 
 TABLE = pd.DataFrame(
     {
@@ -116,7 +116,7 @@ def test_what_cannot_be_guessed_is_refused(read, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="--sheet"):
         js.read_table(tmp_path / "book.xlsx")
     assert len(js.read_table(tmp_path / "book.xlsx", sheet="new")) == 2
-    monkeypatch.setattr(formats, "MAX_BYTES", 5)
+    monkeypatch.setitem(LIMITS, "bytes", 5)
     with pytest.raises(ValueError, match="the limit is 5"):
         read("a,b\n1,2\n")
 
@@ -162,3 +162,9 @@ def test_a_cell_means_the_same_in_every_format(tmp_path):
         assert list(found) == ["", "a", "b", "c"]
         expected = [[0, 1.234, 1234.5, np.nan], [1, 2.5, np.nan, 0.1], [2, 4, 2.5, 0.2]]
         np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "UTF8", "Latin1", "utf-16", "macintosh"])
+def test_an_encoding_may_have_any_of_its_names(encoding, tmp_path):
+    (tmp_path / "a.csv").write_text("x,µg\n1,2\n", encoding)
+    assert list(js.read_table(tmp_path / "a.csv", encoding=encoding)) == ["x", "µg"]
