@@ -1,16 +1,15 @@
 """Kernels that depend on direction, built from kernels that do not."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxspec.arrays.checks import array_module, as_floats
 from jaxspec.arrays.types import Floats, Given, Locations, Matrix, Points
-from jaxspec.kernels.base import Kernel, check_factors, check_kernel
+from jaxspec.kernels.base import Combination, Kernel, check_factors, check_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.space.locations import deformed
 
@@ -102,7 +101,9 @@ class Anisotropic(Deformed):
         return self.kernel.reach * array_module(self).maximum(self.ratio.max(), 1.0)
 
     def check_locations(self, x: Points) -> None:
-        _check_dim(self, np.size(self.ratio) + 1, x, "The plane takes one ratio, and space two.")
+        check_exact_dim(
+            self, np.size(self.ratio) + 1, x, "The plane takes one ratio, and space two."
+        )
         self.kernel.check_locations(x)
 
     @property
@@ -115,7 +116,7 @@ class Anisotropic(Deformed):
         return jnp.stack([axes[0], *across], axis=-1)
 
 
-class Separable(Kernel):
+class Separable(Combination):
     """C(x, x′) = ∏ₖ kernels[k](xₖ, x′ₖ): a kernel on a line for each coordinate axis.
 
     Each has its own length scale, and their variances multiply.
@@ -135,30 +136,26 @@ class Separable(Kernel):
         self.kernels = tuple(kernels)
 
     @property
-    def max_dim(self) -> float:
-        return len(self.kernels)
+    def parts(self) -> tuple[Kernel, ...]:
+        return self.kernels
+
+    def _each(self, x: Points) -> Iterable[tuple[Kernel, Points]]:
+        return [(kernel, x[..., axis, None]) for axis, kernel in enumerate(self.kernels)]
 
     @property
-    def is_stationary(self) -> bool:
-        return all(kernel.is_stationary for kernel in self.kernels)
+    def max_dim(self) -> float:
+        return len(self.kernels)
 
     @property
     def reach(self) -> Any:
         return sum(kernel.reach**2 for kernel in self.kernels) ** 0.5
 
     def check_locations(self, x: Points) -> None:
-        _check_dim(self, len(self.kernels), x, "Give one kernel for each coordinate axis.")
-        for axis, kernel in enumerate(self.kernels):
-            kernel.check_locations(x[..., axis, None])
-
-    def evaluate(self, x1: Points, x2: Points) -> Array:
-        product: Any = 1.0
-        for axis, kernel in enumerate(self.kernels):
-            product *= kernel.evaluate(x1[..., axis, None], x2[..., axis, None])
-        return product
+        check_exact_dim(self, len(self.kernels), x, "Give one kernel for each coordinate axis.")
+        super().check_locations(x)
 
 
-def _check_dim(kernel: Kernel, dim: int, x: Points, remedy: str) -> None:
+def check_exact_dim(kernel: Kernel, dim: float, x: Points, remedy: str) -> None:
     if x.shape[-1] != dim:
         raise ValueError(
             f"This {type(kernel).__name__} is a covariance in {dim} dimension(s), but the "

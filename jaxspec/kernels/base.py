@@ -3,7 +3,9 @@
 import abc
 import inspect
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -150,6 +152,8 @@ class Kernel(eqx.Module):
 class IsotropicKernel(Kernel):
     """C(h) = variance × correlation(h) at Euclidean distance h. Subclasses define `correlation`."""
 
+    is_stationary = True
+
     if TYPE_CHECKING:  # mypy would take an abstract variable for every subclass's first field.
 
         @property
@@ -161,10 +165,6 @@ class IsotropicKernel(Kernel):
     @classmethod
     def domains(cls) -> dict[str, Domain]:
         return super().domains() | {"variance": VARIANCE}
-
-    @property
-    def is_stationary(self) -> bool:
-        return True
 
     @abc.abstractmethod
     def correlation(self, h: Floats) -> Array:
@@ -237,60 +237,73 @@ class Nugget(IsotropicKernel):
         return jnp.where(h == 0, 1.0, 0.0)
 
 
-class _Combination(Kernel):
+class Combination(Kernel):
+    """Independent fields, its `parts`, that are added or multiplied."""
+
+    _combine: ClassVar[Any] = operator.mul
+
+    @property
+    @abc.abstractmethod
+    def parts(self) -> tuple[Kernel, ...]: ...
+
+    def _each(self, x: Points) -> Iterable[tuple[Kernel, Points]]:
+        """Each part, and what it sees of the locations."""
+        return [(part, x) for part in self.parts]
+
+    @property
+    def max_dim(self) -> float:
+        return min(part.max_dim for part in self.parts)
+
+    @property
+    def drift_degree(self) -> int:
+        return max(part.drift_degree for part in self.parts)
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(part.is_stationary for part in self.parts)
+
+    def check_locations(self, x: Points) -> None:
+        for part, own in self._each(x):
+            part.check_locations(own)
+
+    def evaluate(self, x1: Points, x2: Points) -> Array:
+        pairs = zip(self._each(x1), self._each(x2), strict=True)
+        return reduce(self._combine, (part.evaluate(a, b) for (part, a), (_, b) in pairs))
+
+    def embed(self, x: Points) -> Any:
+        return tuple(part.embed(own) for part, own in self._each(x))
+
+    def between(self, first: Any, second: Any) -> Array:
+        pairs = zip(self.parts, first, second, strict=True)
+        return reduce(self._combine, (part.between(*pair) for part, *pair in pairs))
+
+
+class _Pair(Combination):
     left: Kernel
     right: Kernel
 
-    @abc.abstractmethod
-    def _combine(self, left: Array, right: Array) -> Array: ...
+    @property
+    def parts(self) -> tuple[Kernel, ...]:
+        return self.left, self.right
 
     def on(self, *columns: str | int) -> Kernel:
         return type(self)(self.left.on(*columns), self.right.on(*columns))
 
-    @property
-    def max_dim(self) -> float:
-        return min(self.left.max_dim, self.right.max_dim)
-
-    @property
-    def drift_degree(self) -> int:
-        return max(self.left.drift_degree, self.right.drift_degree)
-
-    @property
-    def is_stationary(self) -> bool:
-        return self.left.is_stationary and self.right.is_stationary
-
-    def check_locations(self, x: Points) -> None:
-        self.left.check_locations(x)
-        self.right.check_locations(x)
-
-    def evaluate(self, x1: Points, x2: Points) -> Array:
-        return self._combine(self.left.evaluate(x1, x2), self.right.evaluate(x1, x2))
-
-    def embed(self, x: Points) -> Any:
-        return self.left.embed(x), self.right.embed(x)
-
-    def between(self, first: Any, second: Any) -> Array:
-        left = self.left.between(first[0], second[0])
-        return self._combine(left, self.right.between(first[1], second[1]))
-
     def covariance(self, h: Given) -> Array:
-        return for_each(
-            self, lambda one: one._combine(one.left.covariance(h), one.right.covariance(h))
-        )
+        return for_each(self, lambda one: one._combine(*(v.covariance(h) for v in one.parts)))
 
 
-class Sum(_Combination):
+class Sum(_Pair):
     """The covariance of the sum of two independent fields."""
+
+    _combine: ClassVar[Any] = operator.add
 
     @property
     def reach(self) -> Any:
         return array_module(self).maximum(self.left.reach, self.right.reach)
 
-    def _combine(self, left: Array, right: Array) -> Array:
-        return left + right
 
-
-class Product(_Combination):
+class Product(_Pair):
     """The covariance of the product of two independent fields."""
 
     def __check_init__(self) -> None:
@@ -300,9 +313,6 @@ class Product(_Combination):
     @property
     def reach(self) -> Any:
         return array_module(self).minimum(self.left.reach, self.right.reach)
-
-    def _combine(self, left: Array, right: Array) -> Array:
-        return left * right
 
 
 class Mapped(Kernel):

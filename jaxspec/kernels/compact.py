@@ -53,12 +53,9 @@ class Spherical(CompactKernel):
     [1.0, 0.3125, 0.0]
     """
 
+    max_dim = 3
     length_scale: Distance
     variance: Scalar = 1.0
-
-    @property
-    def max_dim(self) -> float:
-        return 3
 
     def profile(self, r: Array) -> Array:
         return jnp.square(1 - r) * (1 + r / 2)
@@ -71,12 +68,9 @@ class Circular(CompactKernel):
     0.391
     """
 
+    max_dim = 2
     length_scale: Distance
     variance: Scalar = 1.0
-
-    @property
-    def max_dim(self) -> float:
-        return 2
 
     def profile(self, r: Array) -> Array:
         return 2 / math.pi * (jnp.arccos(r) - r * jnp.sqrt((1 - r) * (1 + r)))

@@ -22,14 +22,11 @@ class Chordal(Mapped):
     [[0.368]]
     """
 
+    max_dim = 2
     takes_degrees: ClassVar[bool] = True
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel.kernel if isinstance(kernel, Chordal) else kernel
-
-    @property
-    def max_dim(self) -> float:
-        return 2
 
     def check_locations(self, x: Points) -> None:
         check_degrees(x)

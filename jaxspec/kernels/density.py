@@ -18,8 +18,7 @@ def spectral_density(kernel: Kernel, k: Points) -> Floats:
     """S, where C(h) = ∫ S(k) cos(k·h) dk, at wave vectors `(..., d)` other than zero."""
     dim = k.shape[-1]
     if isinstance(kernel, Sum | Terms):
-        parts = kernel.kernels if isinstance(kernel, Terms) else (kernel.left, kernel.right)
-        return reduce(add, (spectral_density(part, k) for part in parts))
+        return reduce(add, (spectral_density(part, k) for part in kernel.parts))
     if isinstance(kernel, Product):
         for scale, other in [(kernel.left, kernel.right), (kernel.right, kernel.left)]:
             if isinstance(scale, Constant):

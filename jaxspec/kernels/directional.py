@@ -7,6 +7,7 @@ from scipy import special
 
 from jaxspec.arrays.checks import as_floats
 from jaxspec.arrays.types import AnyArray, Floats, Given, Points
+from jaxspec.kernels.anisotropic import check_exact_dim
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.numerics.symmetric import exponential
@@ -27,6 +28,7 @@ class Directional(Kernel):
             bands share the span of the knots equally.
     """
 
+    is_stationary = True
     kernel: SpectralKernel
     stretches: Float[AnyArray, "bands d d"]
 
@@ -41,20 +43,11 @@ class Directional(Kernel):
             )
 
     @property
-    def is_stationary(self) -> bool:
-        return True
-
-    @property
     def max_dim(self) -> float:
         return self.kernel.dim
 
     def check_locations(self, x: Points) -> None:
-        super().check_locations(x)
-        if x.shape[-1] != self.kernel.dim:
-            raise ValueError(
-                f"This Directional is for {self.kernel.dim} dimensions, but the locations have "
-                f"{x.shape[-1]}."
-            )
+        check_exact_dim(self, self.kernel.dim, x, "Give its spectrum that dim.")
 
     def evaluate(self, x1: Points, x2: Points) -> Floats:
         spectrum, count, lag = self.kernel.spectrum, len(self.stretches), x1 - x2

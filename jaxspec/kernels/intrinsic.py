@@ -25,12 +25,9 @@ class PowerVariogram(IsotropicKernel):
     16.0
     """
 
+    drift_degree = 0
     exponent: Annotated[Any, Domain(upper=2.0)]
     variance: Scalar = 1.0
-
-    @property
-    def drift_degree(self) -> int:
-        return 0
 
     def correlation(self, h: Floats) -> Array:
         return -power_of_distance(h, self.exponent)
@@ -46,11 +43,8 @@ class ThinPlateSpline(IsotropicKernel):
     2.7726
     """
 
+    drift_degree = 1
     variance: Scalar = 1.0
-
-    @property
-    def drift_degree(self) -> int:
-        return 1
 
     def correlation(self, h: Floats) -> Array:
         return jnp.square(h) * jnp.log(jnp.where(h == 0, 1.0, h))

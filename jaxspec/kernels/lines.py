@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxspec.arrays.checks import as_floats
 from jaxspec.arrays.types import AnyArray, Floats, Given, Points
+from jaxspec.kernels.anisotropic import check_exact_dim
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.domains import Distance, Domain
 from jaxspec.kernels.matern import Matern
@@ -28,20 +29,15 @@ class Lines(Kernel):
     [-1.0, 0.95]
     """
 
+    is_stationary = True
     frequencies: Float[AnyArray, "lines d"]
     variances: Annotated[Any, Domain(closed=(True, False), unit="variance", scalar=False)]
     coherence: Distance
 
     def __init__(self, frequencies: Given, variances: Given, coherence: Given) -> None:
-        frequencies, self.variances = (
-            as_floats("frequencies", frequencies),
-            as_floats("variances", variances),
-        )
-        if (
-            self.variances.ndim != 1
-            or frequencies.ndim > 2
-            or frequencies.shape[:1] != self.variances.shape
-        ):
+        frequencies = as_floats("frequencies", frequencies)
+        self.variances = as_floats("variances", variances)
+        if frequencies.ndim not in (1, 2) or frequencies.shape[:1] != self.variances.shape:
             raise ValueError(
                 "Give a frequency and a variance for each line, but they have shapes "
                 f"{frequencies.shape} and {self.variances.shape}."
@@ -49,19 +45,12 @@ class Lines(Kernel):
         self.frequencies, self.coherence = frequencies.reshape(len(frequencies), -1), coherence
 
     @property
-    def is_stationary(self) -> bool:
-        return True
-
-    @property
     def max_dim(self) -> float:
         return self.frequencies.shape[-1]
 
     def check_locations(self, x: Points) -> None:
-        super().check_locations(x)
-        if x.shape[-1] != (dim := self.frequencies.shape[-1]):
-            raise ValueError(
-                f"These Lines are for {dim} dimension(s), but the locations have {x.shape[-1]}."
-            )
+        dim = self.frequencies.shape[-1]
+        check_exact_dim(self, dim, x, "Give each frequency a number for each coordinate.")
 
     def embed(self, x: Points) -> Any:
         phases = jnp.unstack(x @ self.frequencies.T, axis=-1)

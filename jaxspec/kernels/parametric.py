@@ -98,13 +98,10 @@ class Periodic(IsotropicKernel):
     [0.1353, 1.0]
     """
 
+    max_dim = 1
     period: Distance
     length_scale: Positive
     variance: Scalar = 1.0
-
-    @property
-    def max_dim(self) -> float:
-        return 1
 
     def correlation(self, h: Floats) -> Array:
         return jnp.exp(-2 * jnp.square(jnp.sin(math.pi * h / self.period) / self.length_scale))

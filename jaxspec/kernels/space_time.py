@@ -1,12 +1,12 @@
 """Covariances in space and time, where the last coordinate is time."""
 
-from typing import Any
+from collections.abc import Iterable
 
-from jaxspec.arrays.types import Floats, Points
-from jaxspec.kernels.base import Kernel, as_kernel, check_factors
+from jaxspec.arrays.types import Points
+from jaxspec.kernels.base import Combination, Kernel, as_kernel, check_factors
 
 
-class SpaceTime(Kernel):
+class SpaceTime(Combination):
     """C = space(x, x′) × time(t, t′), on locations whose last column is t.
 
     Either may be a number, for a field that does not change in that way. Sums of these are not
@@ -27,8 +27,11 @@ class SpaceTime(Kernel):
         check_factors(self.space, self.time)
 
     @property
-    def is_stationary(self) -> bool:
-        return self.space.is_stationary and self.time.is_stationary
+    def parts(self) -> tuple[Kernel, ...]:
+        return self.space, self.time
+
+    def _each(self, x: Points) -> Iterable[tuple[Kernel, Points]]:
+        return (self.space, x[..., :-1]), (self.time, x[..., -1:])
 
     @property
     def max_dim(self) -> float:
@@ -37,15 +40,4 @@ class SpaceTime(Kernel):
     def check_locations(self, x: Points) -> None:
         if x.shape[-1] < 2:
             raise ValueError("SpaceTime needs at least one dimension of space, and then the time.")
-        self.space.check_locations(x[..., :-1])
-        self.time.check_locations(x[..., -1:])
-
-    def embed(self, x: Points) -> Any:
-        return self.space.embed(x[..., :-1]), self.time.embed(x[..., -1:])
-
-    def between(self, first: Any, second: Any) -> Floats:
-        return self.space.between(first[0], second[0]) * self.time.between(first[1], second[1])
-
-    def evaluate(self, x1: Points, x2: Points) -> Floats:
-        in_space = self.space.evaluate(x1[..., :-1], x2[..., :-1])
-        return in_space * self.time.evaluate(x1[..., -1:], x2[..., -1:])
+        super().check_locations(x)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import reduce
-from operator import add, attrgetter, mul
+from operator import add, mul
 from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspec.arrays.types import Points
-from jaxspec.kernels.base import Constant, Kernel, as_kernel, check_factors
+from jaxspec.kernels.base import Combination, Constant, Kernel, as_kernel, check_factors
 from jaxspec.kernels.domains import VARIANCE
 from jaxspec.kernels.tables import summands
 
@@ -32,7 +32,7 @@ class Linear(Kernel):
         return self.variance * jnp.sum(x1 * x2, -1)
 
 
-class Terms(Kernel):
+class Terms(Combination):
     """The sum of independent, named terms. `predict(…, term=name)` gives each one back.
 
     >>> from jaxspec import Exponential, Nugget
@@ -41,7 +41,8 @@ class Terms(Kernel):
     [1.5, 0.0, 0.5]
     """
 
-    # Not a dict, whose keys JAX would sort.
+    _combine: ClassVar[Any] = add
+    # These are not a dict, because JAX would sort its keys.
     kernels: tuple[Kernel, ...]
     names: tuple[str, ...] = eqx.field(static=True)
 
@@ -63,16 +64,12 @@ class Terms(Kernel):
         return super().__add__(other)
 
     @property
-    def max_dim(self) -> float:
-        return min(map(attrgetter("max_dim"), self.kernels))
+    def parts(self) -> tuple[Kernel, ...]:
+        return self.kernels
 
     @property
     def reach(self) -> Any:
         return reduce(add, self.kernels).reach
-
-    @property
-    def is_stationary(self) -> bool:
-        return all(map(attrgetter("is_stationary"), self.kernels))
 
     def check_locations(self, x: Points) -> None:
         for name, kernel in zip(self.names, self.kernels, strict=True):
@@ -80,16 +77,6 @@ class Terms(Kernel):
                 kernel.check_locations(x)
             except ValueError as error:
                 raise ValueError(f"The term {name!r}: {error}") from None
-
-    def evaluate(self, x1: Points, x2: Points) -> Array:
-        return reduce(add, (kernel.evaluate(x1, x2) for kernel in self.kernels))
-
-    def embed(self, x: Points) -> Any:
-        return tuple(kernel.embed(x) for kernel in self.kernels)
-
-    def between(self, first: Any, second: Any) -> Array:
-        pairs = zip(self.kernels, first, second, strict=True)
-        return reduce(add, (kernel.between(*pair) for kernel, *pair in pairs))
 
 
 def chosen(kernel: Kernel, term: str | Sequence[str]) -> tuple[str, ...]:
