@@ -79,7 +79,7 @@ class Likelihood(eqx.Module):
             design = factor.whiten(self.design.T)
             return -(factor.log_det() + jnp.linalg.slogdet(design @ design.T)[1]) / 2
 
-        # Not vmap: independent batched LAPACK calls can deadlock XLA's thread pool.
+        # This avoids vmap, because independent batched LAPACK calls can deadlock XLA's threads.
         gradient, origin = jax.grad(determinant_terms), jnp.zeros_like(point)
         return lax.map(lambda axis: jax.jvp(gradient, (origin,), (axis,))[1], jnp.eye(len(point)))
 

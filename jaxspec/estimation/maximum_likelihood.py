@@ -15,14 +15,15 @@ from jaxspec.arrays.types import Floats, Given
 from jaxspec.estimation.likelihood import Likelihood, Penalty
 from jaxspec.estimation.search_space import (
     SearchSpace,
+    as_plain,
     free_parameters,
+    name_and_columns,
     rescale_distances,
     rescale_variances,
 )
 from jaxspec.estimation.sites import Sites
 from jaxspec.kernels.anchored import as_proper
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.parameters import as_plain, name_and_columns
 from jaxspec.numerics.ascent import BFGS, Curvature, Optimum, Scoring, ascend
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.drift import Drift, Polynomials

@@ -17,17 +17,19 @@ from numpyro.distributions import biject_to
 from scipy.special import logit
 
 from jaxspec.arrays.types import Floats, Given, Locations, Scalar
-from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.anisotropic import Separable
+from jaxspec.kernels.base import Kernel, OnColumns, Product
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import (
     get_parameter,
-    match_names,
-    name_and_columns,
+    own_domains,
     parameter_domains,
-    redundant_variances,
+    parts_of,
     replace_parameters,
     unit_of,
 )
+from jaxspec.kernels.tables import names_columns
+from jaxspec.kernels.terms import Terms
 from jaxspec.space.locations import diameter, median_spacing
 from jaxspec.spectrum.constraints import integrable_tails
 
@@ -90,6 +92,61 @@ def _chart(domain: Domain, value: np.ndarray, x: Locations) -> Chart:
     floor = 0.0 if domain.unit else math.exp(-_FURTHEST_START)
     start = np.log(np.maximum((value - lower) / scale, floor))
     return _HalfLine(start, np.array(_LOG_LIMITS[domain.unit]), np.asarray(float(lower)), scale)
+
+
+def name_and_columns(kernel: Kernel, path: str) -> tuple[str, tuple[int, ...]]:
+    """A parameter's name for users, such as "field.variance", and any named columns it is on."""
+    if path == "noise" or not names_columns(kernel):
+        return path, ()
+    columns: tuple[int, ...] = ()
+    node, words, keys = kernel, [], iter(path.split("."))
+    for key in keys:
+        if isinstance(node, Terms):
+            words.append(node.names[int(next(keys))])
+            node = node[words[-1]]
+        elif isinstance(node, OnColumns) and node.names:
+            columns = node.columns
+            node = node.kernel
+        else:
+            words.append(key)
+            node = get_parameter(node, key)
+    return ".".join(words), columns
+
+
+def as_plain(value: Given) -> Any:
+    """An estimate as users get it: a float, or a NumPy array."""
+    return float(value) if np.ndim(value) == 0 else np.asarray(value)
+
+
+def match_names(names: str | Collection[str], paths: Collection[str]) -> set[str]:
+    """The paths that are, or end in, one of `names`."""
+    matched = set()
+    for name in [names] if isinstance(names, str) else names:
+        own = {path for path in paths if f".{path}".endswith(f".{name}")}
+        if not own:
+            raise ValueError(f"There is no parameter {name!r}. This model has {', '.join(paths)}.")
+        matched |= own
+    return matched
+
+
+def redundant_variances(kernel: Kernel, fixed: Collection[str]) -> set[str]:
+    """Variances to hold as well as `fixed`, because a product has only one overall scale."""
+    held = set()
+
+    def scale_of(kernel: Kernel, prefix: str) -> str | None:
+        """A variance without which the kernel cannot be rescaled, if it can be at all."""
+        scales = [scale_of(part, f"{prefix}{path}.") for path, part in parts_of(kernel)]
+        own = [prefix + name for name, d in own_domains(kernel).items() if d.unit == "variance"]
+        scales += [None if path in fixed else path for path in own]
+        free = [path for path in scales if path is not None]
+        if isinstance(kernel, Product | Separable):
+            held.update(free[1:])
+        elif None in scales:
+            return None
+        return free[0] if free else None
+
+    scale_of(kernel, "")
+    return held
 
 
 def seen_by(kernel: Kernel, path: str, x: Locations) -> Locations:

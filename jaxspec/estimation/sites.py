@@ -16,13 +16,22 @@ from jaxspec.data.names import are_degrees, bearing
 from jaxspec.data.rasters import at_places
 from jaxspec.io.options import tell
 from jaxspec.kernels import tables
-from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.parameters import check_one_kernel
+from jaxspec.kernels.base import Kernel, check_kernel
+from jaxspec.kernels.batch import batch_shape
 from jaxspec.process.arguments import read_targets
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import as_solver
 from jaxspec.solvers.splitting import split
 from jaxspec.space.locations import as_locations
+
+
+def check_one_kernel(kernel: Any) -> None:
+    check_kernel(kernel)
+    if shape := batch_shape(kernel):
+        raise ValueError(
+            f"This takes one kernel, so each parameter must be a scalar, but it has "
+            f"batch shape {shape}."
+        )
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,17 @@ from jaxspec.arrays.checks import check_choice, check_parameter
 from jaxspec.arrays.types import Given, Matrix, Vector
 from jaxspec.estimation.search_space import (
     SearchSpace,
+    as_plain,
     centre_distances,
     free_parameters,
     rescale_variances,
 )
+from jaxspec.estimation.sites import check_one_kernel
 from jaxspec.geostat.empirical import Variogram
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.coordinates import Chordal
 from jaxspec.kernels.domains import Domain
-from jaxspec.kernels.parameters import as_plain, check_one_kernel, unit_of, with_array_scales
+from jaxspec.kernels.parameters import unit_of, with_array_scales
 from jaxspec.numerics.ascent import Scoring, ascend
 from jaxspec.numerics.convergence import ConvergenceWarning
 

@@ -12,7 +12,8 @@ from scipy import integrate, special
 from sklearn.gaussian_process import kernels as sk
 
 import jaxspec as js
-from jaxspec.kernels.parameters import parameter_domains, redundant_variances
+from jaxspec.estimation.search_space import redundant_variances
+from jaxspec.kernels.parameters import parameter_domains
 
 H = np.array([0.0, 1e-4, 0.05, 0.3, 0.69, 0.7, 1.1, 4.0])
 L, V = 0.7, 2.5
