@@ -17,7 +17,7 @@ import jaxspec as js
 from benchmarks import monte_carlo_field as field
 from benchmarks.harness import OUTPUT, Row, print_table, save_json
 from jaxspec.inference.ensley import MonteCarloMetropolis
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.plot.style import panels, save
 from jaxspec.spectrum.draws import draws_table
 

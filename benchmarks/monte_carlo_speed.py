@@ -14,7 +14,7 @@ import numpyro
 import jaxspec as js
 from benchmarks import monte_carlo_field as field
 from benchmarks.harness import OUTPUT, Row, in_own_process, print_table, save_json, time_calls
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.plot.style import panels, save
 from jaxspec.solvers.dense import Packing
 

@@ -22,8 +22,8 @@ from jaxspec.estimation.search_space import (
     rescale_variances,
 )
 from jaxspec.estimation.sites import Sites
-from jaxspec.kernels.anchored import as_proper
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.intrinsic import as_proper
 from jaxspec.numerics.ascent import BFGS, Curvature, Optimum, Scoring, ascend
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.drift import Drift, Polynomials

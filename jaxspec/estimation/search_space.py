@@ -17,8 +17,8 @@ from numpyro.distributions import biject_to
 from scipy.special import logit
 
 from jaxspec.arrays.types import Floats, Given, Locations, Scalar
-from jaxspec.kernels.anisotropic import Separable
 from jaxspec.kernels.base import Kernel, OnColumns, Product
+from jaxspec.kernels.coordinates import Separable
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import (
     get_parameter,

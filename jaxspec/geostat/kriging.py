@@ -18,8 +18,8 @@ from jaxspec.arrays.types import AtTargets, Given, Indices, Locations, Mask, Mat
 from jaxspec.data.covariates import Covariates
 from jaxspec.data.frames import column_names
 from jaxspec.estimation.sites import Sites
-from jaxspec.kernels.anchored import as_proper
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.intrinsic import as_proper
 from jaxspec.kernels.parameters import with_array_scales
 from jaxspec.numerics.drift import COLLINEAR, Drift
 from jaxspec.numerics.regression import Regression

@@ -14,7 +14,7 @@ from jaxspec.arrays.checks import as_floats, check_count
 from jaxspec.arrays.types import Given
 from jaxspec.inference.sites import Model, is_latent, run, sample_sites
 from jaxspec.inference.swapping import parts_of, swap_parts
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.numerics.importance import effective_size, pareto_smooth
 from jaxspec.process.gaussian_process import GaussianProcess
 

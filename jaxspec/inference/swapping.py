@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.primitives import Messenger
 
 from jaxspec.inference.sites import Model, Trace, sample_sites
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.solvers.base import Solver
 
 Swap = Callable[[Any], Any]

@@ -15,7 +15,7 @@ from jaxspec.arrays.types import Floats, Given, Scalar
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Domain
 from jaxspec.kernels.parametric import power_of_distance
-from jaxspec.spectrum.cubic import cubic_derivatives
+from jaxspec.spectrum.basis import cubic_derivatives
 
 _TABLE_PIECES = 1024
 _QUADRATURE_NODES = 161

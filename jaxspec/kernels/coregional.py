@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxspec.arrays.checks import as_floats, is_concrete, refuse_rows
 from jaxspec.arrays.types import AnyArray, Floats, Given, Points
-from jaxspec.kernels.anisotropic import Deformed
 from jaxspec.kernels.base import Kernel, check_factors
+from jaxspec.kernels.coordinates import Deformed
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.space.locations import deformed, distance
 from jaxspec.spectrum.table import band_log_shares, band_tables

@@ -7,9 +7,9 @@ from operator import add, mul
 import jax.numpy as jnp
 
 from jaxspec.arrays.types import Floats, Points
-from jaxspec.kernels.anisotropic import Deformed, Separable
 from jaxspec.kernels.base import Constant, IsotropicKernel, Kernel, Product, Sum
-from jaxspec.kernels.directional import Directional
+from jaxspec.kernels.coordinates import Deformed, Separable
+from jaxspec.kernels.spectral import Directional
 from jaxspec.kernels.terms import Terms
 from jaxspec.space.locations import deformed
 

@@ -7,10 +7,10 @@ from jaxtyping import Float
 
 from jaxspec.arrays.checks import as_floats
 from jaxspec.arrays.types import AnyArray, Floats, Given, Points
-from jaxspec.kernels.anisotropic import check_exact_dim
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.coordinates import check_exact_dim
 from jaxspec.kernels.domains import Distance, Domain
-from jaxspec.kernels.matern import Matern
+from jaxspec.kernels.parametric import Matern
 
 
 class Lines(Kernel):

@@ -16,9 +16,8 @@ from jaxspec.arrays.types import Given, Indices, Locations, Scalar, Values
 from jaxspec.ingredients.lines import strongest_period
 from jaxspec.kernels import compact, intrinsic, parametric
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.matern import Matern
-from jaxspec.kernels.monte_carlo import MonteCarloKernel, check_draws
-from jaxspec.kernels.spectral import SpectralKernel
+from jaxspec.kernels.parametric import Matern
+from jaxspec.kernels.spectral import MonteCarloKernel, SpectralKernel, check_draws
 from jaxspec.model.options import Options
 from jaxspec.priors.spectrum import matern_priors, sample_spectrum
 from jaxspec.space.locations import diameter

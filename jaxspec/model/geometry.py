@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 from jaxspec.arrays.types import Draw, Locations, Matrix, Records, Scalar
 from jaxspec.data.table import Data
 from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.coordinates import SpaceTime
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
-from jaxspec.kernels.space_time import SpaceTime
 from jaxspec.kernels.spectral import SpectralKernel
 from jaxspec.model.families import FAMILIES, SPLINES, max_dim
 from jaxspec.model.measurement import choose_observation

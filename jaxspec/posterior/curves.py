@@ -9,12 +9,11 @@ from jaxspec.arrays.types import Draw, Floats, Locations, Points
 from jaxspec.inference.swapping import parts_of
 from jaxspec.kernels.base import Constant, Kernel, Nugget, Product, Sum
 from jaxspec.kernels.batch import for_each, map_stack
-from jaxspec.kernels.coordinates import Chordal, Near, OnColumns
+from jaxspec.kernels.coordinates import Chordal, Near, OnColumns, SpaceTime
 from jaxspec.kernels.coregional import Coregional
-from jaxspec.kernels.directional import Directional
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
-from jaxspec.kernels.space_time import SpaceTime
+from jaxspec.kernels.spectral import Directional
 from jaxspec.kernels.terms import Linear, Terms, chosen
 from jaxspec.posterior.fields import FieldSite
 from jaxspec.posterior.sites import Site

@@ -6,10 +6,9 @@ import numpyro
 import numpyro.distributions as dist
 
 from jaxspec.arrays.types import Floats, Matrix, Vector
-from jaxspec.kernels.anisotropic import Stretched
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.directional import Directional
-from jaxspec.kernels.spectral import SpectralKernel
+from jaxspec.kernels.coordinates import Stretched
+from jaxspec.kernels.spectral import Directional, SpectralKernel
 from jaxspec.numerics.symmetric import exponential, traceless_basis
 from jaxspec.priors.roles import sample_coefficients, sample_hyperparameter
 

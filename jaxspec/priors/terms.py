@@ -9,10 +9,9 @@ import numpyro.distributions as dist
 
 from jaxspec.arrays.types import Floats, Given, Scalar
 from jaxspec.kernels.base import Kernel
-from jaxspec.kernels.coordinates import Scaled
+from jaxspec.kernels.coordinates import Scaled, SpaceTime
 from jaxspec.kernels.lines import Lines
-from jaxspec.kernels.matern import Matern
-from jaxspec.kernels.space_time import SpaceTime
+from jaxspec.kernels.parametric import Matern
 from jaxspec.kernels.terms import Linear, Terms
 from jaxspec.priors.roles import NOISE, ROLE
 

@@ -1,19 +1,25 @@
-"""From draws of the frequency to a correlation function: the average of Ω(hω) over them."""
+"""From draws of the frequency to a correlation function: the average of Ω(hω) over them.
+
+Ω is a plane wave of unit frequency, averaged over its direction.
+"""
 
 import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import jaxbessel
 import numpy as np
 from jax import Array, lax
+from scipy import special
 
-from jaxspec.spectrum.basis import SplineBasis
-from jaxspec.spectrum.cubic import clamp
+from jaxspec.spectrum.basis import SplineBasis, clamp
 from jaxspec.spectrum.distribution import log_quantile
-from jaxspec.spectrum.radial import radial_kernel
 from jaxspec.spectrum.table import RUNG_STEP, CorrelationTable, mixture_table, rungs
 
+# jaxbessel stops at this order. Beyond it Ω is below 1e-12 from _REACH outward, and a Gauss rule
+# of _NUM_NODES integrates over the direction to rounding up to there.
+_MAX_ORDER, _REACH, _NUM_NODES = 12, 100.0, 80
 # Draws are kept within this of the first knot, in log ω, so that no phase overflows.
 _LOG_REACH = 60.0
 # The literal average holds at most this many phases at once. It also caps the draws in a chunk,
@@ -21,6 +27,27 @@ _LOG_REACH = 60.0
 _CHUNK_PHASES, _CHUNK_DRAWS = 2**20, 32
 # Rungs that one draw is spread over. As many again at each end catch draws beyond the ladder.
 _SPREAD = 4
+
+
+def radial_kernel(phase: Array, dim: float) -> Array:
+    """Ω_d(x) = Γ(d/2) (2/x)^(d/2−1) J_(d/2−1)(x), or exp(−x²/2) for `dim=math.inf`."""
+    if dim == 1:
+        return jnp.cos(phase)
+    if dim == 2:
+        return jaxbessel.j0(phase)
+    if dim == 3:
+        # The quotient's slope cancels to noise near zero.
+        small = phase < 1e-4
+        safe = jnp.where(small, 1.0, phase)
+        return jnp.where(small, 1 - jnp.square(phase) / 6, jnp.sin(safe) / safe)
+    if dim == math.inf:
+        return jnp.exp(-jnp.square(phase) / 2)
+    order = dim / 2 - 1
+    if order <= _MAX_ORDER:
+        return math.gamma(dim / 2) * 2**order * jaxbessel.bessel_jv_over_xv(order, phase)
+    nodes, weights = (v[_NUM_NODES // 2 :] for v in special.roots_gegenbauer(_NUM_NODES, order))
+    average = jnp.cos(phase[..., None] * nodes) @ (weights / weights.sum())
+    return jnp.where(phase < _REACH, average, 0.0)
 
 
 @partial(jax.jit, static_argnames=("num_draws", "stratified"))

@@ -19,8 +19,7 @@ from scipy import ndimage, special
 
 from jaxspec.arrays.types import Floats, Scalar
 from jaxspec.runtime.device import plan
-from jaxspec.spectrum.basis import SplineBasis
-from jaxspec.spectrum.cubic import clamp, cubic_derivatives, cubic_pieces
+from jaxspec.spectrum.basis import SplineBasis, clamp, cubic_derivatives, cubic_pieces
 from jaxspec.spectrum.logarithm import fast_log
 
 # A bump of this Laguerre degree has standard deviation RUNG_STEP in log ω. Narrower bumps

@@ -11,7 +11,7 @@ from scipy import special, stats
 from jaxspec import GaussianProcess, SpectralKernel, SplineBasis, SplineSpectrum
 from jaxspec.inference.ensley import MonteCarloMetropolis, Proposal, metropolis_step
 from jaxspec.inference.monte_carlo import monte_carlo_error, quadrature_weights
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.numerics.convergence import import_arviz
 
 pytestmark = pytest.mark.usefixtures("optimised")

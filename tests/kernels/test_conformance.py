@@ -10,8 +10,8 @@ import pytest
 from scipy import linalg, stats
 
 import jaxspec as js
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
 from jaxspec.kernels.parameters import get_parameter, parameter_domains, replace_parameters
+from jaxspec.kernels.spectral import MonteCarloKernel
 
 SPECTRUM = js.SplineSpectrum(js.SplineBasis(-1.0, 3.0, 6), [0.0, 2.0, 5.0, 4.0, 3.0, 1.0])
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from jaxspec import GaussianProcess, SpectralKernel, SplineBasis, SplineSpectrum
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
+from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.spectrum.draws import draw_log_frequencies, draws_table, literal_correlation
 
 # A Matérn with ν = 3/2 in the plane, and a spline that follows its spectrum.

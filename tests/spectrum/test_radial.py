@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxspec.spectrum.radial import radial_kernel
+from jaxspec.spectrum.draws import radial_kernel
 
 PHASES = np.array([0.0, 1e-9, 0.3, 4.9, 13.9, 14.1, 40.0, 99.0, 101.0, 3000.0])
 

@@ -25,8 +25,7 @@ from jaxspec.arrays.types import Draw, Floats, Mask, Matrix, Scalar, Vector
 from jaxspec.inference.sites import Block, Model, Trace, is_latent, log_density, run, run_at
 from jaxspec.inference.swapping import parts_in
 from jaxspec.inference.whitening.groups import scale_powers
-from jaxspec.kernels.monte_carlo import MonteCarloKernel
-from jaxspec.kernels.spectral import SpectrumKernel
+from jaxspec.kernels.spectral import MonteCarloKernel, SpectrumKernel
 from jaxspec.priors.roles import HYPERPARAMETER, NOISE, ROLE, Innovations
 from jaxspec.priors.spectrum import RandomWalkPrior
 from jaxspec.process.field import Field
