@@ -34,7 +34,7 @@ from jaxspec.solvers.low_rank import LowRank
 from jaxspec.space.locations import check_apart
 
 _STARTING_NOISE_SHARE = 0.2
-# In log-likelihood: the estimates are then within 1e-4 standard errors of the maximum.
+# This close in log-likelihood, the estimates are within 1e-4 standard errors of the maximum.
 _TOLERANCE = 1e-9
 
 
@@ -147,7 +147,7 @@ def fit_likelihood(
     kernel.check_locations(x)
     (solver := sites.solver(solver)).check(kernel, x)
     check_apart(x)
-    free = free_parameters(kernel, fixed)
+    free = free_parameters(kernel, fixed, has_noise=noise is not None)
     mean_inputs = x[:, sites.coordinates("trend" if trend else None)], terms.to_numpy(float)
     drift = Drift.of(*mean_inputs, max(trend, kernel.drift_degree))
     design = drift(*mean_inputs)
@@ -167,7 +167,7 @@ def fit_likelihood(
         regression, log_likelihood = jax.device_get(likelihood.evaluate(point)[2])
         parameters, errors = _estimates(space, point, optimum)
         fitted, noise = space.model(parameters)
-        # In each direction, the penalty's share of the curvature is freedom that the fit lacks.
+        # The effective number of parameters leaves out the penalty's share of the curvature.
         shares = np.linalg.eigvals(optimum.covariance @ _penalty_curvature(likelihood, point))
 
     names = {path: name_and_columns(kernel, path)[0] for path in parameters}
@@ -188,8 +188,7 @@ def fit_likelihood(
         num_steps=num_steps,
         method=method,
     )
-    for problem in _problems(result):
-        warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+    _warn_if_doubtful(result)
     return result
 
 
@@ -220,8 +219,6 @@ def _least_squares(design: np.ndarray, y: np.ndarray, num_free: int) -> tuple[An
 
 
 def _starting_noise(noise: Given, is_free: bool, n: int, variance: float) -> np.ndarray:
-    if noise is None and not is_free:
-        raise ValueError("The noise is fixed, so give its value, such as noise=0.0.")
     noise = as_noise("noise", _STARTING_NOISE_SHARE * variance if noise is None else noise, n)
     if is_free and noise.size > 1:
         raise ValueError("A noise for each location cannot be estimated: add 'noise' to fixed.")
@@ -301,19 +298,19 @@ def _log_scale(drift: Drift) -> float:
     return np.log(monomials).sum() + np.log(drift.scale).sum()
 
 
-def _problems(result: LikelihoodFit) -> list[str]:
-    found = []
+def _warn_if_doubtful(result: LikelihoodFit) -> None:
     if not result.converged:
-        found.append(
+        problem = (
             f"The search stopped short of a maximum, after {result.num_steps} step(s). Raise "
             "max_steps, try the other optimizer, or start from other values."
         )
+        warnings.warn(problem, ConvergenceWarning, stacklevel=3)
     if result.boundary:
         values = {name: result.parameters[name] for name in result.boundary}
         listed = ", ".join(n if np.ndim(v) else f"{n} = {v:.4g}" for n, v in values.items())
-        found.append(
+        problem = (
             f"The optimum is on a boundary, or the likelihood is flat there, for {listed}; so "
             "there is no standard error. Fix the parameter, or add a penalty. A length scale "
             "without bound suggests a trend, or an intrinsic model such as PowerVariogram."
         )
-    return found
+        warnings.warn(problem, ConvergenceWarning, stacklevel=3)

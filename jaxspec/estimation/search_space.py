@@ -3,20 +3,24 @@
 A starting kernel that is too far off to search from is first brought to the scale of the data.
 """
 
-import abc
 import math
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ComposeTransform,
+    ExpTransform,
+    Transform,
+)
 from scipy.special import logit
 
-from jaxspec.arrays.types import Floats, Given, Locations, Scalar
+from jaxspec.arrays.types import Floats, Given, Locations
 from jaxspec.kernels.base import Kernel, OnColumns, Product
 from jaxspec.kernels.coordinates import Separable
 from jaxspec.kernels.domains import Domain
@@ -41,57 +45,39 @@ _LOG_NOISE_LIMITS = (math.log(1e-9), 60.0)
 _FURTHEST_START = 3.0
 
 
-class Chart(eqx.Module):
-    """A map from a few unconstrained numbers, which lie within `limits`, to one parameter."""
+class Chart(NamedTuple):
+    """A `transform` from a few unconstrained numbers, within `limits`, to one parameter."""
 
     start: Floats
-    limits: Any
-
-    @abc.abstractmethod
-    def __call__(self, point: Array) -> Array: ...
+    limits: Floats
+    transform: Callable[[Array], Any]
 
 
-class _Line(Chart):
-    def __call__(self, point: Array) -> Array:
-        return point
+def _half_line(lower: Given, scale: Given) -> Transform:
+    # Arrays in place of plain numbers let compiled code serve any other data.
+    ends = np.asarray(lower, float), np.asarray(scale, float)
+    return ComposeTransform([ExpTransform(), AffineTransform(*ends)])
 
 
-class _HalfLine(Chart):
-    lower: Scalar
-    scale: Given
-
-    def __call__(self, point: Array) -> Array:
-        return self.lower + self.scale * jnp.exp(point)
-
-
-class _Interval(Chart):
-    ends: Any
-
-    def __call__(self, point: Array) -> Array:
-        return self.ends[0] + (self.ends[1] - self.ends[0]) * jax.nn.sigmoid(point)
-
-
-class _Spline(Chart):
+def _spline_coefficients(point: Array) -> Any:
     """Adding a constant to the coefficients changes nothing, so the first stays at zero."""
-
-    def __call__(self, point: Array) -> Array:
-        return biject_to(integrable_tails)(jnp.insert(point, 2, 0.0))
+    return biject_to(integrable_tails)(jnp.insert(point, 2, 0.0))
 
 
 def _chart(domain: Domain, value: np.ndarray, x: Locations) -> Chart:
     if domain is integrable_tails:
         start = np.delete(np.asarray(biject_to(domain).inv(value)), 2)
-        return _Spline(start, np.array([-1e3, 1e3]))
+        return Chart(start, np.array([-1e3, 1e3]), _spline_coefficients)
     lower, upper = domain.bounds(x.shape[1])
     if lower == -math.inf:
-        return _Line(value, np.array([-np.inf, np.inf]))
+        return Chart(value, np.array([-np.inf, np.inf]), biject_to(constraints.real))
     if upper < math.inf:
         start = logit((value - lower) / (upper - lower)).clip(-_FURTHEST_START, _FURTHEST_START)
-        return _Interval(start, np.array([-14.0, 14.0]), np.array([lower, upper]))
+        return Chart(start, np.array([-14.0, 14.0]), biject_to(constraints.interval(lower, upper)))
     scale = np.asarray({"distance": diameter(x), "variance": value, None: 1.0}[domain.unit])
     floor = 0.0 if domain.unit else math.exp(-_FURTHEST_START)
     start = np.log(np.maximum((value - lower) / scale, floor))
-    return _HalfLine(start, np.array(_LOG_LIMITS[domain.unit]), np.asarray(float(lower)), scale)
+    return Chart(start, np.array(_LOG_LIMITS[domain.unit]), _half_line(lower, scale))
 
 
 def name_and_columns(kernel: Kernel, path: str) -> tuple[str, tuple[int, ...]]:
@@ -155,11 +141,15 @@ def seen_by(kernel: Kernel, path: str, x: Locations) -> Locations:
     return x[:, columns] if columns else x
 
 
-def free_parameters(kernel: Kernel, fixed: str | Collection[str]) -> dict[str, Any]:
+def free_parameters(
+    kernel: Kernel, fixed: str | Collection[str], has_noise: bool = True
+) -> dict[str, Any]:
     """The domain of each parameter to estimate, by its path. That of "noise" is None."""
     domains = parameter_domains(kernel) | {"noise": None}
     paths = {name_and_columns(kernel, path)[0]: path for path in domains}
     held = {paths[name] for name in match_names(fixed, paths)}
+    if "noise" in held and not has_noise:
+        raise ValueError("The noise is fixed, so give its value, such as noise=0.0.")
     held |= redundant_variances(kernel, held)
     return {name: domain for name, domain in domains.items() if name not in held}
 
@@ -186,9 +176,8 @@ class SearchSpace(eqx.Module):
         charts = {n: _chart(free[n], v, seen_by(kernel, n, x)) for n, v in starts.items()}
         if "noise" in free:
             share = np.asarray(np.log(np.clip(noise / residual_variance, 1e-3, 1.0)))
-            limits, scale = np.array(_LOG_NOISE_LIMITS), np.asarray(residual_variance)
-            charts["noise"] = _HalfLine(share, limits, np.zeros(()), scale)
-        # Arrays in place of plain numbers, so that compiled code serves any other start.
+            limits = np.array(_LOG_NOISE_LIMITS)
+            charts["noise"] = Chart(share, limits, _half_line(0.0, residual_variance))
         return cls(replace_parameters(kernel, starts), noise, (*charts.values(),), (*charts,))
 
     @property
@@ -213,7 +202,7 @@ class SearchSpace(eqx.Module):
         """The free parameters at a point."""
         pieces = jnp.split(point, np.cumsum(self._sizes, dtype=int))
         return {
-            name: chart(piece.reshape(np.shape(chart.start)))
+            name: chart.transform(piece.reshape(np.shape(chart.start)))
             for name, chart, piece in zip(self.names, self.charts, pieces, strict=False)
         }
 

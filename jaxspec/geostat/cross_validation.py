@@ -23,7 +23,7 @@ from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Factor, Solver
 from jaxspec.space.locations import as_locations
 
-# Rows of Σ⁻¹ computed at once.
+# This many rows of Σ⁻¹ are computed at once.
 _BATCH = 256
 
 

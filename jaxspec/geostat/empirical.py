@@ -1,21 +1,32 @@
 """Empirical variograms: the cloud of pairs, and its averages in bins of distance."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from jaxspec.arrays.checks import as_floats, check_choice, check_count, check_parameter
-from jaxspec.arrays.types import Given, Locations, Vector
+from jaxspec.arrays.types import Given, Indices, Locations, Vector
 from jaxspec.estimation.sites import Sites
-from jaxspec.geostat.pairs import Cone, pairs_within, rounding
 from jaxspec.numerics.drift import Drift
 from jaxspec.space.locations import as_unit_vector, check_apart, diameter
 from jaxspec.space.sphere import chordal_coordinates, unwrapped
 
 _MAX_CLOUD_PAIRS = 20_000_000
+# Pairs are taken in tiles of this many locations a side, whose distances stay in cache.
+_TILE = 256
+
+
+class Cone(NamedTuple):
+    """The lags within `tolerance` radians of the line along the unit vector `axis`."""
+
+    axis: np.ndarray
+    tolerance: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +44,7 @@ class Variogram:
     edges: np.ndarray
     direction: np.ndarray | None
     dim: int
-    # Whether the locations were recognised as degrees, as they will be again when kriging.
+    # Kriging will recognise these locations as degrees too, so the fitted kernel must be chordal.
     _is_chordal: bool = False
 
     def to_frame(self) -> pd.DataFrame:
@@ -179,7 +190,7 @@ def variogram_cloud(
             f"The cloud would have up to {count:,} pairs, and the limit is {_MAX_CLOUD_PAIRS:,}. "
             "Lower max_distance, or use variogram, which bins any number."
         )
-    *ends, distance = map(np.concatenate, zip(*pairs_within(x, reach, cone), strict=True))
+    *ends, distance = map(np.concatenate, zip(*_pairs_within(x, reach, cone), strict=True))
     rows = np.sort(np.column_stack(ends), axis=1)
     order = np.lexsort(rows.T[::-1])
     rows = rows[order]
@@ -190,10 +201,10 @@ def _sums_in_bins(
     x: np.ndarray, y: np.ndarray, other: np.ndarray | None, edges: np.ndarray, cone: Cone | None
 ) -> np.ndarray:
     """For each bin, the sums of 1, of distance, and of the estimator's power of |yᵢ − yⱼ|."""
-    limits = np.where(edges > 0, edges + rounding(x), -1.0)
+    limits = np.where(edges > 0, edges + _rounding(x), -1.0)
     # Slot 0 takes the pairs that are closer than the first edge.
     sums = np.zeros((3, len(edges)))
-    for first, second, distance in pairs_within(x, edges[-1], cone):
+    for first, second, distance in _pairs_within(x, edges[-1], cone):
         slot, difference = limits.searchsorted(distance), y[first] - y[second]
         if other is None:
             power = np.sqrt(np.abs(difference))
@@ -250,3 +261,37 @@ def _as_cone(direction: Given, tolerance: float, sites: Sites) -> Cone | None:
     if not 0 < tolerance <= math.pi / 2:
         raise ValueError(f"tolerance must be in radians, above 0 and up to π/2, not {tolerance}.")
     return Cone(as_unit_vector(direction, sites.x.shape[1]), tolerance)
+
+
+def _rounding(x: np.ndarray) -> float:
+    """A bound on the error in a distance that comes from storing these coordinates.
+
+    On a grid, many distances equal a bin edge. Allowing for this error keeps them in one bin,
+    whatever the origin and the unit.
+    """
+    return 8 * np.finfo(float).eps * float(np.linalg.norm(np.abs(x).max(0)))
+
+
+def _pairs_within(
+    x: np.ndarray, max_distance: float, cone: Cone | None
+) -> Iterator[tuple[Indices, Indices, Vector]]:
+    """The two rows and the distance of each pair, in memory that does not grow with their number."""
+    slack = _rounding(x)
+    reach = max_distance + slack
+    # In the order of a tree's leaves, a run of locations is compact, so far tiles can be skipped.
+    order = KDTree(x).indices
+    groups = np.split(order, range(_TILE, len(x), _TILE))
+    points = [x[group] - x[0] for group in groups]
+    low, high = (np.array([bound(p, axis=0) for p in points]) for bound in (np.min, np.max))
+    for i in range(len(groups)):
+        gap = np.maximum(low[i:] - high[i], low[i] - high[i:]).clip(0)
+        for j in i + np.flatnonzero(np.linalg.norm(gap, axis=1) <= reach):
+            distance = cdist(points[i], points[j])
+            keep = distance <= reach
+            if cone is not None:
+                along = np.subtract.outer(points[i] @ cone.axis, points[j] @ cone.axis)
+                keep &= np.abs(along) >= distance * np.cos(cone.tolerance) - slack
+            if i == j:
+                keep = np.triu(keep, 1)
+            first, second = np.broadcast_arrays(groups[i][:, None], groups[j])
+            yield first[keep], second[keep], distance[keep]

@@ -31,7 +31,7 @@ from jaxspec.kernels.parameters import unit_of, with_array_scales
 from jaxspec.numerics.ascent import Scoring, ascend
 from jaxspec.numerics.convergence import ConvergenceWarning
 
-# Of a bin's count, its distance and the model's semivariance there.
+# A weight is a function of a bin's count, its distance and the model's semivariance there.
 _WEIGHTS: dict[str, Callable[[Any, Any, Any], Any]] = {
     "distance": lambda counts, h, model: counts / h**2,
     "counts": lambda counts, h, model: counts,
@@ -43,7 +43,7 @@ _STARTS = (0.05, 0.2, 0.7)
 _STARTING_NOISE_SHARE = 0.1
 # Sensitivities this far below the largest count as none.
 _SINGULAR = 1e-6
-# As a share of the variogram's own sum of squares: near rounding, for bins that fit exactly.
+# The tolerance is relative to the variogram's sum of squares, and near rounding for exact fits.
 _TOLERANCE, _MAX_STEPS = 1e-19, 500
 
 
@@ -103,9 +103,7 @@ def fit_variogram(
     if not np.any((h > 0) & (observed > 0)):
         raise ValueError("No bin has pairs at different sites with different values: widen bins.")
     sill, dim = observed.max(), parts[0].dim
-    free = free_parameters(kernel, fixed)
-    if noise is None and "noise" not in free:
-        raise ValueError("The noise is fixed, so give its value, such as noise=0.0.")
+    free = free_parameters(kernel, fixed, has_noise=noise is not None)
     # The noise is not left to the search space, whose logarithm could not reach zero. If it is
     # free, it follows the kernel's coordinates, as a share of the sill.
     noise_share = None

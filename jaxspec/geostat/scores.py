@@ -49,12 +49,10 @@ def _crps(prediction: Prediction, y: np.ndarray) -> np.ndarray:
     """E|X − y| − E|X − X′|/2, in closed form for a mixture of normals or of log-normals."""
     components = prediction.component_means, prediction.component_variances
     gap, floor = _normal_gap, 0.0
-    if jax.tree.leaves(prediction.observation) or type(prediction.observation) not in (
-        Observation,
-        Log,
-    ):
+    observation = prediction.observation
+    if jax.tree.leaves(observation) or type(observation) not in (Observation, Log):
         return _crps_by_quantiles(prediction, y)
-    if isinstance(prediction.observation, Log):
+    if isinstance(observation, Log):
         # All the mass is above zero, so a value below it is further from all of it alike.
         positive = np.maximum(y, np.finfo(float).tiny)
         gap, floor, y = _log_normal_gap, positive - y, np.log(positive)
