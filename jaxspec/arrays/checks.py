@@ -112,6 +112,11 @@ def check_parameter(name: str, value: Given, *, allow_zero: bool = False) -> Non
     check_positive(name, value, allow_zero=allow_zero)
 
 
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
+
+
 def check_flag(name: str, value: Given) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but got {value!r}.")

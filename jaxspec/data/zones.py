@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxspec.arrays.checks import check_count, refuse_rows
+from jaxspec.arrays.checks import check_count, check_level, refuse_rows
 from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
 from jaxspec.data.crs import check_comparable, crs_of, full_turn, parsed, reprojected
 from jaxspec.data.frames import is_geopandas
@@ -92,8 +92,7 @@ class Zones(NamedTuple):
 
     def summary(self, mean: Vector, draws: Matrix, level: float) -> pd.DataFrame:
         """From the mean at the points, and joint draws there."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
+        check_level(level)
         mean, draws = (np.add.reduceat(v * self.weights, self.starts, -1) for v in (mean, draws))
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         found = {"": mean, "_sd": draws.std(0, ddof=1), "_lower": lower, "_upper": upper}

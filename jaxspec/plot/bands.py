@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxspec.arrays.types import Given
 from jaxspec.model.geometry import mean_axes
-from jaxspec.plot.style import draw_band, literal, panels
+from jaxspec.plot.style import draw_band, panels, subject_of
 from jaxspec.posterior.posterior import Posterior
 from jaxspec.space.locations import diameter
 from jaxspec.spectrum.basis import SplineBasis
@@ -85,36 +85,20 @@ def covariance(
     ax = ax or panels(1)[1][0]
     h = np.linspace(0, max_distance or diameter(_locations(fit, site, term)) / 2, 300)
     ax.axhline(0, color="0.7", linewidth=0.8)
-    directions = {"": direction}
-    if (
-        isinstance(fit, Fit)
-        and direction is None
-        and "anisotropy" in fit.draws
-        and not fit.problem.spec.nonstationary
-    ):
-        axes = mean_axes(fit.draws["anisotropy"], fit.data.x.shape[1])
-        directions = {"longest axis": axes[:, 0], "shortest axis": axes[:, -1]}
+    directions, unit, subject = {"": direction}, "", ""
+    if isinstance(fit, Fit):
+        unit, subject = " (km)" * fit.data.lonlat, f" of {subject_of(fit)}"
+        if direction is None and "anisotropy" in fit.draws and not fit.problem.spec.nonstationary:
+            axes = mean_axes(fit.draws["anisotropy"], fit.data.x.shape[1])
+            directions = {"longest axis": axes[:, 0], "shortest axis": axes[:, -1]}
+    chosen: dict[str, Any] = {} if isinstance(fit, Fit) else {"site": site, "term": term}
     for (name, along), dashes in zip(directions.items(), ["-", "--"], strict=False):
         label = ", ".join(filter(None, [style.get("label"), name]))
         marks = {"label": label, "linestyle": dashes} if name else {}
-        values = (
-            fit.covariance(h, direction=along)
-            if isinstance(fit, Fit)
-            else fit.covariance(h, site, direction=along, term=term)
-        )
-        _draw_bands(ax, h, values, level, **style | marks)
-    unit, subject = (
-        (" (km)" * fit.data.lonlat, f" of {subject_of(fit)}") if isinstance(fit, Fit) else ("", "")
-    )
+        _draw_bands(ax, h, fit.covariance(h, direction=along, **chosen), level, **style | marks)
     ax.set(title="Covariance", xlabel=f"distance h{unit}", ylabel=f"C(h){subject}")
     ax.legend(frameon=False)
     return ax
-
-
-def subject_of(fit: Fit) -> str:
-    spec, name = fit.problem.spec, "log " * fit.log + literal(fit.data.value_name)
-    is_plain = spec.transform != "auto" and spec.likelihood in ("gaussian", "robust")
-    return name if is_plain else f"the field behind {name}"
 
 
 def overview(fit: Fit | Posterior, *, site: str | None = None, term: str | None = None) -> Figure:

@@ -11,7 +11,7 @@ from jaxspec.arrays.types import Given
 from jaxspec.data.grids import is_far
 from jaxspec.data.table import Data
 from jaxspec.data.targets import locations
-from jaxspec.plot.style import label_axis, literal, panels
+from jaxspec.plot.style import draw_interval, label_axis, literal, panels
 from jaxspec.process.prediction import Prediction
 from jaxspec.space.neighbors import search_tree
 from jaxspec.workflow.result import Fit
@@ -82,17 +82,11 @@ def _series(data: Data, x: np.ndarray, predicted: Prediction) -> Figure:
     figure, (ax,) = panels(1, (10.4, 3.8))
     order = np.argsort(x)
     lower, upper = predicted.interval(0.95)
-    ax.plot(x[order], predicted.mean[order], label="mean and 95% interval")
-    ax.fill_between(x[order], lower[order], upper[order], alpha=0.25, linewidth=0)
+    curves = (values[order] for values in (x, predicted.mean, lower, upper))
+    draw_interval(ax, *curves, label="mean and 95% interval")
     if data.y.ndim == 1:
-        ax.scatter(
-            data.x[:, 0],
-            data.y,
-            s=np.clip(4e3 / len(data.x), 0.3, 8),
-            color="black",
-            label="data",
-            zorder=3,
-        )
+        size = np.clip(4e3 / len(data.x), 0.3, 8)
+        ax.scatter(data.x[:, 0], data.y, s=size, color="black", label="data", zorder=3)
     label_axis(ax.xaxis, data, 0)
     ax.set_ylabel(literal(data.value_name))
     ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))

@@ -9,8 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from jaxspec.arrays.checks import check_level
+from jaxspec.arrays.types import Given
 from jaxspec.data.table import Data
 from jaxspec.io.atomic import MAKER, PathLike, replacing
+from jaxspec.workflow.result import Fit
 
 
 def panels(count: int, size: tuple[float, float] = (5.2, 3.8)) -> tuple[Figure, list[Axes]]:
@@ -25,6 +28,12 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def subject_of(fit: Fit) -> str:
+    spec, name = fit.problem.spec, "log " * fit.log + literal(fit.data.value_name)
+    is_plain = spec.transform != "auto" and spec.likelihood in ("gaussian", "robust")
+    return name if is_plain else f"the field behind {name}"
+
+
 def label_axis(axis: Axis, data: Data, coordinate: int) -> None:
     axis.set_label_text(literal(data.coordinate_names[coordinate]))
     if coordinate in data.date_axes:
@@ -36,12 +45,15 @@ def label_axis(axis: Axis, data: Data, coordinate: int) -> None:
 
 def draw_band(ax: Axes, x: np.ndarray, draws: np.ndarray, level: float, **style: Any) -> None:
     """The median and central credible band of curves of shape `(..., len(x))`."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
+    check_level(level)
     probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
     low, median, high = np.quantile(draws.reshape(-1, len(x)), probabilities, axis=0)
     style.setdefault("label", f"median and {level:.0%} band")
-    (line,) = ax.plot(x, median, **style)
+    draw_interval(ax, x, median, low, high, **style)
+
+
+def draw_interval(ax: Axes, x: Given, middle: Given, low: Given, high: Given, **style: Any) -> None:
+    (line,) = ax.plot(x, middle, **style)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 

@@ -1,7 +1,8 @@
-"""Each named term of a process, with its uncertainty."""
+"""What each named term of a process does, and each covariate of a fit."""
 
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,10 +10,12 @@ from matplotlib.figure import Figure
 
 from jaxspec.data import times
 from jaxspec.kernels.tables import Use
-from jaxspec.plot.style import literal, panels
+from jaxspec.plot.style import draw_interval, literal, panels, subject_of
 from jaxspec.posterior.posterior import Posterior
+from jaxspec.workflow.result import Fit
 
 _MOST_POINTS, _SIDE, _MOST_NAMED = 1500, 40, 30
+_ACROSS, _MOST_MARKS = 4, 500
 
 
 def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) -> Figure:
@@ -25,16 +28,15 @@ def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) 
     figure, axes = panels(len(uses))
     for ax, (name, own) in zip(axes, uses.items(), strict=True):
         rows, shown = _rows(table, own)
-        found = posterior.predict(site, rows, term=name, num_draws=32, progress=False)
-        curves = np.reshape([found.mean, *found.interval(level)], (3, -1, len(rows)))
+        predicted = posterior.predict(site, rows, term=name, num_draws=32, progress=False)
+        curves = np.reshape([predicted.mean, *predicted.interval(level)], (3, -1, len(rows)))
         is_groups = any(use.kind.takes_labels and use.column in shown for use in own)
         if len(shown) == 2 and not is_groups:
             _draw_map(ax, rows[shown], *curves[:, 0])
         else:
+            draw = _draw_groups if is_groups or not shown else _draw_curve
             for mean, low, high in curves.swapaxes(0, 1):
-                (draw_groups if is_groups or not shown else draw_curve)(
-                    ax, rows[shown], mean, low, high
-                )
+                draw(ax, rows[shown], mean, low, high)
         slopes = [use.column for use in own if use.kind.takes_slopes and use.column not in shown]
         ax.set_title(literal(f"{name}, per unit of {slopes[0]}" if slopes else name))
     return figure
@@ -66,13 +68,12 @@ def _spread(column: pd.Series, count: int) -> pd.Index:
     return pd.Index(column.min() + (column.max() - column.min()) * np.linspace(0, 1, count))
 
 
-def draw_curve(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
-    (line,) = ax.plot(x.iloc[:, 0], mean)
-    ax.fill_between(x.iloc[:, 0], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+def _draw_curve(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
+    draw_interval(ax, x.iloc[:, 0], mean, low, high)
     ax.set_xlabel(literal(str(x.columns[0])))
 
 
-def draw_groups(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
+def _draw_groups(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None:
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.errorbar(np.arange(len(x)), mean, [mean - low, high - mean], fmt="o", markersize=4)
     labels = [literal(", ".join(map(str, row))) for row in x.itertuples(index=False)]
@@ -92,3 +93,26 @@ def _draw_map(ax: Axes, x: pd.DataFrame, mean: Any, low: Any, high: Any) -> None
     hatching.set_linewidth(0)
     ax.figure.colorbar(mesh, ax=ax)
     ax.set(xlabel=literal(str(x.columns[0])), ylabel=literal(str(x.columns[1])))
+
+
+def effects(fit: Fit, *, level: float = 0.95) -> Figure:
+    """A panel for each covariate, with its `Fit.effect` and band. Ticks mark the data."""
+    data = fit.data
+    if not (count := len(data.covariate_names)):
+        raise ValueError("This fit has no covariates. Fit with covariates=.")
+    across, down = min(count, _ACROSS), -(-count // _ACROSS)
+    figure = plt.figure(figsize=(1.2 + 2.6 * across, 0.3 + 2.4 * down), layout="constrained")
+    axes = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
+    for ax in axes[count:]:
+        ax.remove()
+    for k, (ax, name) in enumerate(zip(axes, data.covariate_names, strict=False)):
+        table, draw = fit.effect(name, level=level), _draw_groups if data.levels[k] else _draw_curve
+        draw(ax, table.iloc[:, :1], *table.iloc[:, 1:].to_numpy().T)
+        if not data.levels[k]:
+            marks = data.covariates[:: -(-len(data.x) // _MOST_MARKS), k]
+            ax.axhline(0, color="0.7", linewidth=0.8)
+            along_axis = ax.get_xaxis_transform()
+            ax.plot(marks, 0 * marks + 0.02, "|", color="0.4", alpha=0.5, transform=along_axis)
+            ax.locator_params("x", nbins=4)
+    figure.supylabel(f"effect on {subject_of(fit)}", fontsize="medium")
+    return figure

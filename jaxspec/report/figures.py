@@ -12,13 +12,12 @@ from jaxspec.data.times import as_column, as_words
 from jaxspec.geostat.empirical import variogram
 from jaxspec.model.geometry import metric_at
 from jaxspec.plot.maps import paint
-from jaxspec.plot.residuals import apart_in_time, rough_values
 from jaxspec.plot.style import label_axis, literal, panels
+from jaxspec.plot.variograms import apart_in_time, rough_values, some_rows
 from jaxspec.space.locations import diameter
 from jaxspec.workflow.explanation import coverage
 from jaxspec.workflow.result import Fit
 
-_MAX_VARIOGRAM_SITES = 8000
 _MAX_TRACES = 4
 
 
@@ -45,14 +44,12 @@ def data_map(data: Data) -> Figure:
 
 def variogram_check(fit: Fit) -> Figure:
     values = np.atleast_2d(rough_values(fit))[0]
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(values)))
-    rows, x = rows[:_MAX_VARIOGRAM_SITES], fit.data.sites
+    rows, x = some_rows(values), fit.data.sites
     if "anisotropy" in fit.draws:
         x = x @ metric_at({"anisotropy": fit.draws["anisotropy"].mean((0, 1))}, fit.data)
     figure, axes = panels(2)
-    for ax, share, title in zip(
-        axes, (0.5, 0.1), ("To half the diameter", "Short distances"), strict=True
-    ):
+    shares = {"To half the diameter": 0.5, "Short distances": 0.1}
+    for ax, (title, share) in zip(axes, shares.items(), strict=True):
         # A series can resolve cycles, which wide bins would blur.
         bins = 12 if share < 0.2 else 25
         bins = max(bins, int(min(share * len(rows) / 2, 150))) if x.shape[1] == 1 else bins
@@ -69,10 +66,8 @@ def prediction_map(fit: Fit) -> tuple[Figure, str]:
     data, held = fit.data, []
     x = data.on_map(data.x)
     axes = regular_axes(x[:, :2], None, None) + list(np.median(x[:, 2:], axis=0)[:, None])
-    held += [
-        f"{name} = {axis[0]:.5g}"
-        for name, axis in zip(data.coordinate_names[2:], axes[2:], strict=True)
-    ]
+    for name, axis in zip(data.coordinate_names[2:], axes[2:], strict=True):
+        held.append(f"{name} = {axis[0]:.5g}")
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
     if data.lonlat:
         grid = grid[np.abs(grid[:, 1]) <= 90]

@@ -5,13 +5,16 @@ import io
 from html import escape
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
+from scipy import special
 
 from jaxspec import plot
 from jaxspec.arrays.checks import name_rows
 from jaxspec.io.atomic import PathLike, check_writable, replacing
 from jaxspec.plot.style import panels
-from jaxspec.report import figures, findings
+from jaxspec.priors.spectrum import MATERN_TAU_SCALE
+from jaxspec.report import figures
 from jaxspec.workflow import explanation
 from jaxspec.workflow.explanation import coverage
 from jaxspec.workflow.result import Fit
@@ -30,6 +33,8 @@ tbody th { text-align: left; font-weight: normal }
 .warning { border-color: #c0392b; background: #fcf2f1 }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# A spectrum with a smaller τ is typically within a factor of 1.6 of its Matérn.
+_SMALL_TAU = 0.5
 
 
 def write_report(fit: Fit, path: PathLike) -> None:
@@ -41,19 +46,10 @@ def write_report(fit: Fit, path: PathLike) -> None:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"{_element('title', title)}<style>{_STYLE}</style>"
     )
-    sections = (
-        _summary(fit),
-        _effects(fit),
-        _covariance(fit),
-        _prediction(fit),
-        _calibration(fit),
-        _convergence(fit),
-    )
-    body = "\n".join([_element("h1", title), *(part for section in sections for part in section)])
+    sections = _summary, _effects, _covariance, _prediction, _calibration, _convergence
+    body = "\n".join([_element("h1", title), *(part for each in sections for part in each(fit))])
+    page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
     with replacing(path) as scratch:
-        page = (
-            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        )
         scratch.write_text(page, "utf-8")
 
 
@@ -67,7 +63,7 @@ def _summary(fit: Fit) -> list[str]:
     return [
         _element("p", about),
         *(_element("p", problem, "warning") for problem in fit.posterior.problems),
-        _element("p", findings.departure_from_matern(fit), "finding"),
+        _element("p", departure_from_matern(fit), "finding"),
         *_choices(fit),
         _element("h2", "Data"),
         _image(figures.data_map(data), "The data at their locations"),
@@ -133,11 +129,8 @@ def _covariance(fit: Fit) -> list[str]:
 def _prediction(fit: Fit) -> list[str]:
     figure, held = figures.prediction_map(fit)
     text = "The field without noise, and its uncertainty" + (f", at {held}." if held else ".")
-    return [
-        _element("h2", "Prediction"),
-        _element("p", text),
-        _image(figure, "The predicted field"),
-    ]
+    image = _image(figure, "The predicted field")
+    return [_element("h2", "Prediction"), _element("p", text), image]
 
 
 def _calibration(fit: Fit) -> list[str]:
@@ -178,3 +171,31 @@ def _image(figure: Figure, description: str) -> str:
     plt.close(figure)
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{encoded}"></p>'
+
+
+def departure_from_matern(fit: Fit) -> str:
+    """By the Bayes factor for a τ above `_SMALL_TAU` against one below it."""
+    if not {"spectrum_tau", "spectrum_nu"} <= set(fit.draws):
+        return (
+            "This fit cannot say whether the data depart from a Matérn. That takes the default "
+            "kernel and prior, which contain the Matérn as a special case."
+        )
+    tau = fit.draws["spectrum_tau"]
+    large, prior = (tau > _SMALL_TAU).sum(), special.erfc(_SMALL_TAU / MATERN_TAU_SCALE / 2**0.5)
+    # Half a draw on each side keeps the odds finite.
+    factor = (large + 0.5) / (tau.size - large + 0.5) / (prior / (1 - prior))
+    if factor > 10:
+        verdict = "The data depart from a Matérn covariance."
+    elif factor > 3:
+        verdict = "There is some sign that the data depart from a Matérn covariance."
+    elif factor > 1 / 3:
+        verdict = "The data show no clear departure from a Matérn covariance."
+    else:
+        verdict = "The data are close to a Matérn covariance."
+    low, median, high = np.quantile(tau, [0.025, 0.5, 0.975])
+    bound = "at least " if large == tau.size else ""
+    return (
+        f"{verdict} The size of the departure, τ, is {median:.2f} (95% interval {low:.2f} to "
+        f"{high:.2f}), where 0 is a Matérn. The data multiply the odds of τ > {_SMALL_TAU} by "
+        f"{bound}{factor:.3g}."
+    )
