@@ -47,7 +47,7 @@ def map_(
     from jaxspec.data.targets import locations
 
     picture, report, saved = (output.with_suffix(suffix) for suffix in (".png", ".html", ".fit.nc"))
-    # On its own first, so that `-o map.png` is told of its format.
+    # Check the output alone first, so that `-o map.png` is refused for its format.
     check_outputs(output, None, *MAP_FORMATS)
     check_outputs(output, None, *MAP_FORMATS, unnamed=[picture, report, saved])
     arguments, layers = read_samples(samples, **options), open_rasters(options["rasters"])

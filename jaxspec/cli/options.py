@@ -172,11 +172,11 @@ def _inputs() -> list[Path]:
     context = click.get_current_context()
     # One at a time, because two may share a name.
     pairs = context.params.get("rasters", ())
-    found = [path for pair in pairs for path in raster_files([pair]).values()]
+    paths = [path for pair in pairs for path in raster_files([pair]).values()]
     for parameter in context.command.params:
         if parameter.type is INPUT and (given := context.params[str(parameter.name)]):
-            found += given if isinstance(given, tuple) else [given]
-    return found
+            paths += given if isinstance(given, tuple) else [given]
+    return paths
 
 
 def check_outputs(

@@ -102,7 +102,7 @@ def predict(
 
     from jaxspec.cli.layout import MAP_FORMATS, writer
     from jaxspec.cli.targets import Places
-    from jaxspec.data.crs import as_label
+    from jaxspec.data.crs import as_output_crs
 
     check_outputs(output, plot, *(("CSV", *SHAPES) if given["zones"] else MAP_FORMATS))
     grid = given["spacing"], given["bounds"], given["like"]
@@ -113,11 +113,8 @@ def predict(
     measures = {f"new_{name}": given[name] for name in ("exposure", "trials") if given[name]}
     if measures and not targets:
         raise click.UsageError("--exposure and --trials name columns of TARGETS.")
-    fit, layers, crs = (
-        jaxspec.load(fit_file),
-        open_rasters(given["rasters"]),
-        as_label(given["crs"]),
-    )
+    fit, layers = jaxspec.load(fit_file), open_rasters(given["rasters"])
+    crs = as_output_crs(given["crs"])
     if (data := fit.data).y.ndim > 1:
         raise ValueError(f"{fit_file} holds replicated fields: predict from it in Python.")
     options = {name: given[name] for name in ("variable", "extrapolate")}
@@ -164,10 +161,10 @@ def _over_zones(
         options["new_time"] = parsed_times(fit.data, given["times"])
     if format_of(output) in SHAPES:
         vector.check_output(output, zones.crs)
-    found = fit.aggregate(
+    totals = fit.aggregate(
         zones, layers or None, level=given["level"], seed=given["seed"], **options
     )
     if format_of(output) in SHAPES:
-        vector.write_shapes(beside(zones, found), output)
+        vector.write_shapes(beside(zones, totals), output)
     else:
-        delimited.write_csv(beside(pd.DataFrame(zones.drop(columns="geometry")), found), output)
+        delimited.write_csv(beside(pd.DataFrame(zones.drop(columns="geometry")), totals), output)

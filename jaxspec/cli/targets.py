@@ -70,9 +70,9 @@ class Places:
         names = find_names(data.coordinate_names, list(table.cells))
         x = table.columns((data.known_crs and points) or names or points or data.coordinate_names)
         for kind, name in data.measure_names if not reading["no_noise"] else ():
-            found = find_names([name], list(table.cells)) or find_names([kind], list(table.cells))
-            if kind in data.columns and found:
-                measures = {f"new_{kind}": str(found[0])} | measures
+            held = find_names([name], list(table.cells)) or find_names([kind], list(table.cells))
+            if kind in data.columns and held:
+                measures = {f"new_{kind}": str(held[0])} | measures
         levels = dict(zip(data.covariate_names, data.levels, strict=True))
         wanted = [name for name in levels if name not in left_to_others]
         columns = {k: table.columns([name])[name] for k, name in measures.items()}

@@ -39,7 +39,7 @@ def _as_text(crs: Any) -> str:
     return ":".join(code) if code else crs.to_wkt()
 
 
-def as_label(crs: str | None) -> str | None:
+def as_output_crs(crs: str | None) -> str | None:
     """A CRS that may only be written to a file, which needs no check if none can be made."""
     return as_text(crs) if crs and find_spec("pyproj") else crs
 
@@ -59,24 +59,24 @@ def is_geographic(crs: str | None) -> bool:
 
 def crs_of(values: Given) -> str | None:
     """What GeoPandas, rioxarray, the CF conventions or `read_table` recorded."""
-    found = None
+    crs = None
     if is_geopandas(values):
-        found = values.crs
+        crs = values.crs
     elif isinstance(values, pd.DataFrame):
-        crs, columns = values.attrs.get("crs"), values.attrs.get("geometry", ())
-        found = crs if set(columns) <= set(values.columns) else None
+        has_geometry = set(values.attrs.get("geometry", ())) <= set(values.columns)
+        crs = values.attrs.get("crs") if has_geometry else None
     elif isinstance(values, xr.DataArray | xr.Dataset | xr.Coordinates):
         parts = values.coords if isinstance(values, xr.DataArray) else values
         for part in parts.variables.values():
             if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(part.attrs):
-                found = geo_library("pyproj", "A grid mapping").CRS.from_cf(part.attrs)
+                crs = geo_library("pyproj", "A grid mapping").CRS.from_cf(part.attrs)
         mapping = getattr(values, "attrs", {}).get("grid_mapping")
-        if found is None and mapping and not are_degrees(list(values.dims)):
+        if crs is None and mapping and not are_degrees(list(values.dims)):
             raise ValueError(
                 f"This grid has lost {mapping!r}, which held its CRS. Open its file with "
                 "decode_coords='all'."
             )
-    return None if found is None else as_text(found)
+    return None if crs is None else as_text(crs)
 
 
 def in_crs_units(grid: Given) -> Any:
@@ -103,24 +103,24 @@ def settled(
     given = None if crs is None else as_text(crs)
     if own and given and not parsed(own).equals(given, ignore_axis_order=True):
         raise ValueError(f"crs is {given}, but the locations are in {own}. Leave crs out.")
-    found, turn = own or given, full_turn(own or given)
+    known, turn = own or given, full_turn(own or given)
     if turn not in (None, 360):
-        raise ValueError(f"{found} is not in degrees. Reproject the locations, as to EPSG:4326.")
-    if lonlat is None and not turn and _are_named_degrees(x, is_projected=bool(found)):
-        if found:
+        raise ValueError(f"{known} is not in degrees. Reproject the locations, as to EPSG:4326.")
+    if lonlat is None and not turn and _are_named_degrees(x, is_projected=bool(known)):
+        if known:
             raise ValueError(
-                f"The columns {list(x)} hold degrees, but {found} is projected. Leave the CRS out "
+                f"The columns {list(x)} hold degrees, but {known} is projected. Leave the CRS out "
                 f"or, if they are not degrees, give {_PLANAR}."
             )
         lonlat = True
-    if lonlat and found and not turn:
-        raise ValueError(f"lonlat means degrees, but {found} is projected. Leave lonlat out.")
+    if lonlat and known and not turn:
+        raise ValueError(f"lonlat means degrees, but {known} is projected. Leave lonlat out.")
     if (lonlat or turn) and isinstance(x, pd.DataFrame) and x.shape[1] > 2:
         raise ValueError(
             f"Longitude and latitude are two dimensions, but the locations are {list(x)}. Give the "
             f"others as a time or as covariates, or project them. For a plane, give {_PLANAR}."
         )
-    return found, bool(lonlat or turn)
+    return known, bool(lonlat or turn)
 
 
 def _are_named_degrees(x: Given, is_projected: bool) -> bool:

@@ -19,10 +19,10 @@ def in_order(values: Given, names: tuple[str, ...], subject: str, stem: str = "x
         return values
     labels = list(table.columns)
     is_unnamed = names == column_names(None, stem, len(names)) or all(map(str.isdigit, names))
-    if (found := find_names(names, labels)) is not None:
-        if not is_unnamed and [str(k).casefold() for k in found] != [n.casefold() for n in names]:
-            tell(f"Took the columns {found} of {subject} for {list(names)}.")
-        return table[found]
+    if (own := find_names(names, labels)) is not None:
+        if not is_unnamed and [str(k).casefold() for k in own] != [n.casefold() for n in names]:
+            tell(f"Took the columns {own} of {subject} for {list(names)}.")
+        return table[own]
     if is_unnamed or not any(isinstance(label, str) for label in labels):
         return values
     wanted = [bearing(name) for name in names]

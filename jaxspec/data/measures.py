@@ -22,16 +22,16 @@ _RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "up_to": (np.isnan, "is not a number"),
 }
 MEASURES = tuple(_RULES)
-# Those that a table of targets may hold.
+# A table of targets may hold these.
 EFFORTS = "exposure", "trials"
-# In the column `censored`, where the value is if it is not y.
+# These codes of the column `censored` say on which side of y the true value lies.
 BELOW, ABOVE = 1, 2
 _SIDES = {"below": "1", "above": "1", "true": "1", "yes": "1", "false": "0", "no": "0", "": "0"}
 
 
 def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarray]:
     """Those that are not None, each of shape `(n,)`. Messages put `prefix` before their names."""
-    found = {}
+    measures = {}
     for kind, values in given.items():
         if values is None:
             continue
@@ -46,12 +46,12 @@ def as_measures(n: int, prefix: str = "", **given: Given) -> dict[str, np.ndarra
                 f"{name} must be a scalar or have shape ({n},), one for each location, "
                 f"but has shape {values.shape}."
             )
-        found[kind] = np.full(n, values.ravel())
-        check_finite(name, found[kind])
+        measures[kind] = np.full(n, values.ravel())
+        check_finite(name, measures[kind])
         is_impossible, problem = _RULES[kind]
-        refuse_rows(is_impossible(found[kind]), f"{name} {problem}", "Mend or drop those rows.")
-        found[kind] = np.where(is_above, ABOVE, found[kind])
-    return found
+        refuse_rows(is_impossible(measures[kind]), f"{name} {problem}", "Mend or drop those rows.")
+        measures[kind] = np.where(is_above, ABOVE, measures[kind])
+    return measures
 
 
 def with_limits(

@@ -9,7 +9,7 @@ _DEGREES = dict.fromkeys(("lon", "long", "lng", "longitude"), "east")
 _DEGREES |= dict.fromkeys(("lat", "latitude"), "north")
 _LENGTHS = dict.fromkeys(("x", "east", "easting"), "east")
 _LENGTHS |= dict.fromkeys(("y", "north", "northing"), "north")
-# As in lon_dd, decimalLatitude and "Longitude (°E)".
+# These may surround the name of a degree, as in lon_dd, decimalLatitude and "Longitude (°E)".
 _QUALIFIERS = r"decimal|degrees?|deg|dd|wgs ?84|[\W_]|(?<![a-z])(?:east|north|e|n)(?![a-z])"
 
 
@@ -48,10 +48,10 @@ def find_names(names: Sequence[Hashable], labels: Sequence[Hashable]) -> list[Ha
         lambda name: (bearing(name), _in_degrees(name)),
         bearing,
     ]
-    found = []
+    chosen = []
     for name in names:
         matches = ([k for k in labels if spell(k) == spell(name)] for spell in spellings)
         if len(first := next(filter(None, matches), [])) != 1:
             return None
-        found += first
-    return found if len(set(found)) == len(found) else None
+        chosen += first
+    return chosen if len(set(chosen)) == len(chosen) else None

@@ -98,7 +98,7 @@ def _cells(centres: Vector, at: Vector, turn: float | None, may_have_holes: bool
     side = "right" if centres[0] < centres[-1] or turn else "left"
     centres, order = np.unique(centres, return_index=True)
     if turn:
-        # With a copy on either side, a cut in the longitudes is a hole like any other.
+        # Repeating the cells a turn east and west makes a cut in longitude an ordinary hole.
         centres, rows = np.unique((centres + np.array([[-turn], [0], [turn]])).round(9), True)
         west = centres[len(centres) // 2] - turn / 2
         at, order = at - turn * ((at - west) // turn), order[rows % len(order)]

@@ -58,7 +58,7 @@ class Data:
     exposure: np.ndarray | None = None
     trials: np.ndarray | None = None
     censored: np.ndarray | None = None
-    # Those that are durations, held as days.
+    # The positions of the coordinates that are durations, held as days.
     duration_axes: tuple[int, ...] = ()
     crs: str | None = None
     time: np.ndarray | None = None
@@ -104,13 +104,15 @@ class Data:
         n, dim = locations.shape
         if lonlat:
             check_degrees(locations)
-        found = aligned(x, y=y, time=time, secondary=secondary, known_noise=known_noise, **measures)
-        y, time, secondary = (found.pop(name) for name in ("y", "time", "secondary"))
-        y, found["censored"], found["up_to"] = with_limits(
-            y, found.get("censored"), found.get("up_to")
+        by_row = aligned(
+            x, y=y, time=time, secondary=secondary, known_noise=known_noise, **measures
+        )
+        y, time, secondary = (by_row.pop(name) for name in ("y", "time", "secondary"))
+        y, by_row["censored"], by_row["up_to"] = with_limits(
+            y, by_row.get("censored"), by_row.get("up_to")
         )
         value_names, kinds = column_names(y, "y", 1), times.kinds_of(x, dim)
-        columns: Any = as_measures(n, **found)
+        columns: Any = as_measures(n, **by_row)
         values = as_values(y, n, has_gaps=secondary is not None).copy()
         data = cls(
             merged_by_rounding(locations, np.nan_to_num(np.atleast_2d(values)).T),
@@ -127,7 +129,9 @@ class Data:
             zoned_axes=tuple(k for k, kind in enumerate(kinds) if kind == times.ZONED_DATES),
             given_order=() if order == sorted(order) else tuple(order),
             measure_names=tuple(
-                (kind, column_names(found[kind], kind, 1)[0]) for kind in EFFORTS if kind in columns
+                (kind, column_names(by_row[kind], kind, 1)[0])
+                for kind in EFFORTS
+                if kind in columns
             ),
             **columns,
         )

@@ -18,9 +18,9 @@ from jaxspec.data.table import Data
 from jaxspec.io.options import geo_library
 from jaxspec.runtime.device import check_memory
 
-# For one polygon, however thin or scattered it is.
+# One polygon gets at most this many nodes, however thin or scattered it is.
 _MOST_NODES = 1_000_000
-# Of a polygon's size: an edge this short is straight in any CRS.
+# An edge shorter than this share of its polygon's size is straight in any CRS.
 _STRAIGHT = 0.003
 
 
@@ -95,11 +95,11 @@ class Zones(NamedTuple):
         check_level(level)
         mean, draws = (np.add.reduceat(v * self.weights, self.starts, -1) for v in (mean, draws))
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        found = {"": mean, "_sd": draws.std(0, ddof=1), "_lower": lower, "_upper": upper}
+        summaries = {"": mean, "_sd": draws.std(0, ddof=1), "_lower": lower, "_upper": upper}
         return pd.DataFrame(
             {"area": self.areas}
-            | {f"mean{name}": values for name, values in found.items()}
-            | {f"total{name}": values * self.areas for name, values in found.items()}
+            | {f"mean{name}": values for name, values in summaries.items()}
+            | {f"total{name}": values * self.areas for name, values in summaries.items()}
         )
 
 

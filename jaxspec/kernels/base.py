@@ -39,7 +39,7 @@ class Kernel(eqx.Module):
     Parameters with axes, as under a `plate`, make a batch of kernels for `GaussianProcess`.
     """
 
-    # Whether its columns hold labels, which reach it as their `label_numbers`; or slopes.
+    # Most kernels take distances in their columns. Labels reach one as their `label_numbers`.
     takes_labels: ClassVar[bool] = False
     takes_slopes: ClassVar[bool] = False
     reads_columns: ClassVar[bool] = True
@@ -145,7 +145,7 @@ class Kernel(eqx.Module):
 
     __radd__ = __add__
     __rmul__ = __mul__
-    # Makes NumPy scalars defer to the reflected operators above.
+    # This makes NumPy scalars defer to the reflected operators above.
     __array_ufunc__ = None
 
 
@@ -177,9 +177,9 @@ class IsotropicKernel(Kernel):
 
     def evaluate(self, x1: Points, x2: Points) -> Array:
         squared = squared_distance(x1, x2)
-        # A custom rule refuses a NumPy array that vmap has wrapped and nothing has yet used.
+        # Adding zero converts any NumPy arrays that vmap wraps, which custom_jvp refuses.
         used = jax.tree.map(lambda v: v + 0 if _is_traced_number(v) else v, self)
-        return self.variance * (self.correlation(root(squared)) + _bend(used, squared))
+        return self.variance * (self.correlation(root(squared)) + _curvature_at_zero(used, squared))
 
     def _slope_variance(self) -> Scalar:
         """−correlation″(0), or zero if the field has no slope."""
@@ -193,15 +193,15 @@ def _is_traced_number(value: Any) -> bool:
 
 
 @eqx.filter_custom_jvp
-def _bend(kernel: IsotropicKernel, squared: Floats) -> Array:
+def _curvature_at_zero(kernel: IsotropicKernel, squared: Floats) -> Array:
     """Zero, with the curvature that the square root hides where two points coincide."""
     return jnp.zeros_like(squared)
 
 
-@_bend.def_jvp
-def _bend_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_curvature_at_zero.def_jvp
+def _curvature_at_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (kernel, squared), change = primals, tangents[1]
-    zero = _bend(kernel, squared)
+    zero = _curvature_at_zero(kernel, squared)
     if change is None:
         return zero, jnp.zeros_like(zero)
     return zero, jnp.where(squared == 0, -kernel._slope_variance() / 2 * change, 0.0)

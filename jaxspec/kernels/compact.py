@@ -123,7 +123,7 @@ class Wendland(CompactKernel):
         return 2 * (self.dim // 2) + 1
 
     def profile(self, r: Array) -> Array:
-        # The generalised family's integral, expanded by the binomial theorem: positive terms.
+        # Expanding the generalised family's integral binomially gives only positive terms.
         k = self.smoothness
         mu = self.dim // 2 + k + 1
         total, weight = jnp.zeros_like(r), 1.0

@@ -16,6 +16,7 @@ from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import parameter_domains
 from jaxspec.numerics.symmetric import inverse_form
+from jaxspec.space.locations import root
 
 
 class _Local(NamedTuple):
@@ -85,9 +86,8 @@ class Nonstationary(Kernel):
         average = jax.tree.map(lambda a, b: (a + b) / 2, first.matrix, second.matrix)
         lag = jax.tree.map(jnp.subtract, first.coordinates, second.coordinates)
         squared, determinant = inverse_form(average, lag)
-        h = jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
         overlap = first.amplitude * second.amplitude / jnp.sqrt(determinant)
-        return overlap * self.kernel.covariance(h)
+        return overlap * self.kernel.covariance(root(squared))
 
     def evaluate(self, x1: Points, x2: Points) -> Array:
         return self.between(self.embed(jnp.asarray(x1)), self.embed(jnp.asarray(x2)))
@@ -103,7 +103,7 @@ def check_base(kernel: Kernel) -> None:
             "A nonstationary kernel needs a base that is a covariance in every dimension, and this "
             f"{type(kernel).__name__} is not. Use Matern, or SpectralKernel with dim=math.inf."
         )
-    # This refuses one that is not isotropic.
+    # Only an isotropic kernel has a covariance of distance, so this refuses any other.
     jax.eval_shape(lambda h: kernel.covariance(h), jnp.ones(()))
 
 

@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 from jaxspec.arrays.checks import as_floats, check_finite
 from jaxspec.arrays.types import Floats, Given
 
-# The most roundings of one location that are looked for.
+# One location may appear in up to this many differently rounded copies.
 _COPIES = 4
-# As a share of the distance between sites. No field is measured at so fine a scale.
+# Locations closer than this share of the usual spacing are one site: no survey is so fine.
 _SAME_SITE = 1e-4
 
 

@@ -31,8 +31,8 @@ def maxmin_order(x: np.ndarray) -> np.ndarray:
     while (radius := MAXMIN_SLACK * gap.max()) > tiny:
         waiting, latest = np.flatnonzero(gap >= radius), np.concatenate(chosen)
         while True:
-            found = search_tree(x[latest]).query(x[waiting], distance_upper_bound=2 * radius)[0]
-            gap[waiting] = np.minimum(gap[waiting], found)
+            distances = search_tree(x[latest]).query(x[waiting], distance_upper_bound=2 * radius)[0]
+            gap[waiting] = np.minimum(gap[waiting], distances)
             waiting = waiting[gap[waiting] >= radius]
             if not len(waiting):
                 break
@@ -56,7 +56,7 @@ def _far_apart(x: np.ndarray, priority: np.ndarray, radius: float) -> np.ndarray
 
 def earlier_neighbors(x: np.ndarray, count: int) -> np.ndarray:
     """For each row, the `count` nearest rows before it, padded with −1: shape `(n, count)`."""
-    found = np.full((len(x), count), -1, dtype=np.int32)
+    neighbors = np.full((len(x), count), -1, dtype=np.int32)
     edges = [0, min(len(x), 4 * count)]
     while edges[-1] < len(x):
         edges.append(min(len(x), edges[-1] * 5 // 4))
@@ -70,9 +70,9 @@ def earlier_neighbors(x: np.ndarray, count: int) -> np.ndarray:
                 near = nearest(tree, x[part], size)
                 earlier = near < part[:, None]
                 taken = first_where(near, earlier, count)
-                found[part, : taken.shape[1]] = taken
+                neighbors[part, : taken.shape[1]] = taken
                 part, size = part[earlier.sum(1) < np.minimum(part, count)], 2 * size
-    return found
+    return neighbors
 
 
 def nearest(tree: KDTree, points: np.ndarray, count: int) -> np.ndarray:
@@ -90,6 +90,6 @@ def nearest_others(x: np.ndarray, count: int) -> np.ndarray:
     """For each row: its `count` nearest other rows, padded with −1, and then itself."""
     tree, sites = search_tree(x), np.empty((len(x), count + 1), np.int32)
     for own in np.array_split(np.arange(len(x))[:, None], -(-len(x) // _QUERIES_AT_ONCE)):
-        found = nearest(tree, x[own[:, 0]], min(count + 1, len(x)))
-        sites[own[:, 0]] = np.hstack([first_where(found, found != own, count), own])
+        near = nearest(tree, x[own[:, 0]], min(count + 1, len(x)))
+        sites[own[:, 0]] = np.hstack([first_where(near, near != own, count), own])
     return sites

@@ -20,10 +20,10 @@ def matern_log_density(log_omega: Any, nu: Given, length_scale: Given, dim: floa
     y = log_omega + jnp.log(length_scale)
     if dim != math.inf:
         return dim * y - (nu + dim / 2) * jnp.logaddexp(jnp.log(2 * nu), 2 * y)
-    # The left tail falls doubly exponentially. Where nothing is left of it, go on in a line,
-    # which a spline can follow.
-    bend = jnp.maximum(y, -jnp.log1p(40 / nu) / 2)
-    return -2 * nu * y - nu * jnp.exp(-2 * bend) * (1 + 2 * (bend - y))
+    # The left tail falls doubly exponentially. Where it is negligible, continue it as a straight
+    # line, which a spline can follow.
+    clipped = jnp.maximum(y, -jnp.log1p(40 / nu) / 2)
+    return -2 * nu * y - nu * jnp.exp(-2 * clipped) * (1 + 2 * (clipped - y))
 
 
 @jax.jit
