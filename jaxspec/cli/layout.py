@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxspec.arrays.checks import as_floats
 from jaxspec.cli.options import SHAPES, format_of
-from jaxspec.cli.targets import Places
+from jaxspec.cli.places import Places
 from jaxspec.data.crs import is_geographic
 from jaxspec.data.labels import east_first
 from jaxspec.data.times import NUMBERS, as_kind, kind_of

@@ -6,12 +6,9 @@ from typing import Any
 import click
 
 from jaxspec import __version__
-from jaxspec.cli.compare import compare
 from jaxspec.cli.doctor import doctor
-from jaxspec.cli.fit import fit
-from jaxspec.cli.map import map_
-from jaxspec.cli.predict import predict
-from jaxspec.cli.report import report
+from jaxspec.cli.fit import compare, fit, report
+from jaxspec.cli.predict import map_, predict
 from jaxspec.cli.variogram import variogram
 
 

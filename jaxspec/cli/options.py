@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -51,31 +51,25 @@ def flags(*names: str) -> Callable[[Any], Any]:
     return stacked(*map(_flag, names))
 
 
+def _named(flag: str, text: str) -> Callable[[Any], Any]:
+    return click.option(flag, metavar="NAME", help=text)
+
+
 def model_options(*left_out: str) -> Callable[[Any], Any]:
     return stacked(
-        click.option("--known-noise", metavar="NAME", help="A column of known error variances."),
+        _named("--known-noise", "A column of known error variances."),
         count_columns,
-        click.option(
-            "--time", metavar="NAME", help="A column of dates or times, kept apart from space."
-        ),
+        _named("--time", "A column of dates or times, kept apart from space."),
         click.option(
             "--secondary",
             multiple=True,
             metavar="NAME...",
             help="Columns of related variables, which may have gaps.",
         ),
-        click.option("--crs", metavar="NAME", help="Of the coordinates, such as EPSG:28992."),
+        _named("--crs", "Of the coordinates, such as EPSG:28992."),
         rasters,
-        click.option(
-            "--censored",
-            metavar="NAME",
-            help="A column that is 1 where the value is a detection limit.",
-        ),
-        click.option(
-            "--up-to",
-            metavar="NAME",
-            help="A column of upper ends, where the value is a lower one.",
-        ),
+        _named("--censored", "A column that is 1 where the value is a detection limit."),
+        _named("--up-to", "A column of upper ends, where the value is a lower one."),
         click.option(
             ABOUT["bounds"].flag,
             nargs=2,
@@ -91,8 +85,8 @@ rasters = click.option(
     "--rasters", multiple=True, metavar="NAME=FILE...", help="Covariates to read from rasters."
 )
 count_columns = stacked(
-    click.option("--exposure", metavar="NAME", help="A column of the effort behind each count."),
-    click.option("--trials", metavar="NAME", help="A column of trials, for the binomial."),
+    _named("--exposure", "A column of the effort behind each count."),
+    _named("--trials", "A column of trials, for the binomial."),
 )
 
 
@@ -100,31 +94,21 @@ def _flag(name: str) -> Callable[[Any], Any]:
     about, default = ABOUT[name], getattr(Options, name)
     flag, text = about.flag or f"--{name.replace('_', '-')}", about.text.split(". ")[0].rstrip(".")
     if isinstance(default, bool) or "/" in flag:
-        plain = click.option(flag, name, is_flag=True, default=None, help=f"{text}.")
+        switch = partial(click.option, flag, name, is_flag=True, default=None)
         if about.word is None:
-            return plain
+            return switch(help=f"{text}.")
 
-        def choose(ctx: click.Context, _: click.Parameter, is_given: bool) -> None:
+        def note(ctx: click.Context, _: click.Parameter, is_given: bool) -> None:
             ctx.meta[name] = is_given
 
-        worded = f"{flag}-{about.word}"
+        def value_of(ctx: click.Context, _: click.Parameter, value: bool | None) -> Any:
+            return about.word if ctx.meta[name] else value
+
+        # `ListCommand` joins the flag and its word into this hidden flag, which is read first.
+        hidden = partial(click.option, hidden=True, is_eager=True, expose_value=False)
         return stacked(
-            click.option(
-                worded,
-                is_flag=True,
-                hidden=True,
-                is_eager=True,
-                expose_value=False,
-                callback=choose,
-            ),
-            click.option(
-                flag,
-                name,
-                is_flag=True,
-                default=None,
-                help=f"{text}. It may be followed by {about.word}.",
-                callback=lambda ctx, _, value: about.word if ctx.meta[name] else value,
-            ),
+            hidden(f"{flag}-{about.word}", is_flag=True, callback=note),
+            switch(help=f"{text}. It may be followed by {about.word}.", callback=value_of),
         )
     text += "." if default is None else f". By default {default}."
     kind, metavar = (str, "NAME") if about.least is None else (int, None)
@@ -205,8 +189,6 @@ def check_outputs(
 
 def _is_same(path: Path, other: Path) -> bool:
     """A file may have two names, through a link or on a disk that ignores case."""
-    return (
-        path.samefile(other)
-        if path.exists() and other.exists()
-        else path.resolve() == other.resolve()
-    )
+    if path.exists() and other.exists():
+        return path.samefile(other)
+    return path.resolve() == other.resolve()

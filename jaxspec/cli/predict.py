@@ -1,5 +1,6 @@
-"""jaxspec predict."""
+"""The commands that predict: from a fit, and from samples to a map in one step."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,18 @@ from jaxspec.cli.options import (
     check_outputs,
     count_columns,
     format_of,
+    model_options,
     quiet,
     rasters,
     stacked,
 )
-from jaxspec.cli.samples import open_rasters, read_options
+from jaxspec.cli.samples import column_options, open_rasters, read_options, read_samples
 from jaxspec.io.atomic import together
 
 _PROBABILITY = click.FloatRange(0, 1, min_open=True, max_open=True)
 _NUMBERS: dict[str, Any] = {"type": float, "multiple": True, "metavar": "NUMBER..."}
 
-map_options = stacked(
+_map_options = stacked(
     click.option(
         "--output",
         "-o",
@@ -46,22 +48,12 @@ map_options = stacked(
 )
 
 
-def grid_places(data: Any, spacing: Any, bounds: Any, like: Path | None, crs: str | None) -> Any:
-    from jaxspec.cli.targets import Places
-
-    if like and (spacing or bounds):
-        raise click.UsageError(
-            "--like gives the grid, so it does not go with --spacing or --bounds."
-        )
-    return Places.like(data, like, crs) if like else Places.on_grid(data, spacing, bounds, crs)
-
-
-def results_of(prediction: Any, level: float, exceed: tuple[float, ...]) -> Any:
+def _results_of(prediction: Any, level: float, exceed: tuple[float, ...]) -> Any:
     chances = {f"above_{value:.12g}": prediction.exceedance(value) for value in exceed}
     return prediction.to_frame(level).assign(**chances)
 
 
-def draw(fit: Any, x: Any, prediction: Any, time: Any, path: Path, **marks: Any) -> None:
+def _draw(fit: Any, x: Any, prediction: Any, time: Any, path: Path, **marks: Any) -> None:
     """The picture of a map. Of several times, it shows the last."""
     from jaxspec.runtime.batches import take
 
@@ -73,7 +65,7 @@ def draw(fit: Any, x: Any, prediction: Any, time: Any, path: Path, **marks: Any)
 @click.command(cls=ListCommand)
 @click.argument("fit_file", type=INPUT)
 @click.argument("targets", type=INPUT, required=False)
-@map_options
+@_map_options
 @click.option("--plot", type=OUTPUT, help="Also draw the mean and sd in this image.")
 @click.option("--crs", metavar="NAME", help="Of the targets, such as EPSG:28992.")
 @click.option("--variable", metavar="NAME", help="A secondary variable to describe instead.")
@@ -101,7 +93,7 @@ def predict(
     import pandas as pd
 
     from jaxspec.cli.layout import MAP_FORMATS, writer
-    from jaxspec.cli.targets import Places
+    from jaxspec.cli.places import Places
     from jaxspec.data.crs import as_output_crs
 
     check_outputs(output, plot, *(("CSV", *SHAPES) if given["zones"] else MAP_FORMATS))
@@ -126,12 +118,12 @@ def predict(
     places = (
         Places.read(data, targets, crs, given, measures, supplied)
         if targets
-        else grid_places(data, *grid, crs)
+        else Places.on_grid(data, *grid, crs)
     )
     places = places.completed(data, layers, given["mask"], given["times"])
     write, (x, columns) = writer(places, output), places.arguments(data)
     options |= columns | {"include_noise": not given["no_noise"]}
-    results = results_of(prediction := fit.predict(x, **options), given["level"], given["exceed"])
+    results = _results_of(prediction := fit.predict(x, **options), given["level"], given["exceed"])
     if count := given["simulations"]:
         draws = fit.simulate(x, num_draws=count, seed=given["seed"], **options)
         results = results.join(
@@ -140,7 +132,7 @@ def predict(
     with together():
         write(results)
         if plot:
-            draw(fit, x, prediction, columns.get("new_time"), plot, variable=given["variable"])
+            _draw(fit, x, prediction, columns.get("new_time"), plot, variable=given["variable"])
 
 
 def _over_zones(
@@ -149,7 +141,7 @@ def _over_zones(
     import pandas as pd
 
     from jaxspec.cli.layout import beside
-    from jaxspec.cli.targets import parsed_times
+    from jaxspec.cli.places import parsed_times
     from jaxspec.io import delimited, vector
 
     zones = vector.read_shapes(given["zones"])
@@ -168,3 +160,73 @@ def _over_zones(
         vector.write_shapes(beside(zones, totals), output)
     else:
         delimited.write_csv(beside(pd.DataFrame(zones.drop(columns="geometry")), totals), output)
+
+
+@click.command("map", cls=ListCommand)
+@click.argument("samples", type=INPUT)
+@column_options()
+@_map_options
+@model_options()
+@quiet
+def map_(
+    samples: Path,
+    output: Path,
+    spacing: tuple[float, ...],
+    bounds: tuple[float, ...],
+    like: Path | None,
+    mask: Path | None,
+    times: tuple[str, ...],
+    level: float,
+    exceed: tuple[float, ...],
+    no_noise: bool,
+    extrapolate: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """From the table SAMPLES to a map, with the model chosen by the data.
+
+    The map has mean, sd, lower and upper, and far, which is 1 where no sample is near. Beside it go
+    a picture (.png), a report (.html) and the fit (.fit.nc). An option of the model that is given
+    is fixed, and the rest are chosen.
+
+    \b
+    jaxspec map samples.csv --coords x y --value zinc --crs EPSG:28992 -o zinc.tif
+    """
+    from jaxspec.cli.layout import MAP_FORMATS, writer
+    from jaxspec.cli.places import Places
+    from jaxspec.data.grids import is_far
+    from jaxspec.data.targets import locations
+
+    picture, report, saved = (output.with_suffix(suffix) for suffix in (".png", ".html", ".fit.nc"))
+    # Check the output alone first, so that `-o map.png` is refused for its format.
+    check_outputs(output, None, *MAP_FORMATS)
+    check_outputs(output, None, *MAP_FORMATS, unnamed=[picture, report, saved])
+    arguments, layers = read_samples(samples, **options), open_rasters(options["rasters"])
+    data = _data_of(arguments)
+    places = Places.on_grid(data, spacing, bounds, like, None).completed(data, layers, mask, times)
+    write, (x, columns) = writer(places, output), places.arguments(data)
+    if places.crs is None and data.x.shape[1] == 2:
+        click.echo("The coordinates have no CRS. For a GIS to place the map, give --crs.", err=True)
+
+    fit = jaxspec.auto_fit(progress=not quiet, **arguments)
+    asked: Any = {"include_noise": not no_noise, "extrapolate": extrapolate, "progress": not quiet}
+    prediction, far = fit.predict(x, **asked, **columns), is_far(data, locations(data, x))
+    with together():
+        fit.save(saved)
+        write(_results_of(prediction, level, exceed).assign(far=1 * far))
+        _draw(fit, x, prediction, columns.get("new_time"), picture, mark_far=True)
+        jaxspec.write_report(fit, report)
+    click.echo(f"{fit.explain()}\n\nWrote {output}, {picture}, {report} and {saved}")
+
+
+def _data_of(arguments: dict[str, Any]) -> Any:
+    """Enough of the data to settle the map before the fit."""
+    from jaxspec.data.table import Data
+
+    names = "x", "y", "covariates", "lonlat", "crs", "time", "secondary"
+    known = {name: arguments[name] for name in names if name in arguments}
+    # The fit gives the same warnings.
+    with warnings.catch_warnings(action="ignore"):
+        data = Data.of(**known)
+    data.check_informative()
+    return data

@@ -16,11 +16,10 @@ from jaxspec.data.covariates import Covariates, Levels
 from jaxspec.data.crs import DEGREES, crs_of, in_crs_units, settled
 from jaxspec.data.frames import as_locations_table, as_numbers, column_names, observed_cells
 from jaxspec.data.labels import aligned, east_first
-from jaxspec.data.measures import EFFORTS, MEASURES, as_measures, with_limits
+from jaxspec.data.measures import EFFORTS, MEASURES, as_measures, as_secondary, with_limits
 from jaxspec.data.names import east_first_order
 from jaxspec.data.rasters import at_places
 from jaxspec.data.schema import Schema
-from jaxspec.data.secondary import as_secondary
 from jaxspec.io.options import option, tell
 from jaxspec.io.totals import summary_rows
 from jaxspec.space.locations import as_locations, median_spacing, merged_by_rounding

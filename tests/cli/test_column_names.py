@@ -8,7 +8,7 @@ import rasterio
 import xarray as xr
 
 from jaxspec.cli.layout import writer
-from jaxspec.cli.targets import Places
+from jaxspec.cli.places import Places
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(launder|truncated)")
 

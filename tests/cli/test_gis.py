@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import jaxspec as js
 from jaxspec.cli.layout import writer
 from jaxspec.cli.main import main
-from jaxspec.cli.targets import Places
+from jaxspec.cli.places import Places
 from jaxspec.data.zones import Zones
 from jaxspec.model.options import Options
 from jaxspec.workflow.fitting import read

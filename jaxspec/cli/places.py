@@ -82,7 +82,16 @@ class Places:
         return cls(table.cells, x, _crs_of_targets(data, x, crs_of(x), crs), time, columns)
 
     @classmethod
-    def on_grid(cls, data: Data, spacing: Any, bounds: Any, crs: str | None) -> "Places":
+    def on_grid(
+        cls, data: Data, spacing: Any, bounds: Any, like: Path | None, crs: str | None
+    ) -> "Places":
+        """A regular grid over the data, or the cells of the raster `like`."""
+        if like and (spacing or bounds):
+            raise click.UsageError(
+                "--like gives the grid, so it does not go with --spacing or --bounds."
+            )
+        if like:
+            return cls._like(data, like, crs)
         is_label = not data.crs and (not data.lonlat or is_geographic(crs))
         if crs and crs != data.crs and not is_label:
             raise ValueError(
@@ -95,7 +104,7 @@ class Places:
         return cls(x := x.reset_index(drop=True), x, _crs_of_targets(data, x, None, crs))
 
     @classmethod
-    def like(cls, data: Data, path: Path, crs: str | None) -> "Places":
+    def _like(cls, data: Data, path: Path, crs: str | None) -> "Places":
         """The cells of a raster. Those where it has no data are left blank."""
         if data.x.shape[1] != 2:
             raise ValueError(f"--like needs a fit in two coordinates, not {data.x.shape[1]}.")
