@@ -275,7 +275,7 @@ def _rounding(x: np.ndarray) -> float:
 def _pairs_within(
     x: np.ndarray, max_distance: float, cone: Cone | None
 ) -> Iterator[tuple[Indices, Indices, Vector]]:
-    """The two rows and the distance of each pair, in memory that does not grow with their number."""
+    """The rows and the distance of each pair, in memory that does not grow with their number."""
     slack = _rounding(x)
     reach = max_distance + slack
     # In the order of a tree's leaves, a run of locations is compact, so far tiles can be skipped.
