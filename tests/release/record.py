@@ -83,13 +83,55 @@ def interface():
     return {"names": names, "commands": commands}
 
 
-def documented(found):
-    """The reference lists every public name. A member is promised only if a page shows it."""
-    pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/*.md")]
-    shown = set(re.findall(r"[.`](\w+)", "".join(page.read_text("utf-8") for page in pages)))
+# Besides its own name, what the manual calls an instance of each class.
+INSTANCES = {
+    "Fit": "fit",
+    "GaussianProcess": "process",
+    "Kernel": "kernel",
+    "LikelihoodFit": "result",
+    "Posterior": "posterior",
+    "Prediction": "prediction",
+    "SplineBasis": "basis",
+    "SplineSpectrum": "spectrum",
+    "VariogramFit": "model",
+}
+# The members that a sentence or a table gives to a class, with no dot to show it.
+IN_PROSE = {
+    "Fit": "coherence draws to_arviz",
+    "GaussianProcess": "conditional entropy loo_log_prob",
+    "IsotropicKernel": "correlation",
+    "Kernel": "covariance domains drift_degree evaluate kernel kernels on semivariance",
+    "LikelihoodFit": "boundary log_likelihood num_parameters",
+    "LocalVariance": "widen",
+    "ObservedProcess": "log_prob loo_log_prob predict",
+    "Posterior": "covariance simulate",
+    "Prediction": "exceedance log_prob quantile to_frame to_xarray",
+    "Variogram": "counts distance edges semivariance",
+    "kernels.domains.Domain": "bounds unit",
+}
+
+
+def is_shown(name, manual):
+    """Whether the manual shows this member as its class's, or as that of a public base class."""
     public = dict(public_objects())
-    names = {k: v for k, v in found["names"].items() if k in public or k.split(".")[-1] in shown}
-    return found | {"names": names}
+    owner, _, member = name.rpartition(".")
+    cls = public[owner]
+    bases = [k for k, v in public.items() if inspect.isclass(v) and issubclass(cls, v)]
+    receivers = [word for k in bases for word in (k.split(".")[-1], INSTANCES.get(k)) if word]
+    if re.search(rf"\b({'|'.join(receivers)})(\([^()]*\))?\.{member}\b", manual):
+        return True
+    named = [word for k in bases for word in IN_PROSE.get(k, "").split()]
+    # A kernel's parameters are its members, since fits name them by their paths.
+    named += cls.domains() if issubclass(cls, js.Kernel) else []
+    return member in named and bool(re.search(rf"[.`(]{member}\b", manual))
+
+
+def documented(offered, folder=HERE.parents[1]):
+    """The reference lists every public name. A member is promised only if a page shows it."""
+    pages = [folder / "README.md", *folder.glob("docs/*.md")]
+    manual, public = "".join(page.read_text("utf-8") for page in pages), dict(public_objects())
+    names = {k: v for k, v in offered["names"].items() if k in public or is_shown(k, manual)}
+    return offered | {"names": names}
 
 
 def cases():

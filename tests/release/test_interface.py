@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-TODAY = runpy.run_path(str(HERE / "record.py"))["interface"]()
+RECORD = runpy.run_path(str(HERE / "record.py"))
+TODAY = RECORD["interface"]()
 RELEASES = sorted(HERE.glob("interface_*.json"))
 
 
@@ -61,3 +62,20 @@ X, SEED = ["x", "POSITIONAL_OR_KEYWORD", None], ["seed", "KEYWORD_ONLY", "0"]
 )
 def test_a_break_is_seen(new, is_kept):
     assert accepts(new, [X, SEED]) == is_kept
+
+
+@pytest.mark.parametrize(
+    ("name", "manual", "is_shown"),
+    [
+        ("Fit.predict", "fit.predict(x)", True),
+        ("Matern.semivariance", "js.Matern(1.5, 2.0).semivariance(h)", True),
+        ("Matern.max_dim", "`kernel.max_dim`", True),
+        ("Matern.length_scale", "its `length_scale`", True),
+        ("Prediction.quantile", "with `quantile`", True),
+        ("Prediction.quantile", "fit.predict(x)", False),
+        ("Vecchia.predict", "`Vecchia` can `predict`, as in fit.predict(x)", False),
+        ("Vecchia.draw", "Each `draw` has", False),
+    ],
+)
+def test_a_member_is_pinned_only_if_it_is_shown_on_its_class(name, manual, is_shown):
+    assert RECORD["is_shown"](name, manual) == is_shown
