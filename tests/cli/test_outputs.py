@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxspec as js
 from jaxspec.cli.main import main
-from jaxspec.report import findings
+from jaxspec.report.page import departure_from_matern
 
 SAVED = Path(__file__).parents[1] / "fixtures/format_1.nc"
 GRID = "predict fit.nc --spacing 2 1 --bounds -2 6 1 4"
@@ -108,7 +108,7 @@ def test_the_verdict_follows_tau(scale, verdict):
     fit.posterior._chains.draws["spectrum_tau"] = stats.halfnorm.ppf(
         np.linspace(0.001, 0.999, 999), 0, scale
     )
-    assert verdict in findings.departure_from_matern(fit)
+    assert verdict in departure_from_matern(fit)
 
 
 def test_leave_one_out_ranks_are_those_of_cross_validation():
