@@ -82,8 +82,9 @@ class Column:
         """New values of the fitted kind, levels and type. With `any_zone`, no zone means UTC."""
         if self.kind == ANYTHING or (self.kind == LABELS and column_kind(values) == ANYTHING):
             return self.typed(values)
-        is_labels = self.kind == LABELS
-        return self.typed(self._matched(values) if is_labels else self._checked(values, any_zone))
+        if self.kind == LABELS:
+            return self._matched(values)
+        return self.typed(self._checked(values, any_zone))
 
     def numbers(self, values: pd.Series, any_zone: bool = False, takes_new: bool = False) -> Vector:
         """New values as finite numbers. A label is its level's position; new ones come after."""
@@ -193,14 +194,15 @@ class Column:
         unseen = [k for k in np.flatnonzero(positions < 0) if str(labels[k]).strip()]
         if unseen and is_told:
             self._tell_of_unseen([labels[k] for k in unseen], is_all=bool(np.all(positions < 0)))
-        # The entry after the last is for the code −1, which a blank has.
-        matched = np.full(len(labels) + 1, np.nan, object)
+        # An entry after the last serves the code −1, which a blank has.
+        matched = np.full(len(labels) + (codes < 0).any(), np.nan, object)
         for k in np.flatnonzero(positions >= 0):
             matched[k] = self.levels[positions[k]]
         is_text = _are_text(self.levels)
         for k in unseen:
             matched[k] = as_label(labels[k]) if is_text else labels[k]
-        return pd.Series(matched[codes], values.index, object, values.name)
+        typed = self.typed(pd.Series(matched, dtype=object, name=values.name))
+        return typed.take(codes).set_axis(values.index)
 
     def _tell_of_unseen(self, unseen: list[Any], is_all: bool) -> None:
         if self.is_group:

@@ -68,7 +68,7 @@ def as_table(values: Given, names: tuple[str, ...] | None = None) -> Any:
 
 def as_frame(table: Given, names: tuple[str, ...] = ()) -> Any:
     """`as_table`, with a lone column as a table, and the coordinates of any points as x and y."""
-    table = as_table(table, names)
+    table = as_table(table, _held(table, names))
     if has_points(table) and not {"x", "y"} & set(getattr(table, "columns", ())):
         table = table.to_frame("geometry") if table.ndim == 1 else table
         table = table.assign(x=table.geometry.x, y=table.geometry.y)
@@ -82,8 +82,7 @@ def as_pandas(table: Given, names: tuple[str, ...] = ()) -> pd.DataFrame:
     axes gives a column of arrays.
     """
     if isinstance(table, cf.Grid):
-        known = table.variables if isinstance(table, xr.Dataset) else table.coords
-        table = as_table(table, tuple(name for name in names if name in known))
+        table = as_table(table, _held(table, names))
     elif isinstance(table, Mapping):
         sizes = {k: len(v) for k, v in table.items() if pd.api.types.is_list_like(v)}
         usual = [size for size, _ in Counter(sizes.values()).most_common(1)]
@@ -108,6 +107,14 @@ def as_native(frame: pd.DataFrame, like: Given) -> Any:
         frame = type(like)(frame, geometry=name, crs=like.crs)
     frame.attrs = getattr(like, "attrs", {})
     return frame
+
+
+def _held(table: Given, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of the names that a grid has, so that one that it lacks does not hide the rest."""
+    if not isinstance(table, cf.Grid):
+        return names
+    known = table.variables if isinstance(table, xr.Dataset) else table.coords
+    return tuple(name for name in names if name in known)
 
 
 def _from_polars(values: Given) -> Any:

@@ -127,4 +127,7 @@ class Sites:
     def targets(self, x_new: Given) -> "Sites":
         """New rows, with the columns, the labels and the CRS of these."""
         given, x = read_targets(self.kernel, self.given, self.x, x_new)
+        if tables.names_columns(self.kernel):
+            # A prediction finds its cells in a grid by the coordinates, and not by labels.
+            given = given[[self.names[k] for k in self.coordinates()]]
         return replace(self, given=given, x=x)

@@ -200,3 +200,16 @@ def test_targets_in_other_units_get_a_warning_from_every_function(saved):
         with pytest.warns(js.DataWarning, match="far outside.*units") as told:
             call()
         assert [each.category for each in told].count(js.DataWarning) == 1
+
+
+def test_a_terms_figure_keeps_long_ids_apart():
+    def curve(table):
+        def model(data):
+            own = js.Nugget(numpyro.sample("variance", dist.LogNormal())).on("soil")
+            kernel = js.Terms(curves=js.Exponential(300.0).on("x") * own)
+            numpyro.sample("y", js.GaussianProcess(kernel, data, noise=0.1), obs=Y)
+
+        posterior = js.Posterior(model, {"variance": np.ones(4)}, table[["x", "soil"]])
+        return js.plot.terms(posterior).axes[0].lines[0].get_ydata()
+
+    assert_allclose(curve(with_ids(OLD, "int64")), curve(OLD))

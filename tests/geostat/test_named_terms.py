@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
@@ -106,3 +107,11 @@ def test_a_terms_parameter_is_fixed_by_its_name():
     assert list(found.standard_errors) == ["school.variance", "field.length_scale", "intercept"]
     expected = covariance(NEW, OLD, *found.parameters.values())
     assert_allclose(found.kernel(NEW, OLD), expected)
+
+
+def test_a_grid_of_targets_with_a_layer_of_labels():
+    grid = xr.Dataset({"school": ("x", ["a", "c"])}, {"y": [0.1, 0.5, 0.9], "x": [0.2, 0.4]})
+    found = js.krige(KERNEL, OLD, Y, grid, 0.1).to_xarray(grid)["mean"].sel(x=0.4, y=0.5)
+    assert_allclose(found, textbook(OLD, Y, pd.DataFrame({"x": [0.4], "y": 0.5, "school": "c"}))[0])
+    with pytest.raises(ValueError, match="needs the column 'school'"):
+        js.krige(KERNEL, OLD, Y, grid.drop_vars("school"), 0.1)
