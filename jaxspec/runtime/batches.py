@@ -31,24 +31,29 @@ def stack(items: list[PyTree], join: Callable[..., np.ndarray] = np.stack) -> Py
     return jax.tree.map(lambda *parts: join(parts), *items)
 
 
+def length(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
 @program
-def _loop(function: Callable[..., PyTree], shared: tuple, rows: PyTree, count: Indices) -> PyTree:
-    # The count is data, so that one compilation serves any number of rows. On a CPU it is a loop,
-    # because independent batched LAPACK calls can deadlock XLA's thread pool.
+def _loop(
+    function: Callable[..., PyTree], shared: tuple, rows: PyTree, count: Indices | None
+) -> PyTree:
+    """The count is data, so that one program serves any number of rows. None vectorises them."""
     at = jax.jit(lambda row: function(*shared, row))
-    if plan().is_wide:
+    if count is None:
         return jax.vmap(at)(rows)
-    size, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(at, take(rows, 0))
+    shapes = jax.eval_shape(at, take(rows, 0))
 
     def fill(i: Indices, results: PyTree) -> PyTree:
         return jax.tree.map(lambda all_, one: all_.at[i].set(one), results, at(take(rows, i)))
 
-    empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
+    empty = jax.tree.map(lambda one: jnp.zeros((length(rows), *one.shape), one.dtype), shapes)
     return lax.fori_loop(0, count, fill, empty)
 
 
 def _rows_that_fit(shared: tuple) -> int:
-    """Taking each to need matrices as wide as the longest axis, in a quarter of the memory."""
+    """Each is taken to need matrices as wide as the longest axis, in a quarter of the memory."""
     longest = max((n for leaf in jax.tree.leaves(shared) for n in np.shape(leaf)), default=1)
     return max(device_memory() // 4 // (_BYTES_PER_PAIR * longest**2), 1)
 
@@ -57,26 +62,29 @@ def map_rows(
     function: Callable[..., PyTree],
     shared: tuple,
     rows: PyTree,
-    bar: Any = None,
     batch: int = BATCH,
-    keep: Callable[[PyTree], PyTree] | None = None,
+    *,
+    on_progress: Callable[[int], Any] | None = None,
+    is_light: bool = False,
 ) -> PyTree:
     """`function(*shared, row)` for each index of the first axis of `rows`, stacked in NumPy.
 
-    `keep` picks the part of the results that is worth its memory.
+    On a CPU the rows are a loop, because batched LAPACK calls can deadlock XLA's thread pool.
+    A function that `is_light` factorises nothing large, and is vectorised on any device.
     """
-    count = len(jax.tree.leaves(rows)[0])
-    if plan().is_wide:
-        # Padding is computed there, so a search's single steps get a program of their own.
+    count, is_wide = length(rows), is_light or plan().is_wide
+    if is_wide and not is_light:
+        # Padding is computed too, so a search's single steps get a program of their own.
         batch = 1 if count == 1 else min(batch, _rows_that_fit(shared))
-    calls = min(count, num_workers() * -(-count // (batch * num_workers())))
+    workers = 1 if is_light else num_workers()
+    calls = min(count, workers * -(-count // (batch * workers)))
 
     def call(index: Indices) -> PyTree:
-        padded = take(rows, np.resize(index, batch))
-        found = _loop(function, shared, padded, np.array(len(index)))
-        if bar is not None:
-            bar.update(len(index))
-        return jax.tree.map(lambda v: v[: len(index)].copy(), keep(found) if keep else found)
+        padded = rows if len(index) == count == batch else take(rows, np.resize(index, batch))
+        results = _loop(function, shared, padded, None if is_wide else np.array(len(index)))
+        if on_progress is not None:
+            on_progress(len(index))
+        return take(results, slice(len(index)))
 
     if calls == 1:
         return call(np.arange(count))

@@ -5,8 +5,6 @@ long as a small fit. This one goes by the arguments' structure and the package's
 """
 
 import hashlib
-import io
-import itertools
 import os
 import pickle
 import platform
@@ -16,13 +14,10 @@ import threading
 import zlib
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
-from functools import cache, lru_cache, partial, wraps
+from functools import cache, lru_cache, wraps
 from pathlib import Path
-from types import FunctionType
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
@@ -32,22 +27,11 @@ from jaxtyping import PyTree
 from jaxspec import _IMPORTED_AT
 from jaxspec.runtime import store
 from jaxspec.runtime.device import plan_name, sharing
+from jaxspec.runtime.tracing import LIBRARIES, digest_of, filled, signature, split
 
 # Each program holds memory maps, of which a process has a limited number.
 _PROGRAMS_HELD = 64
-# Code from elsewhere could change unnoticed, so a program that uses any is not stored.
-_LIBRARIES = (
-    "jaxspec",
-    "builtins",
-    "jax",
-    "jaxlib",
-    "jaxbessel",
-    "numpy",
-    "scipy",
-    "numpyro",
-    "equinox",
-)
-# These halve the time to compile for a CPU. XLA versions that lack them compile without.
+# These halve the time to compile for a CPU.
 _QUICKLY: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -59,22 +43,10 @@ _IDLE = re.compile("log_|logging|cache|explain|traceback|dump")
 
 class _Program(NamedTuple):
     executable: Any
-    # The result, with a `_Place` for each array.
+    # The result, with a `Place` for each array.
     skeleton: PyTree
     # Whether it runs on several devices.
     is_shared: bool = False
-
-
-@dataclass(frozen=True)
-class _Place:
-    """An array's number. The order of a NumPyro distribution's leaves differs between processes."""
-
-    index: int
-
-
-def _skeleton(tree: PyTree) -> PyTree:
-    places = map(_Place, itertools.count())
-    return jax.tree.map(lambda v: next(places) if eqx.is_array(v) else v, tree)
 
 
 class _Slot:
@@ -96,31 +68,19 @@ def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @wraps(function)
     @jax.enable_x64(True)
     def call(*args: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(args)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        kinds = tuple(
-            (v.shape, v.dtype) if eqx.is_array(v) else (v, type(v).__name__) for v in leaves
-        )
-        signature = structure, kinds, _settings()
+        arrays, kinds = signature(args)
         with _SLOTS:
-            slot = _slot(call, *signature)
+            slot = _slot(call, kinds, settings := _settings())
         with slot.lock:
             if slot.program is None:
-                key = _key(call, *signature, _skeleton(args))
-                slot.program = _load(key) or _save(key, _compile(function, args, arrays))
+                key = _key(call, kinds, settings, split(args)[1])
+                slot.program = _load(key) or _compile(function, args, key)
         with _COLLECTIVES if slot.program.is_shared else nullcontext():
-            found = [np.asarray(v) for v in slot.program.executable(arrays)]
-        return jax.tree.map(
-            lambda v: found[v.index] if type(v) is _Place else v, slot.program.skeleton
-        )
+            return filled(
+                slot.program.skeleton, [*map(np.asarray, slot.program.executable(arrays))]
+            )
 
     return call
-
-
-def afresh(function: Any) -> Any:
-    """A user's function under a new identity, since the data that it reads may have changed."""
-    is_ours = getattr(function, "__module__", "").startswith("jaxspec.")
-    return partial(function) if callable(function) and not is_ours else function
 
 
 def _settings() -> tuple[Any, ...]:
@@ -134,14 +94,12 @@ def _active(names: tuple[str, ...]) -> list[str]:
     return [name for name in names if not _IDLE.search(name)]
 
 
-def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -> _Program:
-    skeletons = []
+def _compile(function: Callable[..., PyTree], args: PyTree, key: str | None) -> _Program:
+    (arrays, arguments), results = split(args), []
 
-    def on_arrays(arrays: list[Any]) -> PyTree:
-        given = iter(arrays)
-        result = function(*jax.tree.map(lambda v: next(given) if eqx.is_array(v) else v, args))
-        skeletons.append(_skeleton(result))
-        return [leaf for leaf in jax.tree.leaves(result) if eqx.is_array(leaf)]
+    def on_arrays(arrays: list[Any]) -> list[Any]:
+        results.extend(split(function(*filled(arguments, arrays))))
+        return results.pop(0)
 
     places: dict[str, Any] = {}
     if jax.process_count() > 1:
@@ -149,42 +107,30 @@ def _compile(function: Callable[..., PyTree], args: PyTree, arrays: list[Any]) -
         everywhere = NamedSharding(Mesh(np.array(jax.devices()), "chunks"), PartitionSpec())
         places = {"in_shardings": everywhere, "out_shardings": everywhere}
     with sharing(True):
-        executable = jax.jit(on_arrays, **places).lower(arrays).compile(_compiler_options())
+        lowered = jax.jit(on_arrays, **places).lower(arrays)
+        # A user's own kernel or derivative is known only by what it has just been traced to.
+        if key is None and (kept := _load(key := _key(lowered.as_text(), _settings()))):
+            return kept._replace(skeleton=results[0])
+        executable = lowered.compile(_compiler_options())
     is_shared = any(len(place.device_set) > 1 for place in executable.output_shardings)
-    return _Program(executable, skeletons[0], is_shared)
+    return _save(key, _Program(executable, results[0], is_shared))
 
 
 @cache
 def _compiler_options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICKLY)
-    except Exception:
-        return {}
-    return _QUICKLY
+    """Those that this version of XLA has."""
+    options = {}
+    for name, value in _QUICKLY.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            options[name] = value
+    return options
 
 
-class _Describer(pickle.Pickler):
-    def reducer_override(self, part: Any) -> Any:
-        if (
-            isinstance(part, type | FunctionType)
-            and part.__module__.split(".")[0] not in _LIBRARIES
-        ):
-            raise pickle.PicklingError(part)
-        return NotImplemented
-
-
-def _key(*signature: Any) -> str | None:
+def _key(*parts: Any) -> str | None:
     """A name for everything that decides a program, or None if some of that is unknown."""
-    if any(path.stat().st_ctime > _IMPORTED_AT for path in _sources()):
-        return None
-    describer = _Describer(text := io.BytesIO())
-    # Otherwise the bytes would depend on which equal parts are the same object.
-    describer.fast = True
-    try:
-        describer.dump((signature, _environment()))
-    except Exception:
-        return None
-    return hashlib.sha256(text.getvalue()).hexdigest()
+    is_edited = any(path.stat().st_ctime > _IMPORTED_AT for path in _sources())
+    return None if is_edited else digest_of(parts, _environment())
 
 
 def _sources() -> list[Path]:
@@ -194,7 +140,7 @@ def _sources() -> list[Path]:
 @cache
 def _environment() -> tuple[Any, ...]:
     source = hashlib.sha256(b"".join(map(Path.read_bytes, _sources())))
-    versions = [getattr(__import__(name), "__version__", "") for name in _LIBRARIES]
+    versions = [getattr(__import__(name), "__version__", "") for name in LIBRARIES]
     # On a GPU, the platform's version is CUDA's.
     devices = [(d.platform, d.device_kind, d.client.platform_version) for d in jax.devices()]
     devices.append(jax.process_count())
@@ -228,7 +174,9 @@ def _load(key: str | None) -> _Program | None:
 
 
 def _save(key: str | None, made: _Program) -> _Program:
-    if key is not None and not made.is_shared and store.folder() is not None:
+    # An executable that came from JAX's own cache would be written without its kernels.
+    has_own_cache = jax.config.values["jax_compilation_cache_dir"] is not None
+    if key is not None and not made.is_shared and not has_own_cache and store.folder():
         with suppress(Exception):
             parts = serialize_executable.serialize(made.executable)
             store.write(key, zlib.compress(pickle.dumps((parts, made.skeleton)), 1))
