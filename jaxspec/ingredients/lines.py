@@ -8,7 +8,8 @@ import numpy as np
 from jaxspec.arrays.checks import array_module
 from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Vector
 from jaxspec.process.gaussian_process import GaussianProcess
-from jaxspec.process.observed import ObservedProcess, as_observed
+from jaxspec.process.measured import Measured
+from jaxspec.process.observed import as_observed
 from jaxspec.runtime.batches import map_rows
 from jaxspec.space.locations import diameter, median_spacing
 
@@ -23,7 +24,6 @@ _AROUND, _ENTRIES = 256, 2**21
 # Beyond the log of the number of frequencies searched. Odds of 20 to 1 allow for the refit.
 _MARGIN = 3.0
 
-Measured = tuple[ObservedProcess, PerSite]
 # From frequencies to the gain of each, and its wave's variance.
 Regress = Callable[[Matrix], tuple[Vector, Vector]]
 # A fit with some lines: its log evidence, and its process beside any other lines.
@@ -55,10 +55,8 @@ def _waves(values: PerSite, x: Locations, frequencies: Matrix) -> Matrix:
     return xp.vstack([values, xp.cos(phases), xp.sin(phases)])
 
 
-def _generalised(
-    process: ObservedProcess, y: PerSite, first: int, frequencies: Matrix
-) -> tuple[Vector, Vector]:
-    field, residual = process.given(y)
+def _generalised(process: Measured, first: int, frequencies: Matrix) -> tuple[Vector, Vector]:
+    field, residual = process.conditioned()
     x = field.x[:, first : first + frequencies.shape[1]]
     return _regress(field.factor().whiten(_waves(residual, x, frequencies)))
 
@@ -106,12 +104,12 @@ class Scan(NamedTuple):
         """For a line with this gain in log-likelihood, which is the best of all those searched."""
         return float(gain - np.log(self.num_distinct) - _MARGIN)
 
-    def regression(self, process: ObservedProcess, y: PerSite) -> Regress:
+    def regression(self, process: Measured) -> Regress:
         """By generalised least squares, under the process's covariance."""
 
         def regress(frequencies: Matrix) -> tuple[Vector, Vector]:
             found = map_rows(
-                _generalised, (process, y, self.first), _blocks(frequencies, len(y)), batch=1
+                _generalised, (process, self.first), _blocks(frequencies, len(process.y)), batch=1
             )
             return found[0].ravel()[: len(frequencies)], found[1].ravel()[: len(frequencies)]
 
@@ -141,7 +139,7 @@ def find_line(process: GaussianProcess, y: Given) -> Line:
     7.0
     """
     scan = Scan.of(np.asarray(process._field.x))
-    return scan.strongest(scan.regression(as_observed(process), process._checked(y)))
+    return scan.strongest(scan.regression(as_observed(process).measured(y)))
 
 
 def _ordinary(x: Locations, values: PerSite) -> Regress:
@@ -169,13 +167,13 @@ def search(
     lines: list[Line] = []
     (evidence, beside), log_odds = refit(lines), []
     while len(lines) < most:
-        more, beside = refit(found := [*lines, scan.strongest(scan.regression(*beside(lines)))])
+        more, beside = refit(found := [*lines, scan.strongest(scan.regression(beside(lines)))])
         log_odds.append(scan.log_odds(more - evidence))
         if is_tested and log_odds[-1] < 0:
             break
         for k, line in enumerate(found):
             found[k] = scan.refined(
-                scan.regression(*beside(found[:k] + found[k + 1 :])), line.frequency
+                scan.regression(beside(found[:k] + found[k + 1 :])), line.frequency
             )
         evidence, beside = refit(lines := found)
     return lines, log_odds[0]

@@ -55,7 +55,7 @@ class Weighting(NamedTuple):
 @program
 def errors_of(process: ObservedProcess, y: PerSite, solver: Solver) -> PerSite:
     """In the order of a Vecchia `solver`."""
-    field, residual = process.given(y)
+    field, residual = process.measured(y).conditioned()
     return replace(field, solver=solver).factor().whiten(residual)
 
 

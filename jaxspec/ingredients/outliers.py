@@ -9,7 +9,8 @@ from jaxspec.arrays.checks import name_rows
 from jaxspec.arrays.types import Given, Indices, Locations, PerSite
 from jaxspec.io.options import tell
 from jaxspec.process.gaussian_process import GaussianProcess
-from jaxspec.process.observed import ObservedProcess, as_observed
+from jaxspec.process.measured import Measured
+from jaxspec.process.observed import as_observed
 from jaxspec.runtime.programs import program
 from jaxspec.space.neighbors import nearest, search_tree
 
@@ -33,21 +34,21 @@ def outlier_noise(process: GaussianProcess, y: Given) -> PerSite:
     array([7])
     """
     y = process._checked(y)
-    return pursue(as_observed(process), y, np.zeros(len(y)), np.arange(len(y)))
+    return pursue(as_observed(process).measured(y), np.zeros(len(y)), np.arange(len(y)))
 
 
 @program
-def _leave_one_out(process: ObservedProcess, y: PerSite, extra: PerSite) -> tuple[PerSite, PerSite]:
-    field, residual = process.given(y)
+def _leave_one_out(process: Measured, extra: PerSite) -> tuple[PerSite, PerSite]:
+    field, residual = process.conditioned()
     return replace(field, noise=field.noise + extra).leave_one_out(residual)
 
 
-def pursue(process: ObservedProcess, y: PerSite, start: PerSite, rows: Indices) -> PerSite:
+def pursue(process: Measured, start: PerSite, rows: Indices) -> PerSite:
     """Improve the extra noise from `start`. Only these `rows` may have any."""
     limit = min(special.ndtri(1 - _FALSE_ALARM / 2 / len(rows)), _MOST_SDS) ** 2
     found = np.array(start)
     for _ in range(_MAX_ROUNDS):
-        error, total = (part[rows] for part in _leave_one_out(process, y, found))
+        error, total = (part[rows] for part in _leave_one_out(process, found))
         surprise, variance = error**2 / total, total - (before := found[rows])
         # A wild value makes its neighbours look wild, so the worst go first.
         chosen = (before > 0) | (surprise > max(limit, surprise.max() / 2))

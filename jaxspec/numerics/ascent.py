@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from jaxspec.arrays.types import Floats, Given, Mask, Matrix, Vector
 
@@ -93,6 +94,25 @@ def ascend(
         point, value, gradient = found
         history.append(value)
     return Ascent(point, value, value - history[0], len(history) - 1)
+
+
+def ascend_whitened(function: Function, start: Vector, tolerance: float, max_steps: int) -> Ascent:
+    """By limited-memory BFGS, in any number of coordinates whose curvature is near the identity."""
+    point, (value, gradient), limits = start, function(start), np.array([-np.inf, np.inf])
+    first, steps, changes = value, np.zeros((0, len(start))), np.zeros((0, len(start)))
+    for count in range(max_steps):  # noqa: B007
+        step = optimize.LbfgsInvHessProduct(steps, changes).matvec(gradient)
+        if not step @ gradient / 2 > tolerance:
+            break
+        if (higher := _line_search(function, point, value, gradient, step, np.inf, limits)) is None:
+            break
+        if (higher[0] - point) @ (gradient - higher[2]) > 0:
+            steps, changes = (
+                np.vstack([steps, higher[0] - point]),
+                np.vstack([changes, gradient - higher[2]]),
+            )
+        point, value, gradient = higher
+    return Ascent(point, value, value - first, count)
 
 
 def _is_free(point: Vector, gradient: Vector, limits: Matrix) -> Mask:

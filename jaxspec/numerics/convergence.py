@@ -15,8 +15,8 @@ from scipy import special
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-# Of the weights of a field, about this many stand for the rest.
-_MOST_JUDGED = 64
+# Of a site with more than twice as many values, such as a field, about this many stand for all.
+_MOST_JUDGED = 128
 
 
 class ConvergenceWarning(UserWarning):
@@ -85,10 +85,7 @@ class Convergence(NamedTuple):
     def of(cls, draws: Mapping[str, np.ndarray]) -> "Convergence":
         """From arrays of shape `(chain, draw, ...)`."""
         rows = [v.reshape(*v.shape[:2], v[0, 0].size) for v in draws.values()]
-        rows = [
-            v[..., :: v.shape[-1] // _MOST_JUDGED or 1] if k.endswith("_weights") else v
-            for k, v in zip(draws, rows, strict=True)
-        ]
+        rows = [v[..., :: max(v.shape[-1] // _MOST_JUDGED, 1)] for v in rows]
         flat = np.concatenate(rows, axis=-1, dtype=float)
         # A deterministic site may hold a constant, which has nothing to converge.
         varies = np.ptp(np.nan_to_num(flat, posinf=0, neginf=0), (0, 1)) != 0

@@ -24,17 +24,6 @@ def effective_size(weights: np.ndarray) -> float:
     return float(1 / np.square(weights).sum())
 
 
-def tempered(log_weights: np.ndarray, size: float) -> tuple[np.ndarray, float]:
-    """Weights raised to a power that leaves them an effective `size`, and that power.
-
-    While a proposal is far off, matching it to these moves it by steps.
-    """
-    powers = 0.5 ** np.arange(60)
-    enough = (p for p in powers if effective_size(normalized(p * log_weights)) > size)
-    power = next(enough, powers[-1])
-    return normalized(power * log_weights), power
-
-
 def resample(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Indices by systematic resampling, in order, so that repeats show as autocorrelation."""
     points = (rng.random() + np.arange(size)) / size

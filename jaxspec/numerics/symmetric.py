@@ -40,3 +40,11 @@ def inverse_form(lower: list[list[Any]], vector: list[Any]) -> tuple[Any, Any]:
         vector = [v - gain * vector[0] for v, gain in zip(vector[1:], gains, strict=True)]
         lower = [[a - gains[j] * row[0] for j, a in enumerate(row[1:])] for row in rest]
     return form, determinant
+
+
+def definite(matrix: np.ndarray, least: float) -> np.ndarray:
+    """With negative eigenvalues reversed, on a scale free of units, and none below `least`."""
+    scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()), least))
+    values, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, axes = np.linalg.eigh((axes * np.abs(values)) @ axes.T * np.outer(scale, scale))
+    return (axes * np.maximum(values, max(least, 1e-14 * values.max(initial=0)))) @ axes.T

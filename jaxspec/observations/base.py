@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
 from scipy import special
 
 from jaxspec.arrays.checks import array_module
@@ -47,6 +46,9 @@ class Observation(eqx.Module):
     def has_density(self, y: Floats) -> Mask:
         """Where the likelihood is a density of y, and not a probability."""
         return not self.is_discrete
+
+    def check(self, y: Floats, observed: Mask) -> None:
+        """Refuse values or parameters that are known, and that have no likelihood."""
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple["Observation", Floats]:
@@ -138,7 +140,7 @@ def cantelli(q: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
     return mean - (variance * (1 - q) / q) ** 0.5, mean + (variance * q / (1 - q)) ** 0.5
 
 
-def slope_and_bend(function: Callable[[Floats], Floats], at: Floats) -> tuple[Floats, Floats]:
+def slope_and_curvature(function: Callable[[Floats], Floats], at: Floats) -> tuple[Floats, Floats]:
     """The first derivative, and minus the second, of a function that acts site by site."""
     ones = jnp.ones_like(at)
     slope, second = jax.jvp(lambda f: jax.jvp(function, (f,), (ones,))[1], (at,), (ones,))
@@ -160,31 +162,3 @@ class Latent(Observation):
             mean + (centre - mean) * precision / total,
             total**-0.5,
         )
-
-
-class Likelihood(Latent):
-    """y ~ distribution(f) at each site, for any function that is log-concave in f."""
-
-    distribution: Callable[[Floats], Distribution] = eqx.field(static=True)
-
-    def log_likelihood(self, y: Floats, f: Floats) -> Floats:
-        return self.distribution(f).log_prob(y)
-
-    def has_density(self, y: Floats) -> Mask:
-        return not self.distribution(jnp.zeros(jnp.shape(y))).is_discrete
-
-    def measure(self, key: Floats, f: Floats) -> Floats:
-        return self.distribution(f).sample(key)
-
-    def log_predictive(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
-        """The nodes start from each site's own mode, which is found by halving."""
-        log_joint = lambda f: self.log_likelihood(y, f) + normal_log_density(f, mean, variance)  # noqa: E731
-        score, mode = jax.grad(lambda f: log_joint(f).sum()), jnp.asarray(mean + 0.0 * y)
-
-        def halve(f: Floats, reach: Floats) -> tuple[Floats, None]:
-            uphill = jnp.where(jnp.isnan(slope := score(f)), mean - f, slope)
-            return f + jnp.sign(uphill) * reach * variance**0.5, None
-
-        mode = jax.lax.stop_gradient(jax.lax.scan(halve, mode, 2.0 ** np.arange(5, -20, -1))[0])
-        bend = jnp.maximum(slope_and_bend(log_joint, mode)[1], 1 / variance)
-        return log_integral(log_joint, mode, bend**-0.5)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxspec.arrays.checks import array_module, refuse_rows
-from jaxspec.arrays.types import Floats, Scalar
+from jaxspec.arrays.checks import array_module, is_concrete, refuse_rows
+from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
 from jaxspec.observations.base import Columns, Latent, Observation, cantelli
 from jaxspec.observations.transforms import Log, Logistic
@@ -25,6 +25,12 @@ class Count(Latent):
     """In each of these, Y > k just when f exceeds a shifted logit of a beta variable."""
 
     is_discrete: ClassVar[bool] = True
+
+    def check(self, y: Floats, observed: Mask) -> None:
+        if is_concrete(y, observed):
+            _check_counts(np.where(observed, y, 0), "y")
+        if is_concrete(y, observed, self.most):
+            refuse_rows(observed & (y > self.most), "y is above its trials", "Mend those rows.")
 
     @abc.abstractmethod
     def threshold(self, k: Floats) -> tuple[Floats, Floats, Floats]:
@@ -69,6 +75,12 @@ def _check_counts(y: np.ndarray, name: str) -> None:
     )
 
 
+def check_exposure(exposure: Floats) -> None:
+    if is_concrete(exposure):
+        remedy = "A row without effort says nothing, so drop it."
+        refuse_rows(~(np.asarray(exposure) > 0), "The exposure is not positive", remedy)
+
+
 def _overdispersion(y: np.ndarray, columns: Columns) -> float:
     """The moment estimate of a negative binomial's dispersion, if the rate were constant."""
     exposure = columns.get("exposure", np.ones(len(y)))
@@ -80,6 +92,10 @@ class Poisson(Count):
     """y ~ Poisson(exposure × exp f)."""
 
     exposure: Floats = 1.0
+
+    def check(self, y: Floats, observed: Mask) -> None:
+        super().check(y, observed)
+        check_exposure(self.exposure)
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:

@@ -11,6 +11,7 @@ from jaxspec.arrays.checks import array_module, refuse_rows
 from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
 from jaxspec.observations.base import Columns, Latent, Observation, normal_log_density
+from jaxspec.observations.counts import check_exposure
 from jaxspec.observations.transforms import Log
 
 _LEAST_AMOUNTS, _SDS = 3, 6.0
@@ -27,6 +28,9 @@ class Hurdle(Latent):
     slope: Floats
     centre: Floats = 0.0
     exposure: Floats = 1.0
+
+    def check(self, y: Floats, observed: Mask) -> None:
+        check_exposure(self.exposure)
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:

@@ -25,7 +25,7 @@ from jaxspec.kernels.tables import (
     takes_degrees,
     takes_distances,
 )
-from jaxspec.kernels.terms import Terms
+from jaxspec.kernels.terms import only
 from jaxspec.space.locations import as_locations, first_at_same_site
 
 
@@ -70,7 +70,7 @@ def read_targets(
     kernel: Kernel, table: Any, x: Locations, x_new: Given, terms: tuple[str, ...] | None = None
 ) -> tuple[Any, Locations]:
     """The part of `x_new` that the kernel reads, and the matrix of `as_targets`."""
-    own = kernel if terms is None else Terms(**{name: kernel[name] for name in terms})  # type: ignore[index]
+    own = only(kernel, terms)
     if not (names := column_names(kernel)):
         given, new = rows_like(kernel, table, x, x_new)
     elif not (wanted := column_names(own)):
@@ -85,21 +85,24 @@ def read_targets(
             read.get(name, fitted[0, k] + np.zeros(len(part))) for k, name in enumerate(names)
         ]
         new = array_module(columns).stack(columns, -1)
-        table = None if table is None else table[names]
-    _tell_if_far(own, Schema.of_locations(table, x), new, with_slopes=terms is None)
+    tell_if_far(kernel, table, x, new, terms)
     return given, new
 
 
-def _tell_if_far(kernel: Kernel, schema: Schema, x_new: Locations, with_slopes: bool) -> None:
+def tell_if_far(
+    kernel: Kernel, table: Any, x: Locations, x_new: Locations, terms: tuple[str, ...] | None
+) -> None:
     """Each factor's columns are judged apart from the others, which may be in any units.
 
     A term with a slope is often asked for at one unit of its column, wherever the data are.
     """
+    names = column_names(kernel)
+    schema = Schema.of_locations(table[names] if names and table is not None else table, x)
     judged = {
         getattr(factor, "columns", tuple(range(x_new.shape[1]))): takes_degrees(factor)
-        for _, factors in summands(kernel)
+        for _, factors in summands(only(kernel, terms))
         for factor in factors
-        if takes_distances(factor) or (with_slopes and kind_of(factor).takes_slopes)
+        if takes_distances(factor) or (terms is None and kind_of(factor).takes_slopes)
     }
     for columns, in_degrees in judged.items():
         schema.part(columns).tell_if_far(x_new[:, list(columns)], in_degrees)

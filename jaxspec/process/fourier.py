@@ -152,6 +152,11 @@ class FourierBasis(eqx.Module):
             )
         return x
 
+    def interpolated(self, coefficients: Floats, x: Locations) -> Floats:
+        """The spline with the coefficients that `on_mesh` gives, at locations in the box."""
+        nodes, shares = self.stencil(x)
+        return (coefficients[..., nodes] * shares).sum(-1)
+
     def stencil(self, x: Locations) -> tuple[Indices, Matrix]:
         """For each location, the nodes around it, and their weights. Outside, those are NaN."""
         xp = array_module(x, self)

@@ -47,21 +47,22 @@ from jaxspec.process.field import Field, Fields
 from jaxspec.process.missing import Completer
 from jaxspec.process.prediction import Prediction
 from jaxspec.solvers.base import Solver, Targets
-from jaxspec.solvers.dense import Dense, as_solver, check_dense
+from jaxspec.solvers.dense import Dense, Unchosen, as_solver, check_dense
 from jaxspec.solvers.splitting import split
 from jaxspec.space.locations import as_locations
 
-_IS_UNSOLVED = ContextVar("is_unsolved", default=False)
+_IS_ONLY_READ = ContextVar("is_only_read", default=False)
+is_only_read = _IS_ONLY_READ.get
 
 
 @contextmanager
-def unsolved() -> Iterator[None]:
-    """Processes are built only to be read, so their solvers need not suit their rows."""
-    token = _IS_UNSOLVED.set(True)
+def only_read() -> Iterator[None]:
+    """Processes are built for their locations, mean and noise, with no solver and no mask."""
+    token = _IS_ONLY_READ.set(True)
     try:
         yield
     finally:
-        _IS_UNSOLVED.reset(token)
+        _IS_ONLY_READ.reset(token)
 
 
 class GaussianProcess(dist.TransformedDistribution):
@@ -116,7 +117,7 @@ class GaussianProcess(dist.TransformedDistribution):
         self._table = x if isinstance(x, pd.DataFrame | pd.Series) else None
         if is_named:
             kernel, x = placed(kernel), as_matrix(kernel, x)
-        solver = None if _IS_UNSOLVED.get() else solver
+        solver, observed = (None, None) if is_only_read() else (solver, observed)
         field, is_masked = _build_field(kernel, x, noise, as_solver(solver), observed)
         mean = as_mean("mean", mean, field.x.shape[-2])
         self._colour(Colouring(field, mean, is_masked), validate_args)
@@ -323,7 +324,7 @@ def _build_field(
     x = as_floats("x", x) if groups else as_locations(x)
     sites = as_locations(x.reshape(-1, x.shape[-1]))[: (n := x.shape[-2])]
     kernel.check_locations(sites)
-    if not _IS_UNSOLVED.get():
+    if not isinstance(solver, Unchosen):
         (solver := split(solver, kernel, sites)).check(kernel, sites)
     noise, kernel = as_noise("noise", noise, n, batched=True), with_array_scales(kernel)
     completer = observed if isinstance(observed, Completer) else None

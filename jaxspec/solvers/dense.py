@@ -164,7 +164,7 @@ class CholeskyFactor(Factor):
 
 
 class Dense(Solver):
-    """Exact, in O(n³) time and O(n²) memory."""
+    """The exact solver, in O(n³) time and O(n²) memory. Given it, `sample` chooses no other."""
 
     # That in which `errors` predicts the rows, if not their own.
     order: Indices | None = None
@@ -199,6 +199,7 @@ class Dense(Solver):
 
 
 def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
+    Dense().check(kernel, x)
     packing, embedded = Packing(len(x)), kernel.embed(jnp.asarray(x))
     pairs = (jax.tree.map(lambda v, k=k: packing.pairs(v)[k], embedded) for k in (0, 1))
     covariance = kernel.between(*pairs).astype(float)
@@ -226,5 +227,9 @@ def _log_density_jvp(
     )
 
 
+class Unchosen(Dense):
+    """That of a process that was given none. It is dense, unless `sample` chooses another."""
+
+
 def as_solver(solver: Solver | None) -> Solver:
-    return Dense() if solver is None else solver.pooled()
+    return Unchosen() if solver is None else solver.pooled()

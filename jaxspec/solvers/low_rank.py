@@ -19,8 +19,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxspec.arrays.types import Given, Locations, Matrix, PerSite, Scalar, Values
 from jaxspec.kernels.base import Constant, Kernel
-from jaxspec.kernels.tables import each_on_columns
-from jaxspec.kernels.terms import Terms, only, summands
+from jaxspec.kernels.tables import each_on_columns, summands
+from jaxspec.kernels.terms import Terms, only
 from jaxspec.solvers.base import Block, Errors, Factor, Pulls, Solver, Targets, check_built_for
 from jaxspec.solvers.features import Basis, Features, times, transposed_times
 

@@ -9,8 +9,8 @@ from jaxspec.arrays.types import Locations
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.coordinates import Near
 from jaxspec.kernels.parametric import Periodic
-from jaxspec.kernels.tables import kind_of, names_columns
-from jaxspec.kernels.terms import Linear, summands
+from jaxspec.kernels.tables import kind_of, names_columns, summands
+from jaxspec.kernels.terms import Linear
 from jaxspec.runtime.device import check_memory
 from jaxspec.solvers.base import Solver, check_fixed
 from jaxspec.solvers.features import Basis, columns_of

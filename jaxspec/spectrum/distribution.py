@@ -1,6 +1,7 @@
 """The distribution of frequency whose log density, in log frequency, is a natural spline."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Self
 
 import jax
@@ -80,6 +81,15 @@ class SplineSpectrum(Distribution):
                 "knot and fall at the last. Widen the basis to hold the spectrum's peak."
             )
         return cls(basis, coefficients)
+
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        """In a fixed order. NumPyro's differs between processes, and so would programs' keys."""
+        return tuple(sorted(super().gather_pytree_data_fields()))
+
+    @classmethod
+    def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_aux_fields()))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape
@@ -225,17 +235,25 @@ def rough_log_mass(spectrum: SplineSpectrum) -> Floats:
 
     n values fix the spectrum's height to √(2/n), so a larger error would bend the posterior.
     """
+    return jax.nn.logsumexp(band_log_masses(spectrum), -1)
+
+
+def band_log_masses(spectrum: SplineSpectrum) -> Floats:
+    """That integral, shared among overlapping bands around the knots. Outer ones have the tails."""
     beta = spectrum.coefficients - spectrum.coefficients.mean(-1, keepdims=True)
-    tails = beta[..., [0, -1]] - jnp.log(beta[..., [1, -2]] - beta[..., [0, -1]])
-    values, log_weights = _rule_between_knots(beta.shape[-1])
-    terms = jnp.concatenate([beta @ values + log_weights, tails], -1)
-    return jax.nn.logsumexp(terms, -1) + jnp.log(spectrum.basis.spacing)
+    values, weights = _rule_between_knots(size := beta.shape[-1])
+    ends = np.eye(size)[[0, -1]]
+    tails = jnp.exp(beta @ ends.T) / (beta @ (np.eye(size)[[1, -2]] - ends).T)
+    masses = jnp.exp(beta @ values) @ weights + tails @ ends
+    return jnp.log(masses * jnp.expand_dims(spectrum.basis.spacing, -1))
 
 
+@cache
 def _rule_between_knots(num_knots: int) -> tuple[np.ndarray, np.ndarray]:
-    """The basis at Gauss nodes between knots one apart, `(num_knots, nodes)`; and log weights."""
+    """For knots one apart: the basis at Gauss nodes, and each node's weight in each band."""
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     padded = np.pad(np.eye(num_knots), [(1, 1), (0, 0)], "reflect", reflect_type="odd")
     spline = interpolate.BSpline(np.arange(-3.0, num_knots + 3), padded, 3)
-    positions = np.arange(num_knots - 1)[:, None] + (nodes + 1) / 2
-    return spline(positions.ravel()).T, np.log(np.tile(weights / 2, num_knots - 1))
+    positions = (np.arange(num_knots - 1)[:, None] + (nodes + 1) / 2).ravel()
+    hats = np.maximum(1 - np.abs(positions[:, None] - np.arange(num_knots)), 0)
+    return spline(positions).T, hats * np.tile(weights / 2, num_knots - 1)[:, None]
