@@ -63,7 +63,7 @@ def sample_directional(
     frame = np.eye(int(kernel.dim)) if frame is None else frame
     common = sample_stretch(name, len(frame))
     tau = sample_hyperparameter(f"{name}_tau", dist.HalfNormal(0.5))
-    departures = sample_coefficients(name, 0.0, tau * jnp.eye(NUM_BANDS * len(common)))
+    departures = sample_coefficients(name, 0.0, tau, np.eye(NUM_BANDS * len(common)))
     departures = departures.reshape(NUM_BANDS, -1)
     # A departure lengthens some ranges and hardly shortens any. Otherwise a coarse band could be
     # pressed into service at fine scales, which rule the likelihood, and be lost to the wide gaps.

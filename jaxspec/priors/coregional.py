@@ -36,9 +36,7 @@ def sample_coregional(name: str, kernel: Kernel, scales: Given, num_bands: int =
     if spline_of(kernel) is not None:
         tau = sample_hyperparameter(f"{name}_tau", dist.HalfNormal(0.7))
         walk = np.tri(num_bands)
-        departures = sample_coefficients(
-            name, 0.0, tau * np.kron(walk - walk.mean(0), np.eye(size))
-        )
+        departures = sample_coefficients(name, 0.0, tau, np.kron(walk - walk.mean(0), np.eye(size)))
         bands = bands + departures.reshape(num_bands, size)
     slopes, log_sds = jnp.split(bands, [len(below[0])], axis=1)
     roots = jnp.tile(jnp.eye(count), (len(bands), 1, 1)).at[:, *below].set(slopes)

@@ -1,65 +1,49 @@
 """A Gaussian field that is a function of location, for any likelihood."""
 
-import copy
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
 
 from jaxspec.arrays.checks import require_float64
 from jaxspec.arrays.types import Floats, Given
 from jaxspec.kernels.base import Kernel, check_kernel
-from jaxspec.kernels.batch import batch_shape, for_each
+from jaxspec.kernels.batch import for_each
+from jaxspec.priors.roles import Standard
 from jaxspec.process.fourier import FourierBasis
 
-SUFFIX = "_weights"
 
+class Weights(Standard):
+    """One for each wave of `basis`, in the field of `kernel`. `scales` are the waves' sds."""
 
-class Weights(dist.Distribution):
-    """Standard normals, one for each wave. It carries their kernel, for samplers to find."""
-
-    support = dist.constraints.real_vector
-    pytree_data_fields = ("kernel", "basis")
+    pytree_data_fields = ("kernel", "basis", "scales")
 
     def __init__(self, kernel: Kernel, basis: FourierBasis) -> None:
         self.kernel, self.basis = kernel, basis
-        super().__init__(batch_shape(kernel), (int(np.prod(basis.shape)),))
+        self.scales = for_each(kernel, lambda one: jnp.sqrt(basis.variances(one).ravel()))
+        super().__init__(self.scales.shape[:-1], self.scales.shape[-1:])
 
-    @property
-    def mean(self) -> Array:
-        return jnp.zeros(self.shape())
+    @staticmethod
+    def field_name(site: str) -> str:
+        return site.removesuffix("_weights")
 
-    @property
-    def scales(self) -> Array:
-        """Each wave's sd."""
-        found = for_each(self.kernel, lambda one: jnp.sqrt(self.basis.variances(one).ravel()))
-        return jnp.broadcast_to(found, self.shape())
+    def waves(self, weights: Floats) -> "Waves":
+        return Waves(self.kernel, self.basis, self.scales * weights)
 
-    def expand(self, batch_shape: Sequence[int]) -> dist.Distribution:
-        expanded = copy.copy(self)
-        expanded._batch_shape = jnp.broadcast_shapes(tuple(batch_shape), self.batch_shape)
-        return expanded
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return jax.random.normal(key, self.shape(sample_shape))
+class Waves(eqx.Module):
+    """A field as a function of location."""
 
-    def log_prob(self, value: Given) -> Array:
-        return dist.Normal().log_prob(value).sum(-1) + jnp.zeros(self.batch_shape)
+    kernel: Kernel
+    basis: FourierBasis
+    amplitudes: Floats
 
-    def field(self, weights: Floats) -> Callable[[Given], Array]:
-        amplitudes, basis = self.scales * weights, self.basis
+    def function(self) -> Callable[[Given], Array]:
+        amplitudes, basis = self.amplitudes, self.basis
         coefficients = basis.on_mesh(amplitudes.reshape(amplitudes.shape[:-1] + basis.shape))
-
-        def at(x: Given) -> Array:
-            nodes, shares = basis.stencil(basis.located(x))
-            return (coefficients[..., nodes] * shares).sum(-1)
-
-        return at
+        return lambda x: basis.interpolated(coefficients, basis.located(x))
 
 
 def sample_field(name: str, kernel: Kernel, basis: FourierBasis) -> Callable[[Given], Array]:
@@ -90,4 +74,4 @@ def sample_field(name: str, kernel: Kernel, basis: FourierBasis) -> Callable[[Gi
         )
     kernel.check_locations(basis.low[None])
     prior = Weights(kernel, basis)
-    return prior.field(numpyro.sample(name + SUFFIX, prior))
+    return prior.waves(numpyro.sample(f"{name}_weights", prior)).function()

@@ -32,6 +32,10 @@ class White(dist.Distribution):
         self.process, self.centre, self.root = process, centre, root
         super().__init__(centre.shape[:-1], centre.shape[-1:])
 
+    @staticmethod
+    def field_name(site: str) -> str:
+        return site.removesuffix("_white")
+
     @property
     def mean(self) -> Array:
         return self._of_standard(jnp.zeros(self.shape()))

@@ -103,7 +103,7 @@ def sample_surface(
     tau, size = sample_hyperparameter(f"{name}_tau", tau_prior), len(basis.knots) * math.prod(shape)
     if jnp.ndim(tau) != 0:
         raise ValueError("Call sample_surface outside any plate. For several, give it a shape.")
-    return Surface(basis, sample_coefficients(name, 0.0, tau * jnp.eye(size)).reshape(-1, *shape))
+    return Surface(basis, sample_coefficients(name, 0.0, tau, np.eye(size)).reshape(-1, *shape))
 
 
 class LocalMatrices(eqx.Module):

@@ -1,40 +1,72 @@
-"""The roles that sites declare, so that whitening knows the structure of a prior."""
+"""Priors that declare what their sites stand for, so that a sampler need not guess."""
 
-from typing import NamedTuple
+import copy
+from collections.abc import Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 from jaxtyping import Float
 
-from jaxspec.arrays.types import AnyArray, Floats
+from jaxspec.arrays.types import AnyArray, Floats, Given, Matrix
 
-# The key of a site's `infer` that holds its role: one of these two, or an `Innovations`.
-ROLE = "jaxspec_role"
-HYPERPARAMETER, NOISE = "hyperparameter", "noise"
+# A site that has this key in its `infer` acts on the data only through some coefficients.
+HYPERPARAMETER = "jaxspec_hyperparameter"
 
 
-class Innovations(NamedTuple):
-    """Standard normals, in which the site `coefficients` is affine given the hyperparameters."""
+class Standard(dist.Distribution):
+    """A vector of standard normals. A subclass carries what they stand for."""
 
-    coefficients: str
-    # Adding a constant to a spectrum's coefficients changes nothing.
-    has_level: bool
+    support = dist.constraints.real_vector
+
+    @property
+    def mean(self) -> Array:
+        return jnp.zeros(self.shape())
+
+    def expand(self, batch_shape: Sequence[int]) -> dist.Distribution:
+        expanded = copy.copy(self)
+        expanded._batch_shape = jnp.broadcast_shapes(tuple(batch_shape), self.batch_shape)
+        return expanded
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jax.random.normal(key, self.shape(sample_shape))
+
+    def log_prob(self, value: Given) -> Array:
+        return dist.Normal().log_prob(value).sum(-1) + jnp.zeros(self.batch_shape)
+
+
+class Innovations(Standard):
+    """The u of coefficients = centre + scale × factor @ u. The next site holds the coefficients."""
+
+    pytree_data_fields = ("centre", "scale", "factor")
+
+    def __init__(self, centre: Floats, scale: Floats, factor: Matrix) -> None:
+        self.centre, self.scale, self.factor = centre, scale, factor
+        super().__init__((), factor.shape[-1:])
 
 
 def sample_hyperparameter(name: str, prior: dist.Distribution) -> Floats:
     """Declare a parameter of the distribution of some coefficients."""
-    return numpyro.sample(name, prior, infer={ROLE: HYPERPARAMETER})
+    return numpyro.sample(name, prior, infer={HYPERPARAMETER: True})
 
 
 def sample_coefficients(
     name: str,
     centre: Float[AnyArray, "... k"],
-    factor: Float[AnyArray, "... k j"],
+    scale: Floats,
+    factor: Float[AnyArray, "k j"],
     has_level: bool = True,
 ) -> Float[AnyArray, "... k"]:
-    """Declare `{name}_coefficients` = centre + factor @ `{name}_innovations`."""
-    role = Innovations(f"{name}_coefficients", has_level)
-    normal = dist.Normal().expand(factor.shape[-1:]).to_event(1)
-    innovations: Floats = numpyro.sample(f"{name}_innovations", normal, infer={ROLE: role})
-    coefficients = centre + (factor * innovations[..., None, :]).sum(-1)
-    return numpyro.deterministic(role.coefficients, coefficients)
+    """Declare `{name}_coefficients` = centre + scale × factor @ `{name}_innovations`.
+
+    Those of a spectrum have no level: adding a constant to them changes nothing.
+    """
+    prior = Innovations(centre, scale, factor)
+    if not has_level:
+        prior = Innovations(centre - centre.mean(-1, keepdims=True), scale, factor - factor.mean(0))
+    innovations: Floats = numpyro.sample(f"{name}_innovations", prior)
+    departure = jnp.expand_dims(scale, -1) * (innovations @ factor.T)
+    return numpyro.deterministic(f"{name}_coefficients", centre + departure)

@@ -197,8 +197,7 @@ def _sample_around(
 def _sample_departure(
     name: str, basis: SplineBasis, centre: Floats, tau: Floats, factor: Floats
 ) -> SplineSpectrum:
-    factor = jnp.expand_dims(tau, (-2, -1)) * factor
-    return SplineSpectrum(basis, sample_coefficients(name, centre, factor, has_level=False))
+    return SplineSpectrum(basis, sample_coefficients(name, centre, tau, factor, has_level=False))
 
 
 def matern_priors(diameter: Given) -> dict[str, dist.Distribution]:

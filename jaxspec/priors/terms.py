@@ -13,7 +13,6 @@ from jaxspec.kernels.coordinates import Scaled, SpaceTime
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.parametric import Matern
 from jaxspec.kernels.terms import Linear, Terms
-from jaxspec.priors.roles import NOISE, ROLE
 
 # The mean and the sd of the logarithm: of a relevance, and of each part's share of the variance.
 _RELEVANCE, _SLOPES, _SMOOTH = (-1.2, 1.2), (-1.2, 1.5), (-1.5, 1.5)
@@ -26,7 +25,7 @@ def sample_noise(name: str, variance: Scalar) -> Floats:
 
     √noise ~ HalfNormal(√variance/2). This is the prior of `fit`.
     """
-    return numpyro.sample(name, dist.Gamma(0.5, 2 / variance), infer={ROLE: NOISE})
+    return numpyro.sample(name, dist.Gamma(0.5, 2 / variance))
 
 
 def sample_effects(name: str, columns: Sequence[str | int], variance: Scalar = 1.0) -> Terms:
