@@ -22,7 +22,7 @@ from .geostat.simulation import simulate as simulate
 from .inference.ensley import MonteCarloMetropolis as MonteCarloMetropolis
 from .inference.monte_carlo import monte_carlo_error as monte_carlo_error
 from .inference.monte_carlo import quadrature_weights as quadrature_weights
-from .inference.whitening.reparameterized import whiten as whiten
+from .inference.whiten import whiten as whiten
 from .ingredients.lines import find_line as find_line
 from .ingredients.local_variance import LocalVariance as LocalVariance
 from .ingredients.outliers import outlier_noise as outlier_noise
@@ -81,6 +81,7 @@ from .process.gaussian_process import GaussianProcess as GaussianProcess
 from .process.observed import ObservedProcess as ObservedProcess
 from .process.prediction import Prediction as Prediction
 from .report.page import write_report as write_report
+from .solvers.dense import Dense as Dense
 from .solvers.grid import Grid as Grid
 from .solvers.sparse import Sparse as Sparse
 from .solvers.vecchia import Vecchia as Vecchia

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
@@ -33,14 +32,12 @@ def spaced(draws: Records, count: int) -> Records:
     return take(flatten(draws), evenly(draws, count))
 
 
-def map_draws(
-    function: Callable[..., PyTree], draws: Records, *shared: PyTree, keep: Any = None
-) -> PyTree:
-    """`keep(function(*shared, draw))` at every draw, with shape `(chain, draw, ...)`."""
+def map_draws(function: Callable[..., PyTree], draws: Records, *shared: PyTree) -> PyTree:
+    """`function(*shared, draw)` at every draw, with shape `(chain, draw, ...)`."""
     rows = flatten(draws)
     # Resampling leaves its repeats side by side.
     is_new = np.r_[
         True, np.any([(v[1:] != v[:-1]).any(tuple(range(1, v.ndim))) for v in rows.values()], 0)
     ]
-    found = map_rows(function, shared, take(rows, is_new), keep=keep)
+    found = map_rows(function, shared, take(rows, is_new))
     return take(found, (is_new.cumsum() - 1).reshape(shape_of(draws)))

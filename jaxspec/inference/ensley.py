@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import jax
@@ -13,18 +14,12 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median
 from numpyro.infer.gibbs import prototype_trace
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
+from numpyro.primitives import Messenger
 from numpyro.util import is_prng_key
 
-from jaxspec.inference.sites import (
-    Model,
-    is_latent,
-    log_joint,
-    parameters,
-    run,
-    run_at,
-)
-from jaxspec.inference.swapping import Redrawn
+from jaxspec.inference.sites import Model, is_latent, parameters, parts_of, run, swap_parts
+from jaxspec.kernels.spectral import MonteCarloKernel
 
 # Optimal for a normal target in many dimensions (Roberts, Gelman and Gilks, 1997).
 TARGET_ACCEPTANCE = 0.234
@@ -198,9 +193,22 @@ class MonteCarloMetropolis(MCMCKernel):
         return partial(self.model, *model_args, **(model_kwargs or {}))
 
 
+class _Redrawing(Messenger):
+    """Gives every Monte Carlo kernel the fresh draws that `index` decides."""
+
+    def __init__(self, index: Array) -> None:
+        super().__init__()
+        self.redraw = methodcaller("redrawn", index)
+
+    def process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample" and parts_of(msg["fn"], MonteCarloKernel):
+            msg["fn"] = swap_parts(msg["fn"], MonteCarloKernel, self.redraw)
+
+
 def _step(model: Model, state: MetropolisState) -> MetropolisState:
     def estimate(position: Values, key: Array) -> Array:
-        return log_joint(Redrawn(model, key), position)
+        with _Redrawing(jax.random.bits(key, dtype="uint32")):
+            return -potential_energy(model, (), {}, position)
 
     key, step_key = jax.random.split(state.rng_key)
     position, outcome = metropolis_step(estimate, state.position, state.proposal, step_key)
@@ -228,8 +236,7 @@ def _over_chains(key: Array) -> Callable[..., Any]:
 
 
 def _constrain(model: Model, position: Values) -> Values:
-    trace = run_at(model, position)
-    return {name: trace[name]["value"] for name in position}
+    return constrain_fn(model, (), {}, position)
 
 
 def _unconstrain(model: Model, z: Values) -> Values:

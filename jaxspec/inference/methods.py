@@ -3,28 +3,26 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import equinox as eqx
 import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxspec.inference.samplers.chains import Chains
-from jaxspec.inference.samplers.independence import sample_independently
-from jaxspec.inference.samplers.metropolis import sample_metropolis
-from jaxspec.inference.samplers.nuts import run_nuts, sample_nuts
-from jaxspec.inference.samplers.weighting import sample_laplace
-from jaxspec.inference.sites import Model
-from jaxspec.inference.whitening.centring import Centring, has_fields
-from jaxspec.inference.whitening.mode import Mode
-from jaxspec.runtime.device import plan
+from jaxspec.inference.chains import Chains
+from jaxspec.inference.importance import sample_laplace
+from jaxspec.inference.metropolis import sample_metropolis
+from jaxspec.inference.nuts import sample_nuts
+from jaxspec.inference.sampler import sample_hamiltonian
+from jaxspec.inference.search import Mode
 from jaxspec.runtime.threads import at_most, num_cores
 
 SAMPLERS: dict[str, Callable[..., Chains]] = {
-    "independence": sample_independently,
+    "independence": sample_hamiltonian,
     "nuts": sample_nuts,
     "metropolis": sample_metropolis,
     "laplace": sample_laplace,
 }
+# Weighted draws come from this many chains on a surrogate.
+_PROPOSING = 16
 
 
 @contextmanager
@@ -34,22 +32,10 @@ def computing(num_chains: int) -> Iterator[None]:
         yield
 
 
-def run_sampler(
-    method: str,
-    model: Model,
-    seed: int,
-    bar: tqdm,
-    num_chains: int,
-    max_draws: int,
-    mode: Mode | None = None,
-) -> Chains:
-    """Every method starts from the model's `mode`."""
-    with computing(num_chains):
-        if plan().is_wide and jax.process_count() == 1:
-            model = jax.tree.map(lambda v: jax.device_put(v) if eqx.is_array(v) else v, model)
-        rng = np.random.default_rng(seed)
-        if mode is None and has_fields(model):
-            # No proposal could match so many weights at once.
-            return run_nuts(model, Centring.of(model, rng), rng, bar, num_chains, max_draws)
-        mode = (mode or Mode.of(model, bar)).finished()
-        return SAMPLERS[method](model, mode, rng, bar, num_chains, max_draws)
+def width_for(method: str, num_chains: int) -> int:
+    """How many positions a method evaluates together, as its search must too."""
+    return _PROPOSING if method == "laplace" else num_chains
+
+
+def run_sampler(method: str, mode: Mode, seed: int, bar: tqdm, max_draws: int) -> Chains:
+    return SAMPLERS[method](mode.finished(), np.random.default_rng(seed), bar, max_draws)

@@ -12,8 +12,7 @@ from jax import Array, lax
 
 from jaxspec.arrays.checks import as_floats, check_count
 from jaxspec.arrays.types import Given
-from jaxspec.inference.sites import Model, is_latent, run, sample_sites
-from jaxspec.inference.swapping import parts_of, swap_parts
+from jaxspec.inference.sites import Model, anywhere, is_latent, parts_of, run, scale_of, swap_parts
 from jaxspec.kernels.spectral import MonteCarloKernel
 from jaxspec.numerics.importance import effective_size, pareto_smooth
 from jaxspec.process.gaussian_process import GaussianProcess
@@ -71,7 +70,9 @@ def monte_carlo_error(
     check_count("num_repeats", num_repeats, minimum=2)
     with jax.enable_x64(True):
         y = as_floats("y", y)
-        exact = float(swap_parts(process, MonteCarloKernel.by_quadrature).log_prob(y).sum())
+        exact = float(
+            swap_parts(process, MonteCarloKernel, MonteCarloKernel.by_quadrature).log_prob(y).sum()
+        )
         estimates = np.asarray(_repeat_estimate(process, y, num_repeats))
     if failures := np.count_nonzero(~np.isfinite(estimates)):
         raise ValueError(
@@ -84,7 +85,11 @@ def monte_carlo_error(
 @eqx.filter_jit
 def _repeat_estimate(process: GaussianProcess, y: Array, num_repeats: int) -> Array:
     def estimate(index: Array) -> Array:
-        return swap_parts(process, lambda kernel: kernel.redrawn(index)).log_prob(y).sum()
+        return (
+            swap_parts(process, MonteCarloKernel, lambda kernel: kernel.redrawn(index))
+            .log_prob(y)
+            .sum()
+        )
 
     return lax.map(estimate, jnp.arange(num_repeats))
 
@@ -114,15 +119,14 @@ def quadrature_log_ratio(model: Model, draw: Mapping[str, Array]) -> Array:
             raise ValueError(
                 f"The samples have no site {site['name']!r}. If it is observed, pass its data."
             )
-        return draw.get(site["name"])
+        return draw[site["name"]] if site["name"] in draw else anywhere(site)
 
-    trace = run(model, choose, is_seeded=True)
-    sites = [trace[k] for k in sample_sites(trace) if parts_of(trace[k]["fn"], MonteCarloKernel)]
+    sites = [v for v in run(model, choose).values() if parts_of(v.get("fn"), MonteCarloKernel)]
     if not sites:
         raise ValueError("No GaussianProcess in this model has a MonteCarloKernel.")
     total = jnp.zeros(())
     for site in sites:
-        exact = swap_parts(site["fn"], MonteCarloKernel.by_quadrature)
+        exact = swap_parts(site["fn"], MonteCarloKernel, MonteCarloKernel.by_quadrature)
         difference = exact.log_prob(site["value"]) - site["fn"].log_prob(site["value"])
-        total += jnp.sum(difference * (1.0 if site["scale"] is None else site["scale"]))
+        total += jnp.sum(difference * scale_of(site))
     return total

@@ -1,32 +1,39 @@
-"""A NumPyro model as a density on flat, unconstrained coordinates."""
+"""Running a NumPyro model, and telling what each of its sites holds.
 
-import math
-import threading
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
-from typing import Any, NamedTuple
+What a model does is either supported here, or refused by name.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import ComposeTransform, ExpTransform
 
-from jaxspec.arrays.checks import array_module
-from jaxspec.arrays.types import Draw, Scalar, Vector
+from jaxspec.arrays.types import Draw, Floats, Mask, Scalar
+from jaxspec.kernels.batch import map_stack
+from jaxspec.observations.likelihoods import Likelihood
+from jaxspec.observations.transforms import Log, Transformed
+from jaxspec.priors.latent import White
+from jaxspec.process.colouring import Colouring
+from jaxspec.process.gaussian_process import GaussianProcess
+from jaxspec.process.measured import Measured
+from jaxspec.process.observed import ObservedProcess, as_observed
+from jaxspec.runtime.tracing import TRACING
 
-# A model with its arguments bound. If it is a pytree, its arrays are arguments of compiled code.
+# A model with its arguments bound. If it is a pytree, one trace serves all of its structure.
 Model = Callable[[], Any]
-Trace = Mapping[str, dict[str, Any]]
-
-# NumPyro's handler stack is shared by all threads.
-TRACING = threading.RLock()
+Site = dict[str, Any]
+Trace = Mapping[str, Site]
 
 
 class Call:
-    """A user's model with its arguments. Its code and data are constants of compiled code."""
+    """A user's model with its arguments. It may read any global, so it is traced every time."""
 
     def __init__(self, function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
         self.function, self.args, self.kwargs = function, args, kwargs
@@ -40,82 +47,53 @@ def bound(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     return model if is_ours and not args and not kwargs else Call(model, args, kwargs)
 
 
-class Block(NamedTuple):
-    """Named arrays, laid end to end in one vector."""
-
-    names: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
-
-    @classmethod
-    def of(cls, arrays: Mapping[str, Any], names: Iterable[str]) -> "Block":
-        names = tuple(names)
-        return cls(names, tuple(arrays[name].shape for name in names))
-
-    @property
-    def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
-
-    def __add__(self, other: Any) -> "Block":  # type: ignore[override]
-        return Block(self.names + other.names, self.shapes + other.shapes)
-
-    def split(self, vector: Vector) -> Draw:
-        arrays, start = {}, 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            arrays[name] = vector[start : start + math.prod(shape)].reshape(shape)
-            start += math.prod(shape)
-        return arrays
-
-    def join(self, arrays: Draw) -> Vector:
-        parts = [arrays[name] for name in self.names]
-        return array_module(parts).concatenate([np.zeros(0), *(part.ravel() for part in parts)])
-
-
-def is_latent(site: dict[str, Any]) -> bool:
+def is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def run(model: Model, choose: Callable[[dict[str, Any]], Any], is_seeded: bool = False) -> Trace:
+def run(model: Model, choose: Callable[[Site], Any]) -> Trace:
     """Trace the model with `choose(site)` giving values, unseen by any enclosing handler."""
 
-    def as_array(site: dict[str, Any]) -> Any:
+    def checked(site: Site) -> Any:
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"The plate {site['name']!r} is subsampled, so the model has no one density. "
+                "Leave out its subsample_size."
+            )
+        value = choose(site)
+        if site["type"] == "param" and value is None and site["value"] is None:
+            raise ValueError(
+                f"{site['name']!r} is a numpyro.param with no fitted value. Give it a prior; or "
+                "add SVI's value to the draws, as in {**draws, **result.params}."
+            )
         # NumPyro's scan indexes values by a traced step.
-        return None if (value := choose(site)) is None else jnp.asarray(value)
+        return None if value is None else jnp.asarray(value)
 
     with TRACING, handlers.block():
-        model = handlers.substitute(model, substitute_fn=as_array)
-        return handlers.trace(handlers.seed(model, 0) if is_seeded else model).get_trace()
+        trace = handlers.trace(handlers.substitute(model, substitute_fn=checked)).get_trace()
+    for name, site in samples(trace).items():
+        if np.ndim(site["scale"]) and parts_of(site["fn"], Colouring):
+            raise ValueError(
+                f"handlers.scale gives {name!r} an array, but a process has one joint density. "
+                "Use ObservedProcess(..., weights=), or noise=variance / weights."
+            )
+    return trace
 
 
-def run_at(model: Model, values: Mapping[str, Array]) -> Trace:
-    """Trace the model at unconstrained values. Deterministic sites named there are overridden."""
-
-    def choose(site: dict[str, Any]) -> Any:
-        value = values.get(site["name"])
-        if value is None or site["type"] != "sample":
-            return value
-        return biject_to(site["fn"].support)(value)
-
-    return run(model, choose)
+def anywhere(site: Site) -> Floats | None:
+    """A value that a latent site could have. An improper prior cannot be drawn from."""
+    if not is_latent(site):
+        return None
+    shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    value = site["fn"].support.feasible_like(jnp.zeros(shape))
+    return jnp.asarray(value, int if site["fn"].is_discrete else float)
 
 
-def log_density(trace: Trace, values: Mapping[str, Array], names: Iterable[str]) -> Array:
-    """The log density of the named sites; for latent ones, that of their unconstrained values."""
-    total = jnp.zeros(())
-    for name in names:
-        site = trace[name]
-        scale = 1.0 if site["scale"] is None else site["scale"]
-        total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
-        if is_latent(site):
-            transform = biject_to(site["fn"].support)
-            total += jnp.sum(transform.log_abs_det_jacobian(values[name], site["value"]))
-    return total
+def samples(trace: Trace) -> Trace:
+    return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
 
-def sample_sites(trace: Trace) -> list[str]:
-    return [name for name, site in trace.items() if site["type"] == "sample"]
-
-
-def parameters(trace: Trace) -> dict[str, Array]:
+def parameters(trace: Trace) -> Draw:
     """The values of the latent and deterministic sites."""
     return {
         name: jnp.asarray(site["value"])
@@ -124,39 +102,81 @@ def parameters(trace: Trace) -> dict[str, Array]:
     }
 
 
-def log_joint(model: Model, values: Draw) -> Scalar:
-    """The log posterior density of unconstrained values, up to a constant."""
-    trace = run_at(model, values)
-    return log_density(trace, values, sample_sites(trace))
+def scale_of(site: Site) -> Floats:
+    return 1.0 if site["scale"] is None else site["scale"]
 
 
-def replay(model: Model, draw: Draw) -> Any:
-    """What the model returns at one draw of its parameters."""
-    # The seed feeds only private sites, whose effects the draw overrides.
-    with TRACING, handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(data=draw):
-        return model()
+def log_prob(site: Site) -> Scalar:
+    return jnp.sum(scale_of(site) * site["fn"].log_prob(site["value"]))
 
 
-def site_shapes(model: Model, *kinds: str) -> dict[str, tuple[int, ...]]:
-    """The shape of each site of these kinds, apart from data."""
+def parts_of(tree: Any, kind: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
-    def anywhere(site: dict[str, Any]) -> Any:
-        # An improper prior cannot be drawn from.
-        with suppress(NotImplementedError, AttributeError):
-            if is_latent(site):
-                shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-                found = site["fn"].support.feasible_like(jnp.zeros(shape))
-                return jnp.asarray(found, int if site["fn"].is_discrete else float)
+
+def swap_parts(tree: Any, kind: Any, swap: Callable[[Any], Any]) -> Any:
+    """A distribution or kernel, with `swap` applied to each part of this kind inside it."""
+    return jax.tree.map(
+        lambda node: swap(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
+
+
+class Bijected(Transformed):
+    """A NumPyro transform that acts value by value. It serves densities alone."""
+
+    transform: Any
+
+    def forward(self, z: Floats) -> Floats:
+        return self.transform(z)
+
+    def backward(self, y: Floats) -> tuple[Floats, Floats]:
+        return (z := self.transform.inv(y)), -self.transform.log_abs_det_jacobian(z, y)
+
+
+def unwrapped(distribution: dist.Distribution) -> tuple[dist.Distribution, Mask]:
+    """Without what a plate, a mask or `to_event` puts around it; and the mask, on its batch."""
+    mask: Any = True
+    while isinstance(
+        distribution, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
+    ):
+        if isinstance(distribution, dist.MaskedDistribution):
+            added = unwrapped(distribution.base_dist)[0].event_dim - distribution.event_dim
+            mask &= jnp.reshape(distribution._mask, np.shape(distribution._mask) + (1,) * -added)
+        distribution = distribution.base_dist
+    return distribution, mask
+
+
+def as_process(distribution: dist.Distribution) -> ObservedProcess | None:
+    """The process that a site's distribution is, or is the coordinates of."""
+    inner, mask = unwrapped(distribution)
+    first, *later = getattr(inner, "transforms", [None])
+    if isinstance(inner, White):
+        inner = inner.process
+    elif isinstance(first, Colouring) and later and not any(t.domain.event_dim for t in later):
+        is_log = [type(transform) for transform in later] == [ExpTransform]
+        inner = ObservedProcess(
+            GaussianProcess._of(first), Log() if is_log else Bijected(ComposeTransform(later))
+        )
+    if not isinstance(inner, GaussianProcess | ObservedProcess):
         return None
+    process = as_observed(inner)
+    if mask is True:
+        return process
+    present = mask[..., None] & np.ones(process.shape(), bool)
+    return ObservedProcess(
+        process.process, process.observation, present=present, weights=process.weights
+    )
 
-    def values() -> Draw:
-        trace = run(model, anywhere, is_seeded=True)
-        found = parameters(trace) | {
-            k: v["value"] for k, v in trace.items() if v["type"] == "param"
-        }
-        return {
-            k: v for k, v in found.items() if trace[k]["type"] in kinds and eqx.is_array_like(v)
-        }
 
-    with TRACING, jax.enable_x64(True):
-        return {name: value.shape for name, value in jax.eval_shape(values).items()}
+def measured(process: ObservedProcess, y: Floats, with_draws: bool = False) -> Measured:
+    """As a plain pytree, which can leave the trace even if the likelihood is a user's function."""
+    if steps := process.process._field.num_steps:
+        y = jnp.broadcast_to(y, process.process._field.x.shape[:steps] + process.shape())
+        return map_stack(measured, steps, process, y)
+    values = process.measured(y)
+    if not isinstance(values.observation, Likelihood):
+        return values
+    return replace(values, observation=values.observation.traced(values.y.shape, with_draws))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxspec.inference.whitening.mode import MAX_SHORTFALL
+from jaxspec.inference.search import MAX_SHORTFALL
 from jaxspec.numerics.convergence import MAX_R_HAT, MIN_ESS, Convergence
 from jaxspec.numerics.importance import MAX_PARETO_K
 
@@ -48,10 +48,10 @@ def problems(diagnostics: Mapping[str, float], shape: tuple[int, ...]) -> list[s
             "the posterior may be missed. Compare with a fit from another seed, and look for a "
             "trend, skew or outliers that the model lacks."
         )
-    if diagnostics.get("pareto_k", 0) > MAX_PARETO_K:
+    if diagnostics.get("pareto_k", 0) > (limit := diagnostics.get("pareto_limit", MAX_PARETO_K)):
         found.append(
             f"The Laplace approximation has Pareto k = {diagnostics['pareto_k']:.2f}, above "
-            f"{MAX_PARETO_K}, so its intervals for parameters are unreliable. Use "
+            f"{limit:.2g}, so its intervals for parameters are unreliable. Use "
             "method='independence'."
         )
     # Fits of formats 1 and 2 may record this.

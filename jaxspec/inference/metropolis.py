@@ -1,5 +1,6 @@
 """Ensley's Algorithm 2 on a whitened posterior, compiled once for all data of one shape."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,11 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Indices, Records, Vector
+from jaxspec.inference.chains import BLOCK, Chains, sample_until_converged
 from jaxspec.inference.ensley import Proposal, metropolis_step
-from jaxspec.inference.samplers.chains import BLOCK, Chains, sample_until_converged
-from jaxspec.inference.sites import Model
-from jaxspec.inference.swapping import Redrawn
-from jaxspec.inference.whitening.marginal import Whitening
-from jaxspec.inference.whitening.mode import Mode
+from jaxspec.inference.hamiltonian import Density
+from jaxspec.inference.sampler import tuned
+from jaxspec.inference.search import Mode
 from jaxspec.runtime.batches import stack
 from jaxspec.runtime.programs import program
 from jaxspec.runtime.threads import map_in_threads
@@ -38,11 +38,11 @@ class Walker(NamedTuple):
 
 
 @program
-def _advance(model: Model, whitening: Whitening, walker: Walker) -> tuple[Walker, dict[str, Array]]:
-    """Make one block of draws. Whitening gives the proposal its shape, so only its size adapts."""
+def _advance(density: Density, walker: Walker) -> tuple[Walker, Records, Records]:
+    """Make one block of draws. The coordinates shape the proposal, so only its size adapts."""
 
     def estimate(position: Array, key: Array) -> Array:
-        return whitening.log_posterior(Redrawn(model, key), position)
+        return density.log_density(position, jax.random.bits(key, dtype="uint32"))
 
     def iterate(walker: Walker, _: None) -> tuple[Walker, Any]:
         position, proposal, iteration, seed = walker
@@ -54,40 +54,36 @@ def _advance(model: Model, whitening: Whitening, walker: Walker) -> tuple[Walker
 
     walker, steps = lax.scan(iterate, walker, length=BLOCK * THINNING)
     positions, outcomes = jax.tree.map(lambda v: v.reshape(BLOCK, THINNING, *v.shape[1:]), steps)
-    return walker, {
-        "position": positions[:, -1],
-        "lp": outcomes.log_density[:, -1],
-        "acceptance_rate": outcomes.accept_prob.mean(1),
-        "indefinite": outcomes.indefinite.sum(1),
-        "step_size": jnp.full(BLOCK, walker.proposal.step_size),
-    }
+    return (
+        walker,
+        lax.map(density.draw, positions[:, -1]),
+        {
+            "lp": outcomes.log_density[:, -1],
+            "acceptance_rate": outcomes.accept_prob.mean(1),
+            "indefinite": outcomes.indefinite.sum(1),
+            "step_size": jnp.full(BLOCK, walker.proposal.step_size),
+        },
+    )
 
 
-def sample_metropolis(
-    model: Model, mode: Mode, rng: np.random.Generator, bar: tqdm, num_chains: int, max_draws: int
-) -> Chains:
-    """Whiten the posterior, and walk until it converges or each chain has `max_draws`."""
-    whitening = Whitening.of(mode, rng)
-    walkers = [Walker.at(rng.normal(size=whitening.size), rng) for _ in range(num_chains)]
+def sample_metropolis(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draws: int) -> Chains:
+    """Walk until the chains have converged, or each has `max_draws`."""
+    # Coordinates that were tuned to one set of frequency draws would not suit the others.
+    smooth = mode._replace(likelihood=mode.likelihood and mode.likelihood.roughly())
+    density, starts = tuned(smooth, rng, bar, max_draws)
+    walkers = [Walker.at(start, rng) for start in starts]
 
-    def advance() -> Records:
-        results = map_in_threads(lambda walker: _advance(model, whitening, walker), walkers)
-        walkers[:] = [walker for walker, _ in results]
-        return stack([records for _, records in results])
+    def draw(count: int) -> tuple[Records, Records]:
+        results = map_in_threads(partial(_advance, density), walkers)
+        walkers[:] = [result[0] for result in results]
+        return stack([result[1:] for result in results])
 
-    def draw() -> tuple[Records, Records]:
-        statistics = advance()
-        return whitening.constrain(statistics.pop("position")), statistics
-
-    bar.reset(total=WARMUP)
-    bar.set_description("Warming up")
     for _ in range(WARMUP // (BLOCK * THINNING)):
-        advance()
-        bar.update(BLOCK * THINNING)
+        draw(BLOCK)
     posterior = sample_until_converged(draw, bar, max_draws)
     indefinite = posterior.statistics["indefinite"]
     posterior.diagnostics.update(
-        iterations=num_chains * WARMUP + THINNING * indefinite.size,
+        iterations=len(walkers) * WARMUP + THINNING * indefinite.size,
         indefinite=int(indefinite.sum()),
         acceptance_rate=float(posterior.statistics["acceptance_rate"].mean()),
     )

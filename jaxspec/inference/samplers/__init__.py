@@ -1,1 +1,0 @@
-"""Draws from a whitened posterior, and the checks on them."""

@@ -1,1 +1,0 @@
-"""A change of variables under which a posterior is close to standard normal."""
