@@ -6,29 +6,27 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxspec.arrays.types import Draw, Floats, Locations, Points
-from jaxspec.inference.swapping import parts_of
-from jaxspec.kernels.base import Constant, Kernel, Nugget, Product, Sum
+from jaxspec.inference.sites import parts_of
+from jaxspec.kernels.base import Constant, Kernel, Nugget, OnColumns, Product, Sum
 from jaxspec.kernels.batch import for_each, map_stack
-from jaxspec.kernels.coordinates import Chordal, Near, OnColumns, SpaceTime
+from jaxspec.kernels.coordinates import Chordal, Near, SpaceTime
 from jaxspec.kernels.coregional import Coregional
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.kernels.spectral import Directional
 from jaxspec.kernels.terms import Linear, Terms, chosen
-from jaxspec.posterior.fields import FieldSite
-from jaxspec.posterior.sites import Site
+from jaxspec.posterior.replay import Replay
+from jaxspec.priors.field import Waves
 from jaxspec.solvers.splitting import fading_columns
 
 
 def of_kernel(
-    site: Site | FieldSite, term: str | None, function: Callable[..., Any], args: tuple, draw: Draw
+    site: Replay, term: str | None, function: Callable[..., Any], args: tuple, draw: Draw
 ) -> Any:
-    if isinstance(site, FieldSite):
-        prior = site.at(draw)["fn"]
-        return for_each(
-            term_of(prior.kernel, term, len(prior.basis.shape)), lambda one: function(one, *args)
-        )
-    field = site.measured(draw)[0].process._field
+    if isinstance(own := site(draw), Waves):
+        kernel = term_of(own.kernel, term, len(own.basis.shape))
+        return for_each(kernel, lambda one: function(one, *args))
+    field = own.field
     kernel = term_of(field.kernel, term, field.x.shape[-1])
     return map_stack(lambda one: function(one, *args), field.batch_rank, kernel)
 

@@ -36,11 +36,18 @@ def labelled(
     labels: Mapping[Any, Any] | None = None,
 ) -> xr.Dataset:
     """Arrays whose axes are `first` and then their `dims`, with `labels` along those it names."""
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, values in arrays.items():
         own = (dims or {}).get(name, [None] * (values.ndim - len(first)))
         axes = [_plain(dim or f"{name}_dim_{k}") for k, dim in enumerate(own)]
-        variables[_plain(name)] = (*first, *axes), values, {"site": name} if "/" in name else {}
+        variables[name] = (*first, *(f"{v}_" if v in first else v for v in axes)), values
+    # A variable that had the name of an axis would become its labels.
+    taken = {"chain", "draw", *(axis for axes, _ in variables.values() for axis in axes)}
+    for name in list(variables):
+        key = _plain(name)
+        while key in taken or (key != name and key in variables):
+            key += "_"
+        variables[key] = *variables.pop(name), {} if key == name else {"site": name}
     dataset = xr.Dataset(variables)
     return dataset.assign_coords(
         {k: (labels or {}).get(k, np.arange(n)) for k, n in dataset.sizes.items()}

@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxspec import __version__
 from jaxspec.arrays.types import Records
-from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.chains import Chains
 from jaxspec.io.atomic import PathLike, replacing
 from jaxspec.runtime.device import check_memory
 
@@ -64,7 +64,8 @@ def _checksum(tree: xr.DataTree) -> str:
 def write(tree: xr.DataTree, path: PathLike) -> None:
     tree.attrs["jaxspec_checksum"] = _checksum(tree)
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 crashes if the disk fills as it writes.
+        scratch.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 
 
 @contextmanager

@@ -1,20 +1,27 @@
 """Each observed value given all the others: its log density, its rank, and a draw of it."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from scipy import special
 
 from jaxspec.arrays.types import Draw, Floats, Indices, Mask, Records
-from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
-from jaxspec.inference.sites import Model
-from jaxspec.observations.base import Likelihood, Observation
-from jaxspec.posterior.outline import Outline
-from jaxspec.posterior.sites import LatentSite, Mapped, Site, trace_at, unwrapped
+from jaxspec.inference import sites
+from jaxspec.inference.draws import flatten, map_draws, shape_of
+from jaxspec.inference.sites import Bijected, Model, unwrapped
+from jaxspec.observations.base import Observation
+from jaxspec.observations.likelihoods import TracedLikelihood
+from jaxspec.posterior.replay import Replay, processes_in, run_at
+from jaxspec.process.measured import Measured
+from jaxspec.process.observed import ObservedProcess
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import map_rows, take
 
@@ -41,92 +48,137 @@ class Pointwise(NamedTuple):
         return array if self.is_counted.all() else array[(slice(None),) * lead + (self.is_counted,)]
 
 
-class Independent(Site):
-    """A site whose values are independent given the draw."""
+class Observed(NamedTuple):
+    """An observed site. Any field behind it is integrated out."""
+
+    model: Model
+    name: str
+    # From a draw to the process that it measures; or None, if its values are independent.
+    process: Replay | None
+    # The latent field that is that process, if the site is not one itself.
+    field: str | None = None
+
+    @classmethod
+    def of(cls, model: Model, replay: Replay, name: str, draw: Draw) -> "Observed":
+        contents = replay.outline
+        if name in contents.processes:
+            return cls(model, name, replay.selected(lambda own: own.processes[name]))
+        for field in sorted(set(contents.processes) - set(contents.observed)):
+            if not _is_pointwise(site := cls(model, name, None, field), draw):
+                continue
+            site = site._replace(process=Replay.of(partial(site._measured, False), draw))
+            if np.isfinite(Replay.of(site._pointwise, draw).at(draw).terms).all():
+                return site
+            message = (
+                f"The field behind {name!r} could not be integrated out, perhaps because the "
+                "likelihood is not log-concave. Its leave-one-out score will be too high."
+            )
+            warnings.warn(message, stacklevel=4)
+        return cls(model, name, None)
+
+    def pointwise(self, draws: Records, terms: Floats | None = None) -> Pointwise:
+        """The `terms` may be known already, for all the values or for those that count."""
+        function = eqx.Partial(_pointwise, self.process) if self.process else self._pointwise
+        replay = Replay.of(function, draw := take(flatten(draws), 0))
+        first = replay.selected(lambda whole: whole._replace(terms=None)).at(draw)
+        if terms is None:
+            terms = map_draws(Replay.__call__, draws, replay.selected(attrgetter("terms")))
+        elif terms.shape[2:] != first.is_counted.shape:
+            terms, counted = np.zeros(terms.shape[:2] + first.is_counted.shape), terms
+            terms[:, :, first.is_counted] = counted
+        return first._replace(terms=terms)
+
+    def replicates(self, draws: Records) -> Floats:
+        index: Indices = np.arange(np.prod(shape_of(draws))).reshape(shape_of(draws))
+        draws, function = draws | {_INDEX: index}, self._replicate
+        if self.process and not isinstance(self.process.outline.observation, TracedLikelihood):
+            function = eqx.Partial(_replicate, self.process)
+        return map_draws(Replay.__call__, draws, Replay.of(function, take(flatten(draws), 0)))
+
+    def _pointwise(self, draw: Draw) -> Pointwise:
+        if self.process:
+            return _pointwise(self.process, draw)
+        site = run_at(self.model, draw)[self.name]
+        distribution, value = site["fn"], site["value"]
+        terms = distribution.log_prob(value)
+        inner, mask = unwrapped(distribution)
+        # A mask within an event hides a part of a term, and not the term.
+        within = distribution.event_shape[: distribution.event_dim - inner.event_dim]
+        is_counted = jnp.broadcast_to(mask, terms.shape + within).reshape(*terms.shape, -1).any(-1)
+        values = jnp.broadcast_to(value, terms.shape + distribution.event_shape)
+        return Pointwise(terms, values, jnp.full(terms.shape, not inner.is_discrete), is_counted)
+
+    def _replicate(self, draw: Draw) -> Floats:
+        if self.process:
+            return _replicate(partial(self._measured, True), draw)
+        site = run_at(self.model, draw)[self.name]
+        shape = jnp.shape(site["fn"].log_prob(site["value"]))
+        return site["fn"].expand(shape).sample(_keys(draw)[0])
+
+    def _measured(self, with_draws: bool, draw: Draw) -> Measured:
+        trace = run_at(self.model, draw)
+        process, site = processes_in(trace)[self.field or self.name], trace[self.name]
+        if self.field:
+            present = unwrapped(site["fn"])[1] & np.ones(np.shape(site["value"]), bool)
+            process = ObservedProcess(process.process, partial(self._given, draw), present=present)
+        return sites.measured(process, jnp.asarray(site["value"], float), with_draws)
+
+    def _given(self, draw: Draw, f: Floats) -> dist.Distribution:
+        """The site's distribution, had the field been `f`."""
+        return unwrapped(run_at(self.model, draw | {str(self.field): f})[self.name]["fn"])[0]
 
 
-def _of_process(site: Site, draw: Draw) -> tuple[Pointwise, Prediction]:
-    process, y = site.measured(draw)
-    (mean, variance), observation = process.cavity(y), process.observation
-    observed = process.process._field.observed
-    masks = (jnp.broadcast_to(v, y.shape) for v in (observation.has_density(y), observed))
-    found = Pointwise(observation.log_predictive(y, mean, variance), y, *masks)
-    # A user's function cannot leave the trace that made it.
-    observation = Observation() if isinstance(observation, Likelihood | Mapped) else observation
-    cavity = Prediction(mean, variance, observation)
-    return found, jax.tree.map(lambda v: jnp.broadcast_to(v, mean.shape), cavity)
+@jax.enable_x64(True)
+def _is_pointwise(site: Observed, draw: Draw) -> bool:
+    """Whether each value's density depends on the field at its own place, and only there."""
+    trace = run_at(site.model, draw)
+    f, y = trace[str(site.field)]["value"], trace[site.name]["value"]
+    if jnp.shape(terms := site._given(draw, f).log_prob(y)) != f.shape:
+        return False
+    moved = np.random.default_rng(0).random(f.shape) < 0.5
+    changed = np.asarray(site._given(draw, f + 0.1 * moved).log_prob(y) != terms)
+    return bool(changed.any() and not changed[~moved].any())
 
 
-def _pointwise(site: Site, draw: Draw) -> Pointwise:
-    if not isinstance(site, Independent):
-        return _of_process(site, draw)[0]
-    found = trace_at(site.model, draw)[site.name]
-    distribution, value = found["fn"], found["value"]
-    terms = distribution.log_prob(value)
-    inner, mask = unwrapped(distribution)
-    # A mask within an event hides a part of a term, and not the term.
-    mask = jnp.broadcast_to(
-        mask, terms.shape + distribution.event_shape[: distribution.event_dim - inner.event_dim]
+def _left_out(process: Measured) -> tuple[Pointwise, Prediction]:
+    (mean, variance), y, observation = process.cavity(), process.y, process.observation
+    masks = (
+        jnp.broadcast_to(v, y.shape) for v in (observation.has_density(y), process.field.observed)
     )
-    is_counted = mask.reshape(*terms.shape, -1).any(-1)
-    values = jnp.broadcast_to(value, terms.shape + distribution.event_shape)
-    return Pointwise(terms, values, jnp.full(terms.shape, not inner.is_discrete), is_counted)
+    pointwise = Pointwise(process.likelihood.log_predictive(y, mean, variance), y, *masks)
+    # These have no formula for their distribution function.
+    is_own = isinstance(observation, TracedLikelihood | Bijected)
+    cavity = Prediction(mean, variance, Observation() if is_own else observation)
+    return pointwise, jax.tree.map(lambda v: jnp.broadcast_to(v, mean.shape), cavity)
 
 
-def _replicate(site: Site, draw: Draw) -> Floats:
-    keys = jax.random.split(jax.random.fold_in(jax.random.key(0), draw[_INDEX]), 3)
-    if isinstance(site, Independent):
-        found = trace_at(site.model, draw)[site.name]
-        return found["fn"].expand(jnp.shape(found["fn"].log_prob(found["value"]))).sample(keys[0])
-    process, y = site.measured(draw)
-    (mean, variance), observation = process.cavity(y), process.observation
+def _both(process: Replay, draw: Draw) -> tuple[Pointwise, Prediction]:
+    return process(draw).each(_left_out)
+
+
+def _pointwise(process: Replay, draw: Draw) -> Pointwise:
+    return _both(process, draw)[0]
+
+
+def _keys(draw: Draw) -> Floats:
+    return jax.random.split(jax.random.key(draw[_INDEX]), 3)
+
+
+def _replicate(process: Callable[[Draw], Measured], draw: Draw) -> Floats:
+    measured, keys = process(draw), _keys(draw)
+    (mean, variance), observation = measured.each(Measured.cavity), measured.observation
     errors = observation.scatter(keys[0], variance**0.5 * jax.random.normal(keys[1], mean.shape))
     return observation.measure(keys[2], mean + errors)
 
 
-def site_for(model: Model, outline: Outline, name: str, draws: Records) -> Site:
-    """The observed site `name`, with any field behind it integrated out."""
-    if name in outline.processes:
-        return Site(model, name)
-    first = take(flatten(draws), 0)
-    for field in set(outline.processes) - set(outline.observed):
-        with jax.enable_x64(True):
-            if not (site := LatentSite(model, name, field)).is_pointwise(first):
-                continue
-        if np.isfinite(map_rows(_pointwise, (site,), take(first, None)).terms).all():
-            return site
-        message = (
-            f"The field behind {name!r} could not be integrated out, perhaps because the "
-            "likelihood is not log-concave. Its leave-one-out score will be too high."
-        )
-        warnings.warn(message, stacklevel=4)
-    return Independent(model, name)
-
-
-def pointwise(site: Site, draws: Records, terms: Floats | None = None) -> Pointwise:
-    """The `terms` may be known already, for all the values or for those that count."""
-    first = take(map_rows(_pointwise, (site,), spaced(draws, 1)), 0)
-    if terms is None:
-        terms = map_draws(_pointwise, draws, site, keep=attrgetter("terms"))
-    elif terms.shape[2:] != first.terms.shape:
-        terms, counted = np.zeros(terms.shape[:2] + first.terms.shape), terms
-        terms[:, :, first.is_counted] = counted
-    return first._replace(terms=terms)
-
-
-def replicates(site: Site, draws: Records) -> Floats:
-    index: Indices = np.arange(np.prod(shape_of(draws))).reshape(shape_of(draws))
-    return map_draws(_replicate, draws | {_INDEX: index}, site)
-
-
-def left_out(site: Site, draws: Records) -> tuple[Pointwise, Prediction]:
+def left_out(process: Replay, draws: Records) -> tuple[Pointwise, Prediction]:
     """And the prediction of each value from all the others, with a component for each draw."""
-    return map_rows(_of_process, (site,), draws)
+    return map_rows(_both, (process,), draws)
 
 
-def ranks(site: Site, draws: Records) -> Floats:
+def ranks(process: Replay, draws: Records) -> Floats:
     """Each value's chance of being undershot when it is left out, from draws along one axis."""
-    found, cavities = left_out(site, draws)
+    found, cavities = left_out(process, draws)
     highest = np.broadcast_to(cavities.observation.upper(found.values), found.values.shape)[0]
     below = 1 - cavities._each("exceedance", highest)
     # A value that has a probability of its own gets a random place within it.

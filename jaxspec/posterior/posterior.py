@@ -4,40 +4,38 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
-import jax
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpyro.infer import MCMC
 
 from jaxspec.arrays.checks import as_floats, check_count, check_positive
-from jaxspec.arrays.types import Floats, Given, Indices, Locations, Records
-from jaxspec.data.frames import as_frame
+from jaxspec.arrays.types import Draw, Floats, Given, Indices, Locations, Records
+from jaxspec.data.frames import as_frame, is_table
+from jaxspec.inference.chains import Chains
+from jaxspec.inference.diagnostics import problems
 from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
-from jaxspec.inference.samplers.chains import Chains
-from jaxspec.inference.samplers.diagnostics import problems
 from jaxspec.inference.sites import Call, bound
 from jaxspec.io.atomic import PathLike
-from jaxspec.kernels.tables import Use, column_names, kind_of
-from jaxspec.kernels.terms import chosen, summands
+from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.tables import Use, column_names, kind_of, summands
+from jaxspec.kernels.terms import chosen
 from jaxspec.numerics.convergence import ConvergenceWarning
-from jaxspec.posterior import curves, files, pointwise
+from jaxspec.posterior import curves, fields, files, pointwise
 from jaxspec.posterior.export import as_arviz, labelled, summarise
-from jaxspec.posterior.fields import FieldSite
-from jaxspec.posterior.identity import identity_of
-from jaxspec.posterior.outline import Outline
-from jaxspec.posterior.pointwise import Pointwise
+from jaxspec.posterior.identity import check_identity, identity_of
+from jaxspec.posterior.pointwise import Observed, Pointwise
 from jaxspec.posterior.predictive import Predictor
-from jaxspec.posterior.rerun import Rerun
+from jaxspec.posterior.replay import Contents, Replay, as_chains, replayed, site_shapes
+from jaxspec.posterior.rerun import Request, Rerun
 from jaxspec.posterior.resolution import resolution
-from jaxspec.posterior.rows import GivenRows, Rows, rows_for
-from jaxspec.posterior.sites import Site
-from jaxspec.posterior.wrapping import as_chains
+from jaxspec.posterior.rows import Rows
 from jaxspec.process.prediction import Prediction
-from jaxspec.runtime.batches import take
-from jaxspec.runtime.programs import afresh
+from jaxspec.runtime.batches import length, take
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.solvers.features import columns_of
 from jaxspec.solvers.splitting import field_columns
@@ -69,8 +67,7 @@ class Posterior:
         self._model = bound(model, *args, **kwargs)
         self._chains = draws if isinstance(draws, Chains) else as_chains(self._model, draws)
         if isinstance(self._model, Call):
-            self._check_unchanged()
-            self._chains.diagnostics.update(resolution(self._model, self._outline, self._some(8)))
+            self._chains.diagnostics.update(resolution(self._replay, self._some(8)))
         # Each observed site's leave-one-out terms, once they are known.
         self._terms: Records = {}
         for problem in self.problems:
@@ -123,12 +120,13 @@ class Posterior:
 
         Args:
             site: The name of a `GaussianProcess`, `ObservedProcess`, `sample_latent` or
-                `sample_field` site. Where the likelihood is your own function, the result
-                describes the latent field.
+                `sample_field` site. Under a likelihood function of your own, the result is on the
+                scale of the data, and its quantiles come from about 4,000 draws.
             x_new: Locations, of shape `(m, d)` or `(m,)`, or a table like the model's.
             term: The name of one of `Terms`, or a list to add up. The result is on the scale of
                 the Gaussian field, with no mean and no noise, and needs only that term's columns.
-            include_noise: Describe a new observation; if false, the field, rate or probability.
+            include_noise: Describe a new observation; if false, the field, rate, probability or
+                mean.
             new_mean: The mean at `x_new`, or a function from one draw, a dict of sites, to that. By
                 default the model is run with `x_new` as its first argument.
             new_noise: The same, for the noise.
@@ -137,12 +135,14 @@ class Posterior:
             progress: Show a bar if it takes more than a few seconds.
         """
         if field := self._field(site, term, new_mean, new_noise, new_observation):
-            x = self._outline.fields[field.name].located(x_new)
-            return field.predict(self._some(num_draws), x)._at(x_new)
+            x = field.outline.basis.located(x_new)
+            return fields.predict(field, self._some(num_draws), x)._at(x_new)
         predictor = self._predictor(site, term)
-        rows = self._rows(predictor, x_new, include_noise, new_mean, new_noise, new_observation)
+        rows = self._rows(
+            site, x_new, predictor.terms, include_noise, new_mean, new_noise, new_observation
+        )
         with progress_bar("Predicting", progress, delay=4.0) as bar:
-            found = predictor.predict(self._some(num_draws, rows), rows, include_noise, bar)
+            found = predictor.predict(self._some(num_draws), rows, include_noise, bar)
         return found._at(as_frame(x_new) if isinstance(x_new, dict) else x_new)
 
     def simulate(
@@ -170,28 +170,29 @@ class Posterior:
         check_count("num_draws", num_draws)
         if field := self._field(site, term, new_mean, new_noise, new_observation):
             order = np.random.default_rng(seed).permutation(np.prod(shape_of(self.draws)))
-            x = self._outline.fields[field.name].located(x_new)
-            return field.simulate(self._some(np.resize(order, num_draws)), x)
+            x = field.outline.basis.located(x_new)
+            return fields.simulate(field, self._some(np.resize(order, num_draws)), x)
         predictor = self._predictor(site, term)
-        rows = self._rows(predictor, x_new, include_noise, new_mean, new_noise, new_observation)
-        draws = self._some(among, rows)
-        order = np.random.default_rng([seed, 1]).permutation(len(jax.tree.leaves(draws)[0]))
+        rows = self._rows(
+            site, x_new, predictor.terms, include_noise, new_mean, new_noise, new_observation
+        )
+        draws = self._some(among)
+        order = np.random.default_rng([seed, 1]).permutation(length(draws))
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             draws = take(draws, order[:num_draws])
             return predictor.simulate(draws, rows, include_noise, num_draws, seed, bar, averaged)
 
     def table(self, site: str | None = None) -> pd.DataFrame:
         """The columns that a process reads. Here and below, name the `site` if there are two."""
-        layout = self._outline.processes[site := self._process_name(site)]
-        names = column_names(layout.kernel)
-        if isinstance(layout.table, pd.DataFrame):
-            return layout.table[names or list(layout.table)]
+        names, table = column_names(self._kernel(site)), self._tables.get(self._process_name(site))
+        if isinstance(table, pd.DataFrame):
+            return table[names or list(table)]
         x = self._x(site)
         return pd.DataFrame(np.reshape(x, (-1, x.shape[-1])), columns=names or None)
 
     def terms(self, site: str | None = None) -> dict[str, list[Use]]:
         """For each of `Terms`, the columns of `table` that it reads, and by what kind of kernel."""
-        kernel, table = self._outline.processes[self._process_name(site)].kernel, self.table(site)
+        kernel, table = self._kernel(site), self.table(site)
         chosen(kernel, getattr(kernel, "names", ""))
         found: dict[str, list[Use]] = {}
         for name, factors in summands(kernel):
@@ -202,16 +203,11 @@ class Posterior:
     def locations(self, site: str | None = None, term: str | None = None) -> Locations:
         """The distinct locations of a process or its `term`, `(n, d)`. A field has stand-ins."""
         if field := self._field(site):
-            basis = self._outline.fields[field.name]
+            basis = field.outline.basis
             return np.linspace(0, basis.extent, max(basis.shape))
-        layout = self._outline.processes[site := self._process_name(site)]
-        columns = field_columns(curves.term_of(layout.kernel, term, layout.dim), layout.dim)
-        return np.unique(np.reshape(self._x(site), (-1, layout.dim))[:, columns], axis=0)
-
-    def _x(self, site: str) -> Locations:
-        if (x := self._outline.processes[site].x) is None:
-            return Site(self._model, site).at(take(self._some(1), 0))[0].process._field.x
-        return x
+        dim = self._dim(site)
+        columns = field_columns(curves.term_of(self._kernel(site), term, dim), dim)
+        return np.unique(np.reshape(self._x(site), (-1, dim))[:, columns], axis=0)
 
     def map_kernel(
         self,
@@ -223,8 +219,9 @@ class Posterior:
     ) -> Any:
         """`function(kernel, *args)` at every draw, `(chain, draw, ...)`, or at `num_draws`."""
         draws = self._parameters if num_draws is None else take(self._some(num_draws), None)
-        process = self._field(site) or Site(self._model, self._process_name(site))
-        return map_draws(curves.of_kernel, draws, process, term, afresh(function), args)
+        process = self._field(site) or self._process(site)
+        at_draw = eqx.Partial(curves.of_kernel, process, term, function, args)
+        return map_draws(Replay.__call__, draws, Replay.of(at_draw, self._first))
 
     def covariance(
         self, h: Given, site: str | None = None, *, direction: Given = None, term: str | None = None
@@ -258,18 +255,16 @@ class Posterior:
 
     def leave_one_out(self) -> dict[str, Pointwise]:
         """For each observed site, the log density of each value given all the others."""
-        found = {
-            k: pointwise.pointwise(v, self._parameters, self._terms.get(k))
-            for k, v in self._observed.items()
-        }
-        self._terms = {name: each.terms for name, each in found.items()}
-        return found
+        draws = self._parameters
+        result = {k: v.pointwise(draws, self._terms.get(k)) for k, v in self._observed.items()}
+        self._terms = {name: each.terms for name, each in result.items()}
+        return result
 
     def ranks(self, site: str | None = None) -> Floats:
         """Each value's chance of being undershot when it is left out: uniform, if all is well."""
-        size = np.prod(self._outline.shapes[site := self._process_name(site)])
+        size = np.prod((process := self._process(site)).outline.y.shape)
         draws = self._some(int(np.clip(_VALUES_HELD // size, 2, _MOST_RANKED)))
-        return pointwise.ranks(Site(self._model, site), draws)
+        return pointwise.ranks(process, draws)
 
     def to_arviz(self) -> Any:
         """ArviZ's own type, with a term and a predictive draw for each observed value.
@@ -278,8 +273,8 @@ class Posterior:
         the other values, with the field integrated out. So `arviz.loo` and `loo_pit` are right.
         Plates name the dimensions, and the slash in a scoped name becomes a full stop.
         """
-        groups, drawn = self._groups(), {}
-        for name, each in self.leave_one_out().items():
+        groups, drawn = self._groups(left_out := self.leave_one_out()), {}
+        for name, each in left_out.items():
             with suppress(NotImplementedError):
                 drawn[name] = each.counted(self._replicates(name))
         if drawn:
@@ -287,70 +282,97 @@ class Posterior:
         return as_arviz(xr.DataTree.from_dict(groups))
 
     def save(self, path: PathLike) -> None:
-        """Write the draws, and no code, to one netCDF file. `load` needs the model and its data."""
-        identity = identity_of(self._model, self._parameters)
-        header = {"diagnostics": self.diagnostics, "log_densities": identity}
-        files.write(files.with_header(self._groups(), header), path)
+        """Write the draws, and no code, to one netCDF file. `load` needs the model and its data.
+
+        It holds the leave-one-out terms only if they have been computed already.
+        """
+        header = {"diagnostics": self.diagnostics, "log_densities": self._identity()}
+        groups = self._groups(self.leave_one_out() if self._terms else {})
+        files.write(files.with_header(groups, header), path)
 
     def __repr__(self) -> str:
         chains, draws = shape_of(self.draws)
         return f"Posterior(chains={chains}, draws={draws}, converged={self.converged})"
 
-    @cached_property
-    def _outline(self) -> Outline:
-        return Outline.of(self._model, take(flatten(self.draws), 0))
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled, so the copy makes its own, and checks that."""
+        state = {name: vars(self)[name] for name in ("_model", "_chains", "_terms")}
+        return state | {"_pickled": self._identity() if isinstance(self._model, Call) else None}
 
-    def _check_unchanged(self) -> None:
-        """Compiled code holds the data that the model read, and new code would read them anew."""
-        now = Outline.of(self._model, take(flatten(self.draws), 0))
-        if vars(self).setdefault("_outline", now).fingerprint != now.fingerprint:
+    def _identity(self, version: int = files.FORMAT_VERSION) -> Records:
+        return identity_of(self._replay, self._parameters, version)
+
+    @cached_property
+    def _snapshot(self) -> tuple[Replay, dict[str, Any]]:
+        """The model as it was when it was first read, and the tables of its processes."""
+        replay, tables = replayed(self._model, self._first)
+        if saved := vars(self).get("_pickled"):
+            check_identity(identity_of(replay, self._parameters, files.FORMAT_VERSION), saved)
+        return replay, tables
+
+    @property
+    def _replay(self) -> Replay:
+        return self._snapshot[0]
+
+    @property
+    def _tables(self) -> dict[str, Any]:
+        return self._snapshot[1]
+
+    @cached_property
+    def _outline(self) -> Contents:
+        return self._replay.outline
+
+    def _unchanged(self) -> Any:
+        """The model, to be run again."""
+        if not replayed(self._model, self._first)[0].traced.is_like(self._replay.traced):
             raise ValueError(
                 "The model, or data that it reads, has changed since these draws were made. "
                 "Restore them, or sample again."
             )
-
-    @property
-    def _parameters(self) -> Records:
-        """The draws from which the model computes all its other sites."""
-        if isinstance(self._model, Call):
-            self._check_unchanged()
-            return {k: v for k, v in self.draws.items() if k not in self._outline.deterministic}
-        return self.draws
-
-    def _some(self, num_draws: int | Indices, rows: Rows | None = None) -> Records:
-        """On one axis. The user's functions of a draw may want its deterministic sites."""
-        draws = self._parameters | (self.draws if isinstance(rows, GivenRows) else {})
-        if np.ndim(num_draws):
-            return take(flatten(draws), num_draws)
-        check_count("num_draws", num_draws)
-        return spaced(draws, num_draws)
+        return self._model
 
     @cached_property
-    def _observed(self) -> dict[str, Site]:
-        outline, draws = self._outline, self._parameters
-        return {k: pointwise.site_for(self._model, outline, k, draws) for k in outline.observed}
+    def _parameters(self) -> Records:
+        """The draws from which the model computes all its other sites."""
+        if not isinstance(self._model, Call):
+            return self.draws
+        derived = {k for k, v in site_shapes(self._model).items() if v[0] == "deterministic"}
+        return {name: values for name, values in self.draws.items() if name not in derived}
+
+    @property
+    def _first(self) -> Draw:
+        return take(self._parameters, (0, 0))
+
+    def _some(self, num_draws: int | Indices) -> Records:
+        """On one axis."""
+        if np.ndim(num_draws):
+            return take(flatten(self._parameters), num_draws)
+        check_count("num_draws", num_draws)
+        return spaced(self._parameters, num_draws)
+
+    @property
+    def _observed(self) -> dict[str, Observed]:
+        model = self._unchanged() if isinstance(self._model, Call) else self._model
+        return {k: Observed.of(model, self._replay, k, self._first) for k in self._outline.observed}
 
     def _replicates(self, site: str) -> Floats:
-        return pointwise.replicates(self._observed[site], self._parameters)
+        return self._observed[site].replicates(self._parameters)
 
-    def _field(self, site: str | None, *idle: Any) -> FieldSite | None:
+    def _field(self, site: str | None, *idle: Any) -> Replay | None:
         """The one of `sample_field` that is meant, if any is."""
-        fields = list(self._outline.fields)
-        site = (
-            fields[0] if site is None and len(fields) == 1 and not self._outline.processes else site
-        )
-        if site not in fields:
+        names = list(self._outline.fields)
+        is_only = site is None and len(names) == 1 and not self._outline.processes
+        if (name := names[0] if is_only else site) not in names:
             return None
         if any(each is not None for each in idle):
             raise ValueError(
-                f"{site!r} is a field alone, so it takes no term, mean, noise or observation."
+                f"{name!r} is a field alone, so it takes no term, mean, noise or observation."
             )
-        return FieldSite(self._model, site)
+        return self._replay.selected(lambda contents: contents.fields[name])
 
-    def _dim(self, site: str | None) -> int:
-        if field := self._field(site):
-            return len(self._outline.fields[field.name].shape)
-        return self._outline.processes[self._process_name(site)].dim
+    def _process(self, site: str | None) -> Replay:
+        name = self._process_name(site)
+        return self._replay.selected(lambda contents: contents.processes[name])
 
     def _process_name(self, site: str | None) -> str:
         names = list(self._outline.processes)
@@ -363,38 +385,58 @@ class Posterior:
             * bool(self._outline.fields)
         )
 
-    def _predictor(self, site: str | None, term: str | Sequence[str] | None = None) -> Predictor:
-        layout = self._outline.processes[site := self._process_name(site)]
-        if layout.is_in_scan:
-            raise ValueError(f"{site!r} is inside a scan, so each step needs its own prediction.")
-        count = np.prod(np.broadcast_shapes(self._outline.shapes[site][:-1], layout.batch_shape))
-        terms = None if term is None else chosen(layout.kernel, term)
-        return Predictor(Site(self._model, site), layout.solver, int(count), terms)
+    def _kernel(self, site: str | None) -> Kernel:
+        """Its structure, without its parameters."""
+        return self._outline.processes[self._process_name(site)].field.kernel
 
-    def _rows(self, predictor: Predictor, x_new: Given, include_noise: bool, *new: Any) -> Rows:
+    def _x(self, site: str | None) -> Locations:
+        x = self._process(site).selected(attrgetter("field.x"))
+        return np.asarray(x.outline if eqx.is_array(x.outline) else x.at(self._first))
+
+    def _dim(self, site: str | None) -> int:
+        if field := self._field(site):
+            return len(field.outline.basis.shape)
+        return self._outline.processes[self._process_name(site)].field.x.shape[-1]
+
+    def _predictor(self, site: str | None, term: str | Sequence[str] | None = None) -> Predictor:
+        if self._outline.processes[name := self._process_name(site)].field.num_steps:
+            raise ValueError(f"{name!r} is inside a scan, so each step needs its own prediction.")
+        terms = None if term is None else chosen(self._kernel(site), term)
+        return Predictor(self._process(site), terms)
+
+    def _rows(self, site: str | None, x_new: Given, *asked: Any) -> Rows:
+        """The rest of a `Request` is `asked`."""
         if isinstance(x_new, Rows):
             return x_new
-        site, outline = predictor.site.name, self._outline
-        rerun = (
-            Rerun(self._model, site, [*self._parameters]) if isinstance(self._model, Call) else None
+        name, count = (
+            self._process_name(site),
+            len(as_frame(x_new) if is_table(x_new) else np.atleast_1d(x_new)),
         )
-        draw, layout = take(self._some(1), 0), outline.processes[site]._replace(x=self._x(site))
-        return rows_for(layout, rerun, draw, x_new, predictor.terms, include_noise, *new)
+        # A user's function of a draw may read its deterministic sites.
+        asked = tuple(self._with_all_sites(v) if callable(v) else v for v in asked)
+        own = self._process(site), name, self._tables[name], self._x(site), self._first
+        return Rerun(self._unchanged(), *own, Request(count, *asked)).rows(x_new)
+
+    def _with_all_sites(self, function: Callable[[Draw], Any]) -> Callable[[Draw], Any]:
+        values = self._replay.selected(attrgetter("values"))
+        return lambda draw: function(draw | values(draw))
 
     def _dims(self, arrays: Records, lead: int) -> dict[str, Any]:
         """The plates of the leading axes, for arrays that have kept those."""
-        plates, shapes = self._outline.plates, self._outline.shapes
-        kept = {k: v.shape[lead:] for k, v in arrays.items() if k in plates}
-        return {k: plates[k][: len(v)] for k, v in kept.items() if v == shapes[k][: len(v)]}
+        kept = {k: self._outline.axes.get(k, [])[: v.ndim - lead] for k, v in arrays.items()}
+        return {
+            name: [plate for _, plate in axes]
+            for name, axes in kept.items()
+            if arrays[name].shape[lead:] == tuple(size for size, _ in axes)
+        }
 
-    def _groups(self) -> dict[str, xr.Dataset]:
-        found = self.leave_one_out()
+    def _groups(self, left_out: dict[str, Pointwise]) -> dict[str, xr.Dataset]:
         arrays = {
             "posterior": self.draws,
             "sample_stats": self._chains.statistics,
-            "log_likelihood": {name: each.counted(each.terms) for name, each in found.items()},
+            "log_likelihood": {name: each.counted(each.terms) for name, each in left_out.items()},
         }
         groups = {k: labelled(v, dims=self._dims(v, 2)) for k, v in arrays.items() if v}
-        if values := {name: each.counted(each.values, 0) for name, each in found.items()}:
+        if values := {name: each.counted(each.values, 0) for name, each in left_out.items()}:
             groups["observed_data"] = labelled(values, (), self._dims(values, 0))
         return groups

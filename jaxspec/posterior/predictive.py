@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,15 @@ from tqdm import tqdm
 
 from jaxspec.arrays.types import Draw, Floats, Indices, Matrix, PerSite, Records
 from jaxspec.kernels.terms import Terms
+from jaxspec.posterior.own import OwnPrediction
+from jaxspec.posterior.replay import Replay
 from jaxspec.posterior.rows import Parts, Rows
-from jaxspec.posterior.sites import Site
 from jaxspec.process.field import SILENCE, Field
-from jaxspec.process.observed import Conditioned
+from jaxspec.process.measured import Conditioned
 from jaxspec.process.prediction import Prediction, merge_components
-from jaxspec.runtime.batches import BATCH, map_rows, rounded_up, take
+from jaxspec.runtime.batches import BATCH, length, map_rows, rounded_up, take
 from jaxspec.runtime.device import check_memory
+from jaxspec.runtime.programs import program
 from jaxspec.solvers.base import Solver, Targets
 from jaxspec.solvers.dense import Dense
 from jaxspec.solvers.low_rank import LowRank
@@ -31,30 +32,49 @@ _LEAST_BLOCK, _MOST_BLOCK = 256, 2**16
 _MAX_EXACT, _NUM_NEIGHBORS = 4000, 30
 
 
-def _given(site: Site, rows: Rows, draw: Draw) -> tuple[Conditioned, Parts]:
-    process, y = site.measured(draw)
-    return process.given(y), rows.parts(process, draw)
+@program
+def _given(process: Replay, rows: Rows, draw: Draw) -> tuple[Conditioned, Parts]:
+    return process(draw).conditioned(), rows.parts(draw)
 
 
-_compiled_given = eqx.filter_jit(_given)
+@program
+def _measure(likelihood: Replay, draw: Draw, f: Floats, seed: Indices) -> Floats:
+    return likelihood(draw).measure(jax.random.key(seed), f)
 
 
-def _predict_one(site: Site, targets: Targets, rows: Rows, draw: Draw) -> tuple[Prediction, Floats]:
-    (field, residual), new = _given(site, rows, draw)
-    mean, variance = field.predict(residual, targets)
+@program
+def _expect(likelihood: Replay, draw: Draw, f: Floats, noise: Floats) -> Floats:
+    return likelihood(draw).noiseless().moments(f, noise)[0]
+
+
+def _moved(targets: Targets, new: Parts) -> Targets:
+    return targets if new.x is None else replace(targets, x=new.x.swapaxes(-2, -1))
+
+
+def _predict_one(
+    process: Replay, targets: Targets, rows: Rows, draw: Draw
+) -> tuple[Prediction, Floats]:
+    (field, residual), new = process(draw).conditioned(), rows.parts(draw)
+    mean, variance = field.predict(residual, _moved(targets, new))
     zero = jnp.zeros(mean.shape)
     observation = jax.tree.map(lambda v: jnp.array(v, ndmin=mean.ndim), new.observation)
     return Prediction(mean + new.mean, variance + zero, observation), new.noise + zero
 
 
 class Predictor(NamedTuple):
-    """A site with its solver, and how many fields it holds. Draws lie along one axis."""
+    """For a process whose field is integrated out. Draws lie along one axis."""
 
-    site: Site
-    solver: Solver
-    num_fields: int
+    process: Replay
     # The terms to predict, if not the whole.
     terms: tuple[str, ...] | None = None
+
+    @property
+    def solver(self) -> Solver:
+        return self.process.outline.field.solver
+
+    @property
+    def num_fields(self) -> int:
+        return int(np.prod(self.process.outline.y.shape[:-1]))
 
     def each(
         self, draws: Records, rows: Rows, bar: tqdm | None = None
@@ -63,16 +83,20 @@ class Predictor(NamedTuple):
         padded = rows.take(
             np.resize(np.arange(count := len(rows.x)), rounded_up(count, _LEAST_BLOCK))
         )
-        shared = self.site, replace(self.solver.targets(padded.x), terms=self.terms), padded
+        shared = self.process, replace(self.solver.targets(padded.x), terms=self.terms), padded
         batch = BATCH if len(padded.x) == _LEAST_BLOCK else 1
-        each, noise = take(map_rows(_predict_one, shared, draws, bar, batch), np.s_[..., :count])
+        both = map_rows(
+            _predict_one, shared, draws, batch, on_progress=getattr(bar, "update", None)
+        )
+        each, noise = take(both, np.s_[..., :count])
         if not np.isfinite(each.component_means + each.component_variances).all():
             raise ValueError("The covariance matrix is not positive definite at a posterior draw.")
         return each, noise
 
     def predict(self, draws: Records, rows: Rows, include_noise: bool, bar: tqdm) -> Prediction:
-        count, size = len(jax.tree.leaves(draws)[0]), len(rows.x)
-        kept = 4 * min(count, _COMPONENTS) * size * self.num_fields
+        count, size = length(draws), len(rows.x)
+        components = _COMPONENTS if rows.likelihood is None else count
+        kept = 4 * min(count, components) * size * self.num_fields
         check_memory(f"A prediction at {size:,} targets", kept, "Predict them in parts.")
         num_blocks = -(
             -size // np.clip(_VALUES_HELD // (count * self.num_fields), _LEAST_BLOCK, _MOST_BLOCK)
@@ -84,17 +108,16 @@ class Predictor(NamedTuple):
             observation = each.observation if include_noise else each.observation.noiseless()
             observation = jax.tree.map(lambda v: v[:1] if (v == v[0]).all() else v, observation)
             variances = each.component_variances + include_noise * noise
-            return merge_components(
-                Prediction(each.component_means, variances, observation), _COMPONENTS
-            )
+            mixture = Prediction(each.component_means, variances, observation)
+            return mixture if rows.likelihood else merge_components(mixture, components)
 
         def joined(*parts: np.ndarray) -> np.ndarray:
             is_shared = parts[0].shape[-1] == 1
             return parts[0] if is_shared else np.concatenate(parts, axis=-1)
 
-        return jax.tree.map(
-            joined, *map(predict_block, np.array_split(np.arange(size), num_blocks))
-        )
+        blocks = np.array_split(np.arange(size), num_blocks)
+        whole = jax.tree.map(joined, *map(predict_block, blocks))
+        return OwnPrediction.through(whole, rows.likelihood, draws) if rows.likelihood else whole
 
     def simulate(
         self,
@@ -107,12 +130,12 @@ class Predictor(NamedTuple):
         averaged: bool,
     ) -> Floats:
         """Joint draws `(size, ..., m)`, which take the draws of the parameters in turn."""
-        bar.total = count = len(jax.tree.leaves(draws)[0])
-        x, rng = rows.x, np.random.default_rng(seed)
-        targets, each = replace(self.solver.targets(x), terms=self.terms), -(-size // count)
+        bar.total = count = length(draws)
+        rng, each = np.random.default_rng(seed), -(-size // count)
+        placed = replace(self.solver.targets(rows.x), terms=self.terms)
         solvers: dict[bytes, Solver] = {}
 
-        def joint_solver(field: Field) -> Solver:
+        def joint_solver(field: Field, x: Matrix) -> Solver:
             both = np.vstack([field.x, x])
             floats = 6 * size * self.num_fields * len(both)
             check_memory(f"Making {size:,} draws", floats, "Make fewer at a time.")
@@ -124,11 +147,11 @@ class Predictor(NamedTuple):
             metric = self.solver.metric if near.shape == both.shape else None
             return split(Vecchia(near, _NUM_NEIGHBORS, metric=metric).pooled(), field.kernel, both)
 
-        def one_field(field: Field, residual: PerSite, noise: Floats) -> Matrix:
+        def one_field(field: Field, residual: PerSite, targets: Targets, noise: Floats) -> Matrix:
             """The kriged mean, and then the errors of draws."""
-            field, residual = field.distinct(residual)
+            (field, residual), x = field.distinct(residual), np.asarray(targets.x)
             if (known := np.asarray(field.x).tobytes()) not in solvers:
-                solvers[known] = joint_solver(field)
+                solvers[known] = joint_solver(field, x)
             joint = field.extended(x, noise, solvers[known])
             is_terms = isinstance(field.kernel, Terms)
             drawn: Any = joint.draw_terms(rng, each) if is_terms else {None: joint.draw(rng, each)}
@@ -141,17 +164,22 @@ class Predictor(NamedTuple):
             return np.vstack([kriged[0], at_targets - kriged[1:]])
 
         def at(index: int) -> Floats:
-            (field, residual), new = _compiled_given(self.site, rows, take(draws, index))
-            shape = (*residual.shape[:-1], len(x))
+            (field, residual), new = _given(self.process, rows, draw := take(draws, index))
+            shape, targets = (*residual.shape[:-1], len(rows.x)), _moved(placed, new)
             noise = np.broadcast_to((include_noise and not averaged) * new.noise, shape)
             fields = [
-                one_field(field.single(k), residual[k], noise[k]) for k in np.ndindex(shape[:-1])
+                one_field(field.single(k), residual[k], targets, noise[k])
+                for k in np.ndindex(shape[:-1])
             ]
             mean, errors = np.split(np.stack(fields, 1).reshape(-1, *shape), [1])
             observation = new.observation if include_noise else new.observation.noiseless()
             keys = jax.random.split(jax.random.key(rng.integers(2**31)))
             bar.update()
             f = new.mean + mean + observation.scatter(keys[1], errors)
+            if rows.likelihood and averaged:
+                return _expect(rows.likelihood, draw, f, include_noise * new.noise + 0 * f)
+            if rows.likelihood:
+                return _measure(rows.likelihood, draw, f, rng.integers(2**31))
             if not averaged:
                 return observation.measure(keys[0], f)
             observation, f, noise = jax.device_get((observation, f, include_noise * new.noise))

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxspec.arrays.checks import check_choice, check_count
-from jaxspec.inference.methods import SAMPLERS, run_sampler
+from jaxspec.inference.methods import SAMPLERS, computing, run_sampler, width_for
+from jaxspec.inference.search import Mode
 from jaxspec.inference.sites import bound
+from jaxspec.inference.target import Target
 from jaxspec.io.atomic import PathLike
 from jaxspec.posterior.files import Saved
 from jaxspec.posterior.identity import check_identity, check_shapes
@@ -28,7 +30,7 @@ def sample(
     This is what `fit` does to its own model, and the named options are those of `fit`. The model
     needs a mode, so write hierarchical scales non-centred. It suits up to a few hundred parameters;
     integrate a large field out with `GaussianProcess` or `ObservedProcess`, or declare it with
-    `sample_field`. A model that does the last is sampled by NUTS, whatever the `method`::
+    `sample_field`::
 
         posterior = js.sample(model, data, y)
         posterior.predict("y", new_data).interval(0.9)
@@ -38,8 +40,10 @@ def sample(
     check_count("max_draws", max_draws, minimum=10)
     check_count("seed", seed, minimum=0)
     model = bound(model, *args, **kwargs)
-    with progress_bar("Finding the mode", progress) as bar:
-        return Posterior(model, run_sampler(method, model, seed, bar, num_chains, max_draws))
+    with computing(num_chains), progress_bar("Finding the mode", progress) as bar:
+        mode = Mode.of(Target.of(model), width_for(method, num_chains), bar.update)
+        chains = run_sampler(method, mode, seed, bar, max_draws)
+    return Posterior(model, chains)
 
 
 def restored(saved: Saved, path: PathLike, model: Callable[..., Any]) -> Posterior:
@@ -47,7 +51,7 @@ def restored(saved: Saved, path: PathLike, model: Callable[..., Any]) -> Posteri
     try:
         check_shapes(model, chains.draws)
         posterior = Posterior(model, chains)
-        check_identity(model, posterior._parameters, saved.header["log_densities"])
+        check_identity(posterior._identity(saved.version), saved.header["log_densities"])
     except ValueError as error:
         raise ValueError(f"{path} was saved from another model, or other data: {error}.") from None
     posterior._terms = saved.arrays("log_likelihood")
