@@ -87,13 +87,12 @@ def threaded(monkeypatch):
 @pytest.fixture
 def hasty(monkeypatch):
     """Samplers settle for their first try, for tests of whether an example runs at all."""
-    monkeypatch.setattr("jaxspec.inference.whitening.mode._TOLERANCE", 20.0)
-    monkeypatch.setattr("jaxspec.inference.samplers.weighting.LEAST_WEIGHTED", 1)
-    monkeypatch.setattr("jaxspec.inference.samplers.adaptive.MAX_PARETO_K", float("inf"))
-    monkeypatch.setattr("jaxspec.inference.whitening.centring._MOST_JOINT", 32)
-    monkeypatch.setattr("jaxspec.inference.samplers.nuts._ACCEPTANCES", (0.8,))
-    monkeypatch.setattr("jaxspec.inference.samplers.nuts._MAX_TREE_DEPTH", 4)
-    monkeypatch.setattr("jaxspec.inference.samplers.metropolis.WARMUP", 100)
+    monkeypatch.setattr("jaxspec.inference.search._TOLERANCE", 20.0)
+    monkeypatch.setattr("jaxspec.inference.importance.LEAST_WEIGHTED", 1)
+    monkeypatch.setattr("jaxspec.inference.importance.pareto_limit", lambda count: float("inf"))
+    monkeypatch.setattr("jaxspec.inference.nuts._ACCEPTANCES", (0.8,))
+    monkeypatch.setattr("jaxspec.inference.nuts._MAX_TREE_DEPTH", 4)
+    monkeypatch.setattr("jaxspec.inference.metropolis.WARMUP", 100)
 
 
 def pytest_collection_modifyitems(items):

@@ -24,7 +24,7 @@ from numpyro.infer.util import potential_energy
 import jaxspec as js
 from benchmarks.harness import Row, in_own_process, kept, run_parts, time_calls
 from benchmarks.truths import matern_field
-from jaxspec.inference.sites import site_shapes
+from jaxspec.posterior.replay import site_shapes
 
 PRIORS = {
     "level": dist.Normal(0.0, 2.0),

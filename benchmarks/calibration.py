@@ -23,16 +23,15 @@ import jaxspec as js
 from benchmarks.harness import OUTPUT, Row, kept, print_table
 from jaxspec.arrays.types import Draw, Records
 from jaxspec.data.table import Data
+from jaxspec.inference.diagnostics import problems
 from jaxspec.inference.draws import map_draws, shape_of, spaced
 from jaxspec.inference.methods import run_sampler
-from jaxspec.inference.samplers.diagnostics import problems
-from jaxspec.inference.sites import parameters
+from jaxspec.inference.sites import Site, parameters
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification
 from jaxspec.posterior import curves
-from jaxspec.posterior.sites import Site
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.progress import progress_bar
 

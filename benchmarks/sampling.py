@@ -15,7 +15,7 @@ import jaxspec as js
 from benchmarks.harness import Row
 from benchmarks.truths import Simulation
 from jaxspec.arrays.types import Records
-from jaxspec.inference.samplers.chains import BLOCK, sample_until_converged
+from jaxspec.inference.chains import BLOCK, sample_until_converged
 from jaxspec.numerics.convergence import Convergence
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.runtime.threads import map_in_threads

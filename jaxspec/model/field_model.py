@@ -1,29 +1,32 @@
 """The NumPyro model behind `fit`."""
 
-from dataclasses import replace
-from typing import Self
-
 import equinox as eqx
 import numpy as np
 import numpyro
 
-from jaxspec.arrays.types import Draw, Indices, Locations, Mask, Values
+from jaxspec.arrays.types import Draw, Locations, Mask, Values
 from jaxspec.data.table import Data
-from jaxspec.inference.sites import replay
 from jaxspec.kernels.coordinates import Near
-from jaxspec.model.laplace import MatchedAtMode
 from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
 from jaxspec.observations import Several
 from jaxspec.observations.base import Columns, Observation
 from jaxspec.observations.mixtures import Widened
+from jaxspec.posterior.replay import run_at
 from jaxspec.posterior.rows import Parts, Rows
 from jaxspec.process.gaussian_process import GaussianProcess
+from jaxspec.process.measured import MatchedAtMode
 from jaxspec.process.missing import Completer
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.runtime.batches import take
 from jaxspec.solvers.base import Solver
 from jaxspec.solvers.dense import Dense
+
+_FEW_ROWS = 32
+
+
+class _MatchedAtMode(ObservedProcess):
+    _measured_type = MatchedAtMode
 
 
 class FieldModel(eqx.Module):
@@ -62,40 +65,40 @@ class FieldModel(eqx.Module):
             take(problem.columns(data), rows),
             shared if (observed == shared).all() else Completer.of(observed),
             solver.padded(x[rows]),
-            MatchedAtMode if spec.format < 3 else ObservedProcess,
+            _MatchedAtMode if spec.format < 3 else ObservedProcess,
         )
 
     @property
     def miniature(self) -> "FieldModel":
-        """The same priors on two rows, so that code for those alone serves data of any size."""
-        y = np.reshape(self.y, (-1, len(self.x)))[0, :2]
-        return FieldModel(
-            self.prior, self.x[:2], y, take(self.columns, np.s_[:2]), np.ones(2, bool), Dense()
-        )
+        """The same priors on a few rows, so that code for those alone serves data of any size."""
+        y = np.reshape(self.y, (-1, len(self.x)))[0]
+        rows = np.argsort(y)[np.linspace(0, len(y) - 1, _FEW_ROWS).astype(int)]
+        y, observed = y[rows], np.ones(len(rows), bool)
+        return FieldModel(self.prior, self.x[rows], y, take(self.columns, rows), observed, Dense())
 
     def __call__(self) -> None:
-        kernel, (mean, noise, observation) = self.prior(self.columns)
+        kernel, (mean, noise, observation, _) = self.prior(self.columns)
         if not self.solver.is_exact and self.prior.effects is None:
             kernel = Near.of(kernel, self.x.shape[1])
         process = GaussianProcess(kernel, self.x, mean, noise, self.solver, observed=self.observed)
         numpyro.sample("y", self.kind(process, _widened(observation, self.columns)), obs=self.y)
 
+    def rows(self, x: Locations, columns: Columns, variable: int | None = None) -> Rows:
+        """Targets. If they are all of one of several variables, that is named."""
+        return Rows(x, columns, _AtTargets(self.prior, variable))
 
-class FieldRows(Rows):
-    """Targets of a `FieldModel`. If they are all of one of several variables, that is named."""
 
+class _AtTargets(eqx.Module):
     prior: Prior
-    columns: Columns
-    variable: int | None = eqx.field(static=True, default=None)
+    variable: int | None = eqx.field(static=True)
 
-    def take(self, index: Indices) -> Self:
-        return replace(self, x=self.x[index], columns=take(self.columns, index))
-
-    def parts(self, fitted: ObservedProcess, draw: Draw) -> Parts:
-        mean, noise, observation = replay(lambda: self.prior(self.columns), draw)[1]
+    def __call__(self, columns: Columns, draw: Draw) -> Parts:
+        results: list[Parts] = []
+        run_at(lambda: results.append(self.prior(columns)[1]), draw)
+        mean, noise, observation, _ = results[0]
         if isinstance(observation, Several) and self.variable is not None:
             observation = observation.kinds[self.variable]
-        return Parts(mean, noise, _widened(observation, self.columns))
+        return Parts(mean, noise, _widened(observation, columns))
 
 
 def _widened(observation: Observation, columns: Columns) -> Observation:

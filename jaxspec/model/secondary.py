@@ -112,7 +112,7 @@ class Coupling(eqx.Module):
             own = sample_noise("site_noise" + f"_of_{k}" * bool(k), unit)
             nugget = nugget.at[k, k].add(own)
         is_own = [columns["variable"] == k for k in range(len(units))]
-        means, independent, kinds = zip(*parts, strict=True)
+        means, independent, kinds, _ = zip(*parts, strict=True)
         return kernel + Coregional(Nugget(), nugget), Parts(
             jnp.select(is_own, means),
             jnp.select(is_own, independent),

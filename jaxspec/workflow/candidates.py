@@ -9,7 +9,7 @@ from jaxspec.data.measures import ABOVE, BELOW
 from jaxspec.data.table import Data
 from jaxspec.model.measurement import PILED
 from jaxspec.posterior import pointwise
-from jaxspec.posterior.sites import Site
+from jaxspec.posterior.replay import process_of
 from jaxspec.runtime.batches import take
 from jaxspec.workflow.draft import Draft
 
@@ -79,12 +79,14 @@ def has_ceiling(options: dict[str, Any]) -> bool:
 
 def is_ceiling_shown(bounded: Draft, unbounded: Draft) -> bool:
     """Shares vary ever less as they near their ceiling. Heights that end near 100 m do not."""
-    return bounded.log_density - unbounded.log_density > np.log(_CEILING_ODDS)
+    return bounded.mode.log_evidence - unbounded.mode.log_evidence > np.log(_CEILING_ODDS)
 
 
 def left_out_crps(draft: Draft) -> float:
     """Of each value given the others. Unlike a log score, it weighs a mass against a density."""
-    found, cavities = pointwise.left_out(Site(draft.model, "y"), take(draft.mode.draw, None))
+    found, cavities = pointwise.left_out(
+        process_of(draft.model, "y", draft.draw), take(draft.draw, None)
+    )
     y, own = found.values[0], draft.problem.own[0]
     is_average = y[own].min() >= 0 and draft.problem.data.is_exact.all()
     if is_average and abs(np.log(cavities.mean[own].mean() / y[own].mean())) > np.log(_MOST_BIAS):

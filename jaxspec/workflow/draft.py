@@ -9,8 +9,9 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Draw, PerSite
-from jaxspec.inference.whitening.mode import Mode
-from jaxspec.inference.whitening.probe import Reading
+from jaxspec.inference.methods import width_for
+from jaxspec.inference.search import Mode
+from jaxspec.inference.target import Target
 from jaxspec.ingredients import lines, outliers
 from jaxspec.ingredients.local_variance import LocalVariance
 from jaxspec.kernels.lines import Lines
@@ -19,7 +20,8 @@ from jaxspec.model.geometry import FixedCycles, axes_of, frame_of, metric_at
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import starting_metric
 from jaxspec.posterior import curves
-from jaxspec.posterior.sites import Site
+from jaxspec.posterior.replay import process_of
+from jaxspec.process.measured import Measured
 from jaxspec.runtime.batches import map_rows, take
 from jaxspec.space.locations import diameter, median_spacing
 
@@ -43,42 +45,38 @@ class Draft:
     problem: Problem
     model: FieldModel
     mode: Mode
+    bar: tqdm
 
     @classmethod
-    def of(cls, problem: Problem, bar: tqdm | None, near: Mode | None = None) -> "Draft":
+    def of(cls, problem: Problem, bar: tqdm, near: Mode | None = None) -> "Draft":
         if problem.spec.likelihood == "robust" and problem.estimates.outlier_noise is None:
             problem = problem.estimated(outlier_noise=np.zeros(len(problem.data.x)))
-        return cls(problem, model := FieldModel.of(problem), Mode.of(model, bar, near))
+        model = FieldModel.of(problem)
+        return cls(problem, model, _mode(problem, model, bar, near), bar)
 
     def moved(self, is_near: bool = True, **found: Any) -> "Draft":
-        near = self.mode if is_near else None
-        return Draft.of(self.problem.estimated(**found), self.mode.probe.bar, near)
+        return Draft.of(self.problem.estimated(**found), self.bar, self.mode if is_near else None)
 
     def noting(self, **found: Any) -> "Draft":
         """With estimates that the likelihood does not depend on."""
         return replace(self, problem=self.problem.estimated(**found))
 
+    @property
+    def draw(self) -> Draw:
+        return self.mode.state.draw
+
     @cached_property
-    def reading(self) -> Reading:
-        return take(self.mode.probe.exact()(self.mode.placed.raw[None]), 0)
-
-    @property
-    def log_density(self) -> float:
-        """With the inner values integrated out."""
-        volume = self.mode.surrogate.at_outer(self.mode.outer[None]).log_jacobian[0]
-        return float(self.reading.log_density + volume)
-
-    @property
     def errors(self) -> PerSite:
         """For each row of the data: its standardised error, given the values at coarser scales."""
-        return self.reading.errors.errors[self.problem.positions]
+        exact = self.mode.likelihood.roughly(False)  # type: ignore[union-attr]
+        return exact(self.mode.state.place.point[None]).errors.errors[0][self.problem.positions]
 
     @cached_property
     def local_variance(self) -> LocalVariance:
         return self.problem.estimated(innovations=np.abs(self.errors)).local_variance  # type: ignore[return-value]
 
     def with_metric(self) -> "Draft":
-        metric = metric_of(self.problem, self.model, self.mode.draw)
+        metric = metric_of(self.problem, self.model, self.draw)
         return self if metric is None else self.moved(metric=metric)
 
     def with_outliers(self, refits: int = _MAX_REFITS) -> "Draft":
@@ -86,7 +84,7 @@ class Draft:
         draft = self
         for _ in range(refits):
             before: Any = draft.problem.estimates.outlier_noise
-            extra = _outlier_noise(draft.problem, draft.model, draft.mode.draw)
+            extra = _outlier_noise(draft.problem, draft.model, draft.draw)
             if np.array_equal(before > 0, extra > 0) and np.allclose(before, extra, 0.5, 0):
                 break
             # If they shaped the last mode, the next starts afresh.
@@ -110,8 +108,8 @@ class Draft:
             return replace(plain, prior=replace(plain.prior, geometries=geometries))
 
         def refit(found: list[lines.Line]) -> lines.Refit:
-            modes.append(mode := Mode.of(model(found), self.mode.probe.bar, modes[-1]))
-            return mode.log_density, lambda others: Site(model(others), "y").at(mode.draw)
+            modes.append(mode := _mode(problem, model(found), self.bar, modes[-1]))
+            return mode.log_evidence, lambda others: measured(model(others), mode.state.draw)
 
         found, log_odds = lines.search(
             scan_of(problem), refit, most, is_tested=spec.lines == "auto"
@@ -122,11 +120,20 @@ class Draft:
         return replace(self, mode=modes[-1]).moved(found_lines=rows), log_odds
 
 
+def _mode(problem: Problem, model: FieldModel, bar: tqdm, near: Mode | None) -> Mode:
+    width, start = width_for(problem.spec.method, problem.spec.num_chains), near and near.point
+    return Mode.of(Target.of(model), width, bar.update, start, Target.of(model.miniature))
+
+
+def measured(model: FieldModel, draw: Draw) -> Measured:
+    return process_of(model, "y", draw).at(draw)
+
+
 def _outlier_noise(problem: Problem, model: FieldModel, draw: Draw) -> PerSite:
     """For each row of the data, improved from the model's own."""
     start = model.columns["outlier_noise"]
     plain = eqx.tree_at(lambda m: m.columns["outlier_noise"], model, 0 * start)
-    found = outliers.pursue(*Site(plain, "y").at(draw), start, problem.own[0])
+    found = outliers.pursue(measured(plain, draw), start, problem.own[0])
     return found[problem.positions] * problem.data.observed
 
 
@@ -170,6 +177,11 @@ def _speed(problem: Problem, model: FieldModel, draw: Draw) -> float:
     lags = np.zeros((len(frame) + len(speeds), dim + 1))
     lags[: len(frame), :dim] = _LAG_IN_GAPS * gap * frame
     lags[len(frame) :, dim] = _LAG_IN_GAPS * gap / speeds
-    shared = Site(model, "y"), None, curves.covariance_at_lags, (lags, data.points.shape[1])
+    shared = (
+        process_of(model, "y", draw),
+        None,
+        curves.covariance_at_lags,
+        (lags, data.points.shape[1]),
+    )
     (found,) = map_rows(curves.of_kernel, shared, take(draw, None))
     return speeds[np.abs(found[len(frame) :] - found[: len(frame)].mean()).argmin()]

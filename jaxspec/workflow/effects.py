@@ -13,8 +13,8 @@ from jaxspec.inference.draws import flatten
 from jaxspec.model.effects import NUMERIC, group_term, standardised
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.problem import Problem
-from jaxspec.posterior.sites import Site
-from jaxspec.runtime.batches import map_rows
+from jaxspec.posterior.replay import Replay, process_of
+from jaxspec.runtime.batches import map_rows, take
 from jaxspec.solvers.base import Targets
 
 # Values along a curve, and the rows of the data that stand for the other covariates.
@@ -88,7 +88,11 @@ def effect_of(problem: Problem, model: FieldModel, draws: Records, some: Records
     if is_smooth:
         x = np.hstack([np.tile(data.points[rows], (len(grid), 1)), standardised(covariates, data)])
         targets = replace(model.solver.targets(x), terms=(group_term(k),) if levels else NUMERIC)
-        shared = Site(model, "y"), targets, centring.repeat(len(rows), 1) / len(rows)
+        shared = (
+            process_of(model, "y", take(some, 0)),
+            targets,
+            centring.repeat(len(rows), 1) / len(rows),
+        )
         means, covariances = map_rows(_averages, shared, some, batch=1)
     else:
         terms = centring @ indicators(covariates, data.covariate_names, data.levels).to_numpy(float)
@@ -98,7 +102,8 @@ def effect_of(problem: Problem, model: FieldModel, draws: Records, some: Records
     return Effect(np.array(levels, object) if levels else grid, shares, means.mean(0), covariance)
 
 
-def _averages(site: Site, targets: Targets, weights: Matrix, draw: Draw) -> tuple[Vector, Matrix]:
-    process, y = site.measured(draw)
-    field, residual = process.given(y)
+def _averages(
+    process: Replay, targets: Targets, weights: Matrix, draw: Draw
+) -> tuple[Vector, Matrix]:
+    field, residual = process(draw).conditioned()
     return field.solver.averages(*field.floored(), residual, targets, weights)

@@ -23,7 +23,6 @@ from jaxspec.model.prior import Prior
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
 from jaxspec.posterior.posterior import Posterior
-from jaxspec.posterior.sites import Site
 from jaxspec.runtime.progress import progress_bar
 from jaxspec.workflow import monte_carlo
 from jaxspec.workflow.draft import Draft, scan_of
@@ -157,17 +156,15 @@ def searching(options: Options, progress: bool) -> Iterator[tqdm]:
 def sampled(draft: Draft, problem: Problem, bar: tqdm, progress: bool) -> Fit:
     """The fit of a problem that has the draft's posterior."""
     spec = problem.spec
-    limits = spec.num_chains, spec.max_draws
-    chains = run_sampler(spec.method, draft.model, spec.seed, bar, *limits, draft.mode)
+    chains = run_sampler(spec.method, draft.mode, spec.seed, bar, spec.max_draws)
     bar.close()
-    problem = problem.with_options(method=chains.taken_over_by or spec.method)
     if spec.local_variance:
         weighting = tuple(draft.local_variance.weighting)
         problem = problem.estimated(innovations=np.abs(draft.errors), weighting=weighting)
     model = FieldModel.of(problem)
     draws = {name: values for name, values in chains.draws.items() if not name.startswith("_")}
     if spec.kernel == "monte_carlo":
-        chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(Site(model, "y"), draws)
+        chains.diagnostics["monte_carlo_se"] = monte_carlo.standard_error(model, draws)
     for geometry in model.prior.geometries:
         draws |= geometry.derive(draws)
     result = Fit(problem, Posterior(model, chains._replace(draws=draws)))

@@ -19,7 +19,7 @@ from jaxspec.inference.draws import flatten, map_draws, shape_of
 from jaxspec.inference.monte_carlo import QuadratureWeights, quadrature_log_ratio
 from jaxspec.inference.sites import bound
 from jaxspec.io.atomic import PathLike
-from jaxspec.model.field_model import FieldModel, FieldRows
+from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry import frame_of
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import MAX_FOR_DENSE
@@ -29,6 +29,7 @@ from jaxspec.posterior.identity import check_shapes
 from jaxspec.posterior.pointwise import Pointwise
 from jaxspec.posterior.posterior import Posterior
 from jaxspec.posterior.representatives import balanced, representatives
+from jaxspec.posterior.rows import Rows
 from jaxspec.posterior.sampling import restored
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import stack, take
@@ -361,9 +362,9 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load` and `arviz.from_netcdf` both open.
 
-        On large data it leaves out the leave-one-out terms, which `to_arviz` computes on demand.
+        It holds the leave-one-out terms only if they have been computed already, as by `to_arviz`.
         """
-        terms = self._terms() if self.problem.spec.solver == "dense" else None
+        terms = self._terms() if self.posterior._terms else None
         files.write(storage.to_tree(self.problem, self.posterior._chains, terms), path)
 
     def __repr__(self) -> str:
@@ -412,11 +413,9 @@ class Fit:
     def _model(self) -> FieldModel:
         return self.posterior._model  # type: ignore[return-value]
 
-    def _rows(self, new: NewData, variables: list[int]) -> FieldRows:
+    def _rows(self, new: NewData, variables: list[int]) -> Rows:
         x, columns = stack([self.problem.new_columns(new, k) for k in variables], np.concatenate)
-        return FieldRows(
-            x, self._model.prior, columns, variables[0] if len(variables) == 1 else None
-        )
+        return self._model.rows(x, columns, variables[0] if len(variables) == 1 else None)
 
     @cached_property
     def _usual_draws(self) -> int | Indices:
@@ -429,7 +428,7 @@ class Fit:
         is_plain = not self.data.secondary_names and self.problem.effects is None
         if len(np.unique(model.x, axis=0)) > MAX_FOR_DENSE or not is_plain:
             return _DEAR_DRAWS
-        rows = FieldRows(model.x, model.prior, model.columns).take(np.arange(count))
+        rows = model.rows(model.x, model.columns).take(np.arange(count))
         return representatives(self.posterior._predictor("y"), self.draws, rows)
 
     def _of_y(self, values: np.ndarray) -> np.ndarray:

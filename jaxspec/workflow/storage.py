@@ -10,7 +10,7 @@ import xarray as xr
 from jaxspec.arrays.types import Given
 from jaxspec.data.measures import MEASURES
 from jaxspec.data.table import Data
-from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.chains import Chains
 from jaxspec.model.problem import Estimates, Problem
 from jaxspec.model.specification import CHOICES, Specification, checked
 from jaxspec.posterior.export import labelled

@@ -15,9 +15,8 @@ from jaxspec.ingredients import shrinkage
 from jaxspec.model.mean import SLOPE_SCALE
 from jaxspec.model.problem import Problem
 from jaxspec.observations.transforms import SKEW_SCALE
-from jaxspec.posterior.sites import Site
 from jaxspec.priors.anisotropy import PRIOR_SCALES
-from jaxspec.workflow.draft import Draft, scan_of
+from jaxspec.workflow.draft import Draft, measured, scan_of
 
 # A trend is as large as the values' sd for each sd of a coordinate, at most.
 _TREND_SCALE = 1.0
@@ -117,13 +116,12 @@ def _strength(log_odds: float) -> float:
 
 
 def _shrunk(draft: Draft, site: str, scales: Vector) -> tuple[float, Vector]:
-    at, mode = draft.mode.surrogate.coordinates, draft.mode
+    mode, target = draft.mode, draft.mode.density.target
     # The slopes of the user's covariates share a site with the trend's, and always stay.
     is_own = scales < SLOPE_SCALE
-    places = (at.innovations + at.others).split(np.arange(at.num_inner))
-    rows = [np.ravel(v)[is_own] for k, v in places.items() if shrinkage.stem(k) == site]
-    own, (mean, covariance) = np.hstack(rows), mode.surrogate.inner_moments(mode.outer)
-    found = shrinkage.weigh(mean[own] / scales[0], covariance[np.ix_(own, own)] / scales[0] ** 2)
+    places = target.split(np.arange(target.size))
+    own = np.hstack([v[is_own] for k, v in places.items() if shrinkage.stem(k) == site])
+    found = shrinkage.weigh(mode.state.place.point[own], mode.covariance()[np.ix_(own, own)])
     return found.log_odds, np.where(is_own, found.share * scales, scales)
 
 
@@ -134,7 +132,7 @@ def _wild_values(draft: Draft) -> tuple[float, Draft]:
         return -price, draft
 
     def odds_for(robust: Draft) -> float:
-        scores = [v.log_density + max(v.local_variance.evidence, 0) for v in (robust, draft)]
+        scores = [v.mode.log_evidence + max(v.local_variance.evidence, 0) for v in (robust, draft)]
         return scores[0] - scores[1] - max(len(robust.problem.estimates.outliers), 1) * price
 
     if (log_odds := odds_for(robust)) > _HOPELESS:
@@ -148,5 +146,5 @@ def _wild_values(draft: Draft) -> tuple[float, Draft]:
 def _glance(draft: Draft) -> float:
     """Roughly, the log odds of the strongest line."""
     scan = scan_of(draft.problem, work=_GLANCE)
-    regress = scan.regression(*Site(draft.model, "y").at(draft.mode.draw))
+    regress = scan.regression(measured(draft.model, draft.draw))
     return scan.log_odds(regress(scan.frequencies)[0].max())

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from jaxspec.inference.whitening.marginal import SkewedNormal, approximate
 from numpyro.infer.importance import _psis_khat
 from scipy import stats
 
-from jaxspec.inference.whitening.marginal import SkewedNormal, approximate
 from jaxspec.numerics.importance import pareto_smooth, resample
 
 RNG = np.random.default_rng(0)

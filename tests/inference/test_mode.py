@@ -5,11 +5,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jaxspec.inference.whitening import mode
 from scipy import optimize, stats
 
 import jaxspec as js
-from jaxspec.inference.whitening import mode
-from jaxspec.inference.whitening.mode import Mode
+from jaxspec.inference.search import Mode
 
 
 def test_fine_structure_is_not_taken_for_noise(monkeypatch):

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData
+from jaxspec.inference.sites import Site
 from jaxspec.model.families import KERNELS
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry import Stretch, angle_and_ratio
@@ -20,7 +21,6 @@ from jaxspec.model.mean import Design
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
-from jaxspec.posterior.sites import Site
 
 RNG, N = np.random.default_rng(0), 24
 SPACE, Y, DEPTH = RNG.random((N, 3)), RNG.lognormal(size=N), RNG.normal(size=N)

@@ -6,12 +6,12 @@ from numpy.testing import assert_allclose
 
 import jaxspec as js
 from jaxspec.data.table import Data
-from jaxspec.inference.samplers.chains import Chains
+from jaxspec.inference.chains import Chains
+from jaxspec.inference.sites import Site
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
-from jaxspec.posterior.sites import Site
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((30, 2)), 1.0 + RNG.poisson(4, 30)

@@ -4,7 +4,7 @@ from click.testing import CliRunner
 
 import jaxspec as js
 from jaxspec.cli.fit import fit as fit_command
-from jaxspec.inference.samplers.diagnostics import problems
+from jaxspec.inference.diagnostics import problems
 from jaxspec.numerics.convergence import import_arviz
 
 X = np.linspace(0.0, 6.0, 25)

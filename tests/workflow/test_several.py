@@ -15,11 +15,11 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.cli.main import main
 from jaxspec.data.table import Data
+from jaxspec.inference.sites import Site
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
-from jaxspec.posterior.sites import Site
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
