@@ -195,7 +195,8 @@ class Mode(NamedTuple):
         target, point = self.density.target, self.state.place.point
         if self.likelihood is None or self.likelihood.starts:
             return None
-        moves = _moves(target)[target.num_offsets :] - target.num_offsets
+        if not len(moves := _moves(target)[target.num_offsets :] - target.num_offsets):
+            return None
         nudges = np.eye(target.num_offsets + target.size)[target.num_offsets + moves] * _DIFFERENCE
         rises = _log_noises(
             _plain(self.density, point), np.zeros((len(moves), target.size)), nudges
