@@ -5,11 +5,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jaxspec.inference.whitening import mode
 from scipy import optimize, stats
 
 import jaxspec as js
-from jaxspec.inference.search import Mode
+from jaxspec.inference import search
+from jaxspec.inference.target import Target
+
+
+def mode_of(model, on_progress=None):
+    return search.Mode.of(Target.of(model), 4, on_progress).state.draw
 
 
 def test_fine_structure_is_not_taken_for_noise(monkeypatch):
@@ -21,9 +25,9 @@ def test_fine_structure_is_not_taken_for_noise(monkeypatch):
         noise = numpyro.sample("noise", dist.HalfNormal(0.5))
         numpyro.sample("y", js.GaussianProcess(kernel, x, noise=noise), obs=y)
 
-    assert 0.03 < np.exp(Mode.of(model).outer[0] / 2) < 0.07
-    monkeypatch.setattr(mode, "_DECISIVE_GAIN", np.inf)
-    assert np.exp(Mode.of(model).outer[0] / 2) > 0.4
+    assert 0.03 < mode_of(model)["noise"] ** 0.5 < 0.07
+    monkeypatch.setattr(search, "_DECISIVE_GAIN", np.inf)
+    assert mode_of(model)["noise"] ** 0.5 > 0.4
 
 
 @pytest.mark.parametrize(("gain", "expected"), [(1.5, 0.0), (6.0, -5.0)])
@@ -35,8 +39,7 @@ def test_a_mode_with_little_noise_needs_strong_evidence(gain, expected):
         peaks = np.array([0.0, gain]) - 2 * (jnp.log(noise) - np.array([0.0, -5.0])) ** 2
         numpyro.factor("two_modes", jnp.logaddexp(*peaks) + jnp.log(noise) ** 2 / 2)
 
-    found = Mode.of(model).outer
-    assert found[0] == pytest.approx(expected, abs=0.5)
+    assert np.log(mode_of(model)["noise"]) == pytest.approx(expected, abs=0.5)
 
 
 def test_scoring_finds_the_mode_that_scipy_does_in_few_evaluations():
@@ -56,15 +59,16 @@ def test_scoring_finds_the_mode_that_scipy_does_in_few_evaluations():
         matrix = variance * np.exp(-h / scale) + 0.1 * np.eye(60)
         return logs @ logs / 18 - stats.multivariate_normal(cov=matrix).logpdf(y - level)
 
-    found = Mode.of(model)
-    assert loss(found.draw["logs"]) < optimize.minimize(loss, np.ones(3)).fun + mode.MAX_SHORTFALL
-    assert found.probe.evaluations < 100
+    logs = mode_of(model, (evaluations := []).append)["logs"]
+    assert loss(logs) < optimize.minimize(loss, np.ones(3)).fun + search.MAX_SHORTFALL
+    assert 0 < sum(evaluations) < 100
 
 
 def test_a_search_that_stops_short_is_not_called_converged(monkeypatch):
     def model():
-        numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal(0.0, 9.0))), obs=3.0)
+        level = numpyro.sample("level", dist.Normal(0.0, 9.0))
+        numpyro.sample("y", js.GaussianProcess(js.Exponential(1.0), np.zeros(1), level), obs=[3.0])
 
-    monkeypatch.setattr(Mode, "_stepped", lambda *_: None)
+    monkeypatch.setattr(search.Mode, "_higher", lambda *_: None)
     with pytest.warns(js.ConvergenceWarning, match="search for the mode stopped"):
         assert not js.sample(model, method="laplace", progress=False).converged

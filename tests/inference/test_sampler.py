@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jaxspec as js
-from jaxspec.inference.samplers import walkers
-from jaxspec.numerics.convergence import import_arviz, r_hat_and_ess, tail_ess
+from jaxspec.inference import sampler
+from jaxspec.numerics.convergence import Convergence, import_arviz, r_hat_and_ess, tail_ess
 
 
 def skewed():
@@ -27,27 +27,65 @@ def assert_is_the_gamma(posterior):
         assert abs(share - q) < 4 * np.sqrt(q * (1 - q) / posterior.diagnostics["ess"])
 
 
-@pytest.mark.parametrize("method", ["independence", "laplace"])
+@pytest.mark.parametrize("method", ["independence", "laplace", "nuts"])
 def test_a_conjugate_posterior(method):
-    posterior = js.sample(skewed, method=method, progress=False)
-    assert "proposals" in posterior.diagnostics
-    assert_is_the_gamma(posterior)
+    assert_is_the_gamma(js.sample(skewed, method=method, progress=False))
 
 
-def test_nuts_takes_over_from_walkers_that_hardly_move(monkeypatch):
-    monkeypatch.setattr(walkers, "_ACCEPTANCE", 1.5)
-    posterior = js.sample(skewed, max_draws=600, progress=False)
-    assert "gradients" in posterior.diagnostics
-    assert posterior.diagnostics["tail_ess"] >= 400
-    assert_is_the_gamma(posterior)
+VALUES = np.array([0.3, -1.2, 0.8, 2.0, -0.4, 0.1])
+
+
+def unknown_variance():
+    """The values are independent, so the precision's posterior is a gamma."""
+    kernel = js.Exponential(1e-3, 1 / numpyro.sample("precision", dist.Gamma(2.0, 1.0)))
+    numpyro.sample("y", js.GaussianProcess(kernel, np.arange(6.0)), obs=VALUES)
+
+
+@pytest.mark.parametrize(
+    "method, least_reach, work",
+    [
+        ("independence", 0, "proposals"),
+        ("independence", 9, "gradients"),
+        ("laplace", 0, "pareto_k"),
+    ],
+)
+def test_a_process_gets_its_exact_posterior(method, least_reach, work, monkeypatch):
+    """If the surrogate is given up, exact gradients take its place."""
+    monkeypatch.setattr(sampler, "_LEAST_REACH", least_reach)
+    monkeypatch.setattr(sampler, "_EXACT_ACCEPTANCE", 2.0 if least_reach else 0.35)
+    posterior = js.sample(unknown_variance, method=method, progress=False)
+    assert posterior.converged and work in posterior.diagnostics
+    for q in (0.05, 0.5, 0.95):
+        limit = stats.gamma.ppf(q, 5, scale=1 / (1 + VALUES @ VALUES / 2))
+        share = np.mean(posterior.draws["precision"] < limit)
+        assert abs(share - q) < 4 * np.sqrt(q * (1 - q) / posterior.diagnostics["ess"])
 
 
 @pytest.mark.parametrize("method, a_draw", [("independence", 8), ("laplace", 1)])
 def test_max_draws_caps_the_work_and_too_few_are_not_converged(method, a_draw):
     with pytest.warns(js.ConvergenceWarning) as told:
-        posterior = js.sample(skewed, method=method, max_draws=40, progress=False)
+        posterior = js.sample(unknown_variance, method=method, max_draws=40, progress=False)
     assert "max_draws" in str(told[0].message)
     assert not posterior.converged and posterior.diagnostics["proposals"] <= a_draw * 4 * 40
+
+
+def test_chains_that_drift_together_have_not_converged():
+    noise = np.random.default_rng(0).normal(size=(4, 1000))
+    assert Convergence.of({"a": noise}).reached
+    assert not Convergence.of({"a": noise + np.linspace(0, 1, 1000)}).reached
+
+
+def test_arviz_gets_each_chain_as_it_was_walked(monkeypatch):
+    walked, advance = [], sampler.Sampler.advance
+
+    def recorded(self):
+        statistics = advance(self)
+        walked.append(self.state.draw["rate"])
+        return statistics
+
+    monkeypatch.setattr(sampler.Sampler, "advance", recorded)
+    draws = js.sample(skewed, progress=False).to_arviz().posterior["rate"].values
+    np.testing.assert_array_equal(draws, np.transpose(walked)[:, -draws.shape[1] :])
 
 
 def test_weights_find_a_group_sd_that_is_far_from_its_joint_mode():
@@ -66,7 +104,7 @@ def test_weights_find_a_group_sd_that_is_far_from_its_joint_mode():
     assert posterior.converged and abs(posterior.draws["sd"].mean() - mean) < 0.4 * sd
 
 
-def test_walkers_reach_the_tails_that_weak_data_leave_to_a_spline(optimised):
+def test_chains_reach_the_tails_that_weak_data_leave_to_a_spline(optimised):
     """The answer is by brute force: draws from the prior, weighted by their likelihood."""
     x = np.random.default_rng(0).random((25, 2))
     y, basis = np.sin(6 * x[:, 0]) + x[:, 1], js.SplineBasis.from_locations(x, 10)
