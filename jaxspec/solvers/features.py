@@ -134,6 +134,11 @@ class Basis(eqx.Module):
             values = _every_product(values, kernel.evaluate(x[:, None], knots) @ whitener.T)
         return Features(values, jnp.maximum(self.groups, 0), len(self.levels))
 
+    def unresolved(self, factors: list[Kernel], x: Locations) -> Array:
+        """The share of the variance that the knots leave out."""
+        kept = jnp.square(self.features(factors, x).values).sum()
+        return 1 - (kept + 1e-300) / (reduce(mul, factors).evaluate(x, x).sum() + 1e-300)
+
 
 def _smooth(factors: list[Kernel]) -> list[Kernel]:
     return [each for each in factors if kind_of(each) not in (Constant, Nugget, Linear)]

@@ -211,14 +211,8 @@ class LowRank(Solver):
 
     def unresolved(self, kernel: Kernel, x: Locations) -> Scalar:
         """The largest share of a term's variance that its knots leave out."""
-        shares = [jnp.zeros(())]
-        for (_, factors), basis in zip(summands(kernel), self.bases, strict=True):
-            if basis is not None:
-                kept = jnp.square(basis.features(factors, x).values).sum()
-                shares.append(
-                    1 - (kept + 1e-300) / (reduce(mul, factors).evaluate(x, x).sum() + 1e-300)
-                )
-        return jnp.max(jnp.array(shares))
+        pairs = zip(summands(kernel), self.bases, strict=True)
+        return jnp.array([0.0, *(v.unresolved(own, x) for (_, own), v in pairs if v)]).max()
 
     def _given(
         self,

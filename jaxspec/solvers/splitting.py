@@ -5,6 +5,7 @@ from functools import lru_cache
 import jax
 import numpy as np
 
+from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Locations
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.coordinates import Near
@@ -20,6 +21,8 @@ from jaxspec.solvers.vecchia import Vecchia
 
 _LINKING = Constant, Linear, Periodic
 _MOST_WEIGHTS = 4000
+# Of the variance of a term, by its knots.
+_MOST_LEFT_OUT = 0.01
 
 
 def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
@@ -34,23 +37,50 @@ def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
     check_fixed("with terms that link distant rows, the table", (x, solver))
     x, place = np.asarray(x), _positions(np.asarray(solver.x), np.asarray(x))  # type: ignore[attr-defined]
     bases, extra = [], set()
-    for name, factors in products:
-        if is_near := _fades(factors, set(place), dim):
-            beyond = [each for each in factors if set(columns_of(each, dim)) - set(place)]
-            if not all(kind_of(each) is Linear for each in beyond):
-                raise ValueError(
-                    f"The term {name!r} also fades along a column that this {type(own).__name__} "
-                    "was not built for, so its neighbours would be the wrong ones. Build it from "
-                    "those columns too, with a metric."
-                )
+    for _, factors in products:
+        beyond = [each for each in factors if set(columns_of(each, dim)) - set(place)]
+        # Along a line, a few knots serve each group better than its share of the neighbours would.
+        is_grouped = len(place) == 1 and Nugget in map(kind_of, beyond)
+        if is_near := _fades(factors, set(place), dim) and not is_grouped:
             extra |= {k for each in beyond for k in columns_of(each, dim)}
-        bases.append(None if is_near else Basis.of(factors, x, own.num_knots))
+        bases.append(None if is_near else _resolving(factors, x, own.num_knots))
 
     _check_size(products, bases, x)
     if len(columns := (*place, *sorted(extra - set(place)))) > len(place):
         metric = np.pad(own.metric, (0, len(columns) - len(place)))
         solver = _rebuilt(x[:, columns].tobytes(), metric.tobytes(), own.num_neighbors, own.devices)
     return LowRank(solver, x, tuple(bases), columns)
+
+
+def _resolving(factors: list[Kernel], x: Locations, num_knots: int) -> Basis:
+    """If the parameters are known, the knots double until they leave out little of the variance."""
+    basis = Basis.of(factors, x, num_knots)
+    while is_concrete(factors) and _left_out(basis, factors, x) > _MOST_LEFT_OUT:
+        finer = Basis.of(factors, x, num_knots := 2 * num_knots)
+        if len(finer.knots) == len(basis.knots):
+            break
+        basis = finer
+        _check_size([("", factors)], [basis], x)
+    return basis
+
+
+def _left_out(basis: Basis, factors: list[Kernel], x: Locations) -> float:
+    with jax.ensure_compile_time_eval():
+        return float(basis.unresolved(factors, x))
+
+
+def vecchia_for(kernel: Kernel, x: Locations, num_neighbors: int) -> Solver:
+    """With neighbours in the columns of the summand that fades along the most."""
+    columns = field_columns(kernel, dim := x.shape[1])
+    labels = {
+        k
+        for _, own in summands(kernel)
+        for v in own
+        if kind_of(v).takes_labels
+        for k in columns_of(v, dim)
+    }
+    near = x[:, [k for k in columns if k not in labels] or columns]
+    return split(Vecchia(near, num_neighbors).pooled(), kernel, x)
 
 
 def fading_columns(kernel: Kernel, dim: int) -> list[int]:
