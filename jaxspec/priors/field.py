@@ -11,19 +11,19 @@ from jaxspec.arrays.checks import require_float64
 from jaxspec.arrays.types import Floats, Given
 from jaxspec.kernels.base import Kernel, check_kernel
 from jaxspec.kernels.batch import for_each
-from jaxspec.priors.roles import Standard
+from jaxspec.priors.roles import Scaled
 from jaxspec.process.fourier import FourierBasis
 
 
-class Weights(Standard):
-    """One for each wave of `basis`, in the field of `kernel`. `scales` are the waves' sds."""
+class Weights(Scaled):
+    """One for each wave of `basis`."""
 
-    pytree_data_fields = ("kernel", "basis", "scales")
+    pytree_data_fields = ("basis",)
 
     def __init__(self, kernel: Kernel, basis: FourierBasis) -> None:
-        self.kernel, self.basis = kernel, basis
-        self.scales = for_each(kernel, lambda one: jnp.sqrt(basis.variances(one).ravel()))
-        super().__init__(self.scales.shape[:-1], self.scales.shape[-1:])
+        self.basis = basis
+        scales = for_each(kernel, lambda one: jnp.sqrt(basis.variances(one).ravel()))
+        super().__init__(kernel, basis.low, scales)
 
     @staticmethod
     def field_name(site: str) -> str:

@@ -48,6 +48,16 @@ class Innovations(Standard):
         super().__init__((), factor.shape[-1:])
 
 
+class Scaled(Standard):
+    """The many weights of a basis for `kernel` around the locations `x`. They multiply `scales`."""
+
+    pytree_data_fields: tuple[str, ...] = ("kernel", "x", "scales")
+
+    def __init__(self, kernel: Any, x: Floats, scales: Floats) -> None:
+        self.kernel, self.x, self.scales = kernel, x, scales
+        super().__init__(scales.shape[:-1], scales.shape[-1:])
+
+
 def sample_hyperparameter(name: str, prior: dist.Distribution) -> Floats:
     """Declare a parameter of the distribution of some coefficients."""
     return numpyro.sample(name, prior, infer={HYPERPARAMETER: True})

@@ -20,13 +20,14 @@ from jaxspec.arrays.checks import array_module, check_count, is_concrete, refuse
 from jaxspec.arrays.types import Floats, Given, Indices, Locations, Matrix, Scalar, Vector
 from jaxspec.data.frames import as_locations_table
 from jaxspec.data.labels import in_order
-from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.base import IsotropicKernel, Kernel
 from jaxspec.kernels.density import spectral_density
 from jaxspec.runtime.device import check_memory
 from jaxspec.space.locations import as_locations
 
-# For each axis, by dimension.
+# For each axis, by dimension: the frequencies, and the lags at which the errors are judged.
 _FREQUENCIES = {1: 257, 2: 49, 3: 21}
+_LAGS = {1: 17, 2: 17, 3: 9}
 # The waves repeat at a gap beyond the data. It is this times the data's width and the root of the
 # number of frequencies, so that more of those mend both of the errors.
 _GAP = 0.17
@@ -36,6 +37,9 @@ _MARGIN = 0.2
 _OVERSAMPLING = 3
 # The variance beyond the last frequency goes to those before it, by this power of their size.
 _FOLD = 8
+# On a graded basis the lowest frequencies are this many times closer, and spread out over about
+# this many steps. Its gap, as a share of the width, then need only suit the short waves.
+_CLOSER, _SPREAD, _GRADED_GAP, _GRADED_MARGIN = 8.0, 1.5, 0.35, 0.07
 
 
 class FourierBasis(eqx.Module):
@@ -59,6 +63,7 @@ class FourierBasis(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     mesh: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+    is_graded: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def from_locations(cls, x: Given, num_frequencies: Any = None) -> Self:
@@ -89,22 +94,48 @@ class FourierBasis(eqx.Module):
         mesh = np.ceil((high - low) / period * _OVERSAMPLING * shape).astype(int) + 4
         return cls(low, high, period, extent, tuple(shape.tolist()), tuple(mesh.tolist()), names)
 
+    @classmethod
+    def graded(cls, x: Locations, cycles: int, is_isotropic: bool) -> Self:
+        """One that suits any range. Its shortest wave has about this many `cycles` across `x`."""
+        extent = np.ptp(x, axis=0)
+        width = np.where(is_isotropic | (extent == 0), extent.max() or 1.0, extent)
+        period, margin = extent + _GRADED_GAP * width, _GRADED_MARGIN * width
+        shape = 2 * np.ceil(cycles * period / width + _SPREAD * np.log(_CLOSER)).astype(int) + 1
+        mesh = np.ceil((extent + 2 * margin) / period * _OVERSAMPLING * shape).astype(int) + 4
+        sizes = tuple(shape.tolist()), tuple(mesh.tolist())
+        return cls(x.min(0) - margin, x.max(0) + margin, period, extent, *sizes, (), True)
+
     @property
     def frequencies(self) -> Floats:
         """The wave vectors, in radians a unit length, of shape `(*shape, d)`."""
-        return _whole_numbers(self.shape) * (2 * np.pi / self.period)
+        return self._cycles(_whole_numbers(self.shape))[0] * (2 * np.pi / self.period)
+
+    def _cycles(self, steps: Floats) -> tuple[Floats, Floats]:
+        """In one period, for the wave that is so many steps from the constant; and their slope."""
+        if not self.is_graded:
+            return steps, np.ones(np.shape(steps))
+        # Beyond a few steps the grading is only a shift, and sinh would overflow.
+        near = np.clip(steps / _SPREAD, -30, 30)
+        inner = np.sinh(near) / _CLOSER
+        cycles = _SPREAD * (np.arcsinh(inner) - near) + steps
+        return cycles, np.cosh(near) / _CLOSER / np.hypot(1, inner)
 
     def variances(self, kernel: Kernel) -> Floats:
         """The vₖ of one kernel. The constant takes what is too long for the box."""
+        return self.shares(kernel)[0]
+
+    def shares(self, kernel: Kernel) -> tuple[Floats, Floats]:
+        """The vₖ, and the part of each that stands in for waves that are too short."""
         whole, variance = _whole_numbers(self.shape), self._variance(kernel)
-        is_zero, cell = ~whole.any(-1), 2 * np.pi / jnp.asarray(self.period)
-        own = spectral_density(kernel, (whole + is_zero[..., None]) * cell) * cell.prod() * ~is_zero
-        own, beyond = own + 1e-30 * variance, self._beyond(kernel)
+        (cycles, slopes), is_zero = self._cycles(whole), ~whole.any(-1)
+        cell = 2 * np.pi / jnp.asarray(self.period)
+        own = spectral_density(kernel, (cycles + is_zero[..., None]) * cell) * cell.prod()
+        own = own * (slopes.prod(-1) * ~is_zero) + 1e-30 * variance
         outermost = own * np.abs(2 * whole / np.array(self.shape)).max(-1) ** _FOLD
-        own += beyond * outermost / outermost.sum()
-        rest = variance - own.sum()
-        own += is_zero * (rest + jnp.hypot(rest, 1e-6 * variance)) / 2
-        return own * variance / own.sum()
+        own += (folded := self._beyond(kernel) * outermost / outermost.sum())
+        rest, blur = variance - own.sum(), 1e-3 if self.is_graded else 1e-6
+        own += is_zero * (rest + jnp.hypot(rest, blur * variance)) / 2
+        return own * variance / own.sum(), folded
 
     def covariance(self, kernel: Kernel, lags: Given) -> Floats:
         """What the basis makes of the kernel's covariance, at lags of shape `(..., d)`."""
@@ -113,8 +144,10 @@ class FourierBasis(eqx.Module):
 
     def errors(self, kernel: Kernel) -> tuple[Scalar, Scalar]:
         """As shares of the variance: what is too fine for it, and the error across the data."""
-        lags = np.array(list(product([-1, 0, 1], repeat=len(self.shape)))) * self.extent
-        lags, variance = jnp.vstack([lags / 2, lags]), self._variance(kernel)
+        # A slanted field's error lies along a ridge, which a few lags could miss.
+        steps = np.linspace(-1, 1, _LAGS[dim := len(self.shape)])
+        lags = np.array(list(product(steps, repeat=dim))) * self.extent
+        lags, variance = lags[: len(lags) // 2], self._variance(kernel)
         across = self.covariance(kernel, lags) - kernel.evaluate(lags, 0 * lags)
         return self._beyond(kernel) / variance, jnp.abs(across).max() / variance
 
@@ -130,7 +163,9 @@ class FourierBasis(eqx.Module):
                 else 0
             )
         for count, size in zip(self.shape, self.mesh, strict=True):
-            cycles = (np.arange(count) - count // 2)[:, None] / (_OVERSAMPLING * count)
+            cycles = self._cycles(np.arange(count)[:, None] - count // 2)[0] / (
+                _OVERSAMPLING * count
+            )
             phases = 2 * np.pi * cycles * np.arange(size)
             waves = (np.cos(phases) + np.sin(phases)) / np.sinc(cycles) ** 4
             total = jnp.moveaxis(total, -dim, -1) @ waves
@@ -154,7 +189,7 @@ class FourierBasis(eqx.Module):
 
     def interpolated(self, coefficients: Floats, x: Locations) -> Floats:
         """The spline with the coefficients that `on_mesh` gives, at locations in the box."""
-        nodes, shares = self.stencil(x)
+        nodes, shares = self.stencil(jnp.asarray(x))
         return (coefficients[..., nodes] * shares).sum(-1)
 
     def stencil(self, x: Locations) -> tuple[Indices, Matrix]:
@@ -163,26 +198,27 @@ class FourierBasis(eqx.Module):
         steps = (x - self.low) / self.period * _OVERSAMPLING * np.array(self.shape)
         first, t = xp.floor(steps).astype(np.int32), steps % 1
         t = xp.where((x < self.low) | (x > self.high), np.nan, t)
-        # Or the compiler would work out all the weights beforehand, and keep them in memory.
-        first, t = lax.optimization_barrier((first, t))
+        if xp is not np:
+            # Or the compiler would work out all the weights beforehand, and keep them in memory.
+            first, t = lax.optimization_barrier((first, t))
         cubics = [(1 - t) ** 3, 3 * t**3 - 6 * t**2 + 4, 3 * (t + t**2 - t**3) + 1, t**3]
         strides = np.cumprod([1, *self.mesh[:0:-1]])[::-1].astype(np.int32)
         around = np.array(list(product(range(4), repeat=len(strides))), np.int32) @ strides
         weights = reduce(
-            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(x), -1),
-            jnp.stack(cubics, -1).swapaxes(0, 1) / 6,
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(x), 4 * a.shape[1]),
+            xp.stack(cubics, -1).swapaxes(0, 1) / 6,
         )
         return (first * strides).sum(1, dtype=np.int32)[:, None] + around, weights
 
     def _variance(self, kernel: Kernel) -> Scalar:
+        if isinstance(kernel, IsotropicKernel):
+            return kernel.variance
         return kernel.evaluate(*jnp.zeros((2, len(self.shape))))
 
     def _beyond(self, kernel: Kernel) -> Scalar:
         """The variance at frequencies outside the grid."""
-        (nodes, weights), last = (
-            _outside_cube(len(self.shape)),
-            np.pi * np.array(self.shape) / self.period,
-        )
+        nodes, weights = _outside_cube(len(self.shape))
+        last: Any = 2 * np.pi * self._cycles(np.array(self.shape) / 2)[0] / self.period
         return spectral_density(kernel, nodes * last) @ weights * last.prod()
 
 

@@ -93,6 +93,10 @@ class Measured(eqx.Module):
         near, least = self.observation.match(self.y), field.at_least_jitter(0.0, field.x)
         return near.values - error, jnp.maximum(variance - near.noise, least)
 
+    def left_out_terms(self, mean: Values, variance: Values) -> Values:
+        """The log density of each value, from its `cavity`."""
+        return self.likelihood.log_predictive(self.y, mean, variance)
+
     def _fields(self) -> Field:
         """Where the field is latent, each replicate has a noise of its own."""
         field, shape = self.field, self.y.shape[:-1]

@@ -95,7 +95,7 @@ class ObservedProcess(dist.Distribution):
     def loo_log_prob(self, y: Given) -> Values:
         """log p(yᵢ | every other y), with fᵢ integrated out: the terms that `arviz.loo` needs."""
         measured = self.measured(y)
-        terms = measured.likelihood.log_predictive(measured.y, *measured.cavity())
+        terms = measured.left_out_terms(*measured.cavity())
         return jnp.where(measured.field.observed, terms, 0.0)
 
     def predict(
