@@ -1,6 +1,6 @@
 """Running Markov chains until they have converged."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ class Chains(NamedTuple):
     draws: Records
     statistics: Records
     diagnostics: dict[str, float]
+    # The `Route.plan` by which they were made, and the weights of its bases at some of the draws.
+    plan: Mapping[str, Any] = {}
+    weights: Mapping[str, np.ndarray] = {}
 
 
 def join(blocks: Sequence[Records]) -> Records:

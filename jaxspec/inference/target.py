@@ -22,9 +22,8 @@ from jaxspec.inference import sites
 from jaxspec.inference.sites import Model, Site, Trace, is_latent, parts_of
 from jaxspec.kernels.spectral import SpectrumKernel
 from jaxspec.kernels.variances import components
-from jaxspec.priors.field import Weights
 from jaxspec.priors.latent import White
-from jaxspec.priors.roles import HYPERPARAMETER, Innovations, Standard
+from jaxspec.priors.roles import HYPERPARAMETER, Innovations, Scaled, Standard
 from jaxspec.priors.spectrum import RandomWalkPrior
 from jaxspec.process.field import Field
 from jaxspec.process.measured import Measured
@@ -195,7 +194,7 @@ def _latent(site: Site, is_in_scan: bool) -> Latent:
         role = "innovations"
     elif site["infer"].get(HYPERPARAMETER) and not is_in_scan:
         role = "hyperparameter"
-    elif isinstance(prior, Weights) or math.prod(shape) > _MOST_PARAMETERS:
+    elif isinstance(prior, Scaled) or math.prod(shape) > _MOST_PARAMETERS:
         role = "weights"
     return Latent(site["name"], shape, role, kind)
 
@@ -282,9 +281,9 @@ def _reading(trace: Trace, latents: tuple[Latent, ...], point: Draw, log_prior: 
         else:
             others.append(site["fn"])
             log_likelihood += sites.log_prob(site) if site["is_observed"] else 0.0
-    fields, weights = [v.field for v, _ in processes.values()], parts_of(others, Weights)
+    fields, weights = [v.field for v, _ in processes.values()], parts_of(others, Scaled)
     own = [each for field in fields for each in components(field.kernel, field.x)]
-    every = own + [each for prior in weights for each in components(prior.kernel, prior.basis.low)]
+    every = own + [each for prior in weights for each in components(prior.kernel, prior.x)]
     splines = [
         jnp.broadcast_arrays(_log(each.variance), rough_log_mass(each.kernel.spectrum))
         for each in every
@@ -311,9 +310,7 @@ def _reading(trace: Trace, latents: tuple[Latent, ...], point: Draw, log_prior: 
 
 
 def _scales(site: Site, latent: Latent) -> Floats:
-    is_known = latent.kind != "step" and isinstance(
-        prior := sites.unwrapped(site["fn"])[0], Weights
-    )
+    is_known = latent.kind != "step" and isinstance(prior := sites.unwrapped(site["fn"])[0], Scaled)
     return jnp.broadcast_to(prior.scales if is_known else 1.0, latent.shape)
 
 

@@ -34,8 +34,9 @@ class Saved(NamedTuple):
         return {str(v.attrs.get("site", name)): v.values for name, v in variables.items()}
 
     def chains(self) -> Chains:
+        draws, statistics, weights = map(self.arrays, ("posterior", "sample_stats", "weights"))
         return Chains(
-            self.arrays("posterior"), self.arrays("sample_stats"), self.header["diagnostics"]
+            draws, statistics, self.header["diagnostics"], self.header.get("plan", {}), weights
         )
 
 

@@ -19,7 +19,7 @@ from jaxspec.inference.draws import flatten, map_draws, shape_of
 from jaxspec.inference.sites import Bijected, Model, unwrapped
 from jaxspec.observations.base import Observation
 from jaxspec.observations.likelihoods import TracedLikelihood
-from jaxspec.posterior.replay import Replay, processes_in, run_at
+from jaxspec.posterior.replay import Contents, Replay, processes_in, run_at
 from jaxspec.process.measured import Measured
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.process.prediction import Prediction
@@ -57,12 +57,12 @@ class Observed(NamedTuple):
     process: Replay | None
     # The latent field that is that process, if the site is not one itself.
     field: str | None = None
+    # What makes of the model's own process, at a draw, the one that was sampled.
+    as_sampled: Callable[[Measured, Draw], Measured] = lambda process, draw: process
 
     @classmethod
-    def of(cls, model: Model, replay: Replay, name: str, draw: Draw) -> "Observed":
-        contents = replay.outline
-        if name in contents.processes:
-            return cls(model, name, replay.selected(lambda own: own.processes[name]))
+    def of(cls, model: Model, contents: Contents, name: str, draw: Draw) -> "Observed":
+        """For a site that is not a process."""
         for field in sorted(set(contents.processes) - set(contents.observed)):
             if not _is_pointwise(site := cls(model, name, None, field), draw):
                 continue
@@ -121,7 +121,8 @@ class Observed(NamedTuple):
         if self.field:
             present = unwrapped(site["fn"])[1] & np.ones(np.shape(site["value"]), bool)
             process = ObservedProcess(process.process, partial(self._given, draw), present=present)
-        return sites.measured(process, jnp.asarray(site["value"], float), with_draws)
+        own = sites.measured(process, jnp.asarray(site["value"], float), with_draws)
+        return self.as_sampled(own, draw)
 
     def _given(self, draw: Draw, f: Floats) -> dist.Distribution:
         """The site's distribution, had the field been `f`."""
@@ -145,7 +146,7 @@ def _left_out(process: Measured) -> tuple[Pointwise, Prediction]:
     masks = (
         jnp.broadcast_to(v, y.shape) for v in (observation.has_density(y), process.field.observed)
     )
-    pointwise = Pointwise(process.likelihood.log_predictive(y, mean, variance), y, *masks)
+    pointwise = Pointwise(process.left_out_terms(mean, variance), y, *masks)
     # These have no formula for their distribution function.
     is_own = isinstance(observation, TracedLikelihood | Bijected)
     cavity = Prediction(mean, variance, Observation() if is_own else observation)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
 
@@ -19,6 +19,7 @@ from jaxspec.data.frames import as_frame, is_table
 from jaxspec.inference.chains import Chains
 from jaxspec.inference.diagnostics import problems
 from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
+from jaxspec.inference.routes import Route, with_weights
 from jaxspec.inference.sites import Call, bound
 from jaxspec.io.atomic import PathLike
 from jaxspec.kernels.base import Kernel
@@ -26,6 +27,7 @@ from jaxspec.kernels.tables import Use, column_names, kind_of, summands
 from jaxspec.kernels.terms import chosen
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, fields, files, pointwise
+from jaxspec.posterior.expanded import ExpandedPredictor, known
 from jaxspec.posterior.export import as_arviz, labelled, summarise
 from jaxspec.posterior.identity import check_identity, identity_of
 from jaxspec.posterior.pointwise import Observed, Pointwise
@@ -34,6 +36,7 @@ from jaxspec.posterior.replay import Contents, Replay, as_chains, replayed, site
 from jaxspec.posterior.rerun import Request, Rerun
 from jaxspec.posterior.resolution import resolution
 from jaxspec.posterior.rows import Rows
+from jaxspec.process.measured import Measured
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import length, take
 from jaxspec.runtime.progress import progress_bar
@@ -67,7 +70,7 @@ class Posterior:
         self._model = bound(model, *args, **kwargs)
         self._chains = draws if isinstance(draws, Chains) else as_chains(self._model, draws)
         if isinstance(self._model, Call):
-            self._chains.diagnostics.update(resolution(self._replay, self._some(8)))
+            self._chains.diagnostics.update(resolution(self._replay, self._route, self._some(8)))
         # Each observed site's leave-one-out terms, once they are known.
         self._terms: Records = {}
         for problem in self.problems:
@@ -169,14 +172,15 @@ class Posterior:
         """
         check_count("num_draws", num_draws)
         if field := self._field(site, term, new_mean, new_noise, new_observation):
-            order = np.random.default_rng(seed).permutation(np.prod(shape_of(self.draws)))
+            order = np.random.default_rng(seed).permutation(np.prod(shape_of(self._complete)))
             x = field.outline.basis.located(x_new)
             return fields.simulate(field, self._some(np.resize(order, num_draws)), x)
         predictor = self._predictor(site, term)
         rows = self._rows(
             site, x_new, predictor.terms, include_noise, new_mean, new_noise, new_observation
         )
-        draws = self._some(among)
+        # With weights, a draw of the parameters has only one field.
+        draws = self._some(max(num_draws, _MOST_SIMULATED) if self._chains.weights else among)
         order = np.random.default_rng([seed, 1]).permutation(length(draws))
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             draws = take(draws, order[:num_draws])
@@ -255,14 +259,14 @@ class Posterior:
 
     def leave_one_out(self) -> dict[str, Pointwise]:
         """For each observed site, the log density of each value given all the others."""
-        draws = self._parameters
+        draws = self._complete
         result = {k: v.pointwise(draws, self._terms.get(k)) for k, v in self._observed.items()}
         self._terms = {name: each.terms for name, each in result.items()}
         return result
 
     def ranks(self, site: str | None = None) -> Floats:
         """Each value's chance of being undershot when it is left out: uniform, if all is well."""
-        size = np.prod((process := self._process(site)).outline.y.shape)
+        size = np.prod((process := self._sampled(site)).outline.y.shape)
         draws = self._some(int(np.clip(_VALUES_HELD // size, 2, _MOST_RANKED)))
         return pointwise.ranks(process, draws)
 
@@ -279,6 +283,9 @@ class Posterior:
                 drawn[name] = each.counted(self._replicates(name))
         if drawn:
             groups["posterior_predictive"] = labelled(drawn, dims=self._dims(drawn, 2))
+        for name in {"log_likelihood", "posterior_predictive"} & groups.keys():
+            if self._chains.weights:
+                groups[name] = groups[name].assign_coords(draw=with_weights(shape_of(self.draws)))
         return as_arviz(xr.DataTree.from_dict(groups))
 
     def save(self, path: PathLike) -> None:
@@ -286,8 +293,14 @@ class Posterior:
 
         It holds the leave-one-out terms only if they have been computed already.
         """
-        header = {"diagnostics": self.diagnostics, "log_densities": self._identity()}
+        header: dict[str, Any] = {
+            "diagnostics": self.diagnostics,
+            "log_densities": self._identity(),
+        }
         groups = self._groups(self.leave_one_out() if self._terms else {})
+        if self._chains.weights:
+            groups["weights"] = labelled(dict(self._chains.weights))
+        header["plan"] = self._chains.plan
         files.write(files.with_header(groups, header), path)
 
     def __repr__(self) -> str:
@@ -339,6 +352,34 @@ class Posterior:
         derived = {k for k, v in site_shapes(self._model).items() if v[0] == "deterministic"}
         return {name: values for name, values in self.draws.items() if name not in derived}
 
+    @cached_property
+    def _complete(self) -> Records:
+        """Those that predict. If there are weights, they are the draws that have kept theirs."""
+        if not self._chains.weights:
+            return self._parameters
+        kept = with_weights(shape_of(self.draws))
+        return take(self._parameters, np.s_[:, kept]) | dict(self._chains.weights)
+
+    @cached_property
+    def _route(self) -> Route:
+        return Route.of(self._outline.processes, self._chains.plan)
+
+    def _as_sampled(self, name: str) -> Callable[[Measured, Draw], Measured]:
+        """What gives a process of the model its chosen solver, or its sampled field."""
+        if (expansion := self._route.expansions.get(name)) is None:
+            return lambda process, _: self._route.solved(name, process)
+        field = self._outline.processes[name].field
+        has_noise = not eqx.is_array_like(field.noise) or bool(np.any(field.noise))
+        return partial(known, name, expansion, expansion.matrix(field.x), has_noise)
+
+    def _sampled(self, site: str | None) -> Replay:
+        """From one of the `_complete` draws to a process, as it was computed."""
+        process, name = self._process(site), self._process_name(site)
+        if name not in self._chains.plan:
+            return process
+        draw = take(self._complete, (0, 0))
+        return Replay.of(lambda draw: self._as_sampled(name)(process(draw), draw), draw)
+
     @property
     def _first(self) -> Draw:
         return take(self._parameters, (0, 0))
@@ -346,17 +387,22 @@ class Posterior:
     def _some(self, num_draws: int | Indices) -> Records:
         """On one axis."""
         if np.ndim(num_draws):
-            return take(flatten(self._parameters), num_draws)
+            return take(flatten(self._complete), num_draws)
         check_count("num_draws", num_draws)
-        return spaced(self._parameters, num_draws)
+        return spaced(self._complete, num_draws)
 
     @property
     def _observed(self) -> dict[str, Observed]:
         model = self._unchanged() if isinstance(self._model, Call) else self._model
-        return {k: Observed.of(model, self._replay, k, self._first) for k in self._outline.observed}
+        return {
+            name: Observed(model, name, self._sampled(name), None, self._as_sampled(name))
+            if name in self._outline.processes
+            else Observed.of(model, self._outline, name, self._first)
+            for name in self._outline.observed
+        }
 
     def _replicates(self, site: str) -> Floats:
-        return self._observed[site].replicates(self._parameters)
+        return self._observed[site].replicates(self._complete)
 
     def _field(self, site: str | None, *idle: Any) -> Replay | None:
         """The one of `sample_field` that is meant, if any is."""
@@ -402,7 +448,9 @@ class Posterior:
         if self._outline.processes[name := self._process_name(site)].field.num_steps:
             raise ValueError(f"{name!r} is inside a scan, so each step needs its own prediction.")
         terms = None if term is None else chosen(self._kernel(site), term)
-        return Predictor(self._process(site), terms)
+        if expansion := self._route.expansions.get(name):
+            return ExpandedPredictor(self._process(site), terms, name=name, expansion=expansion)
+        return Predictor(self._sampled(site), terms)
 
     def _rows(self, site: str | None, x_new: Given, *asked: Any) -> Rows:
         """The rest of a `Request` is `asked`."""

@@ -1,7 +1,7 @@
 """Prediction and simulation at new rows, averaged over draws of the parameters."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,30 @@ def _expect(likelihood: Replay, draw: Draw, f: Floats, noise: Floats) -> Floats:
     return likelihood(draw).noiseless().moments(f, noise)[0]
 
 
+@jax.enable_x64(True)
+def measured_by(
+    rows: Rows,
+    new: Parts,
+    draw: Draw,
+    f: Floats,
+    include_noise: bool,
+    averaged: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    """A draw of what is measured of `f`; or its expectation, over the noise too, if `averaged`."""
+    noise, seed = include_noise * new.noise + 0 * f, rng.integers(2**31)
+    if rows.likelihood and averaged:
+        return _expect(rows.likelihood, draw, f, noise)
+    if rows.likelihood:
+        return _measure(rows.likelihood, draw, f, seed)
+    observation = new.observation if include_noise else new.observation.noiseless()
+    return (
+        observation.moments(f, noise)[0]
+        if averaged
+        else observation.measure(jax.random.key(seed), f)
+    )
+
+
 def _moved(targets: Targets, new: Parts) -> Targets:
     return targets if new.x is None else replace(targets, x=new.x.swapaxes(-2, -1))
 
@@ -61,7 +85,8 @@ def _predict_one(
     return Prediction(mean + new.mean, variance + zero, observation), new.noise + zero
 
 
-class Predictor(NamedTuple):
+@dataclass(frozen=True)
+class Predictor:
     """For a process whose field is integrated out. Draws lie along one axis."""
 
     process: Replay
@@ -172,18 +197,10 @@ class Predictor(NamedTuple):
                 for k in np.ndindex(shape[:-1])
             ]
             mean, errors = np.split(np.stack(fields, 1).reshape(-1, *shape), [1])
-            observation = new.observation if include_noise else new.observation.noiseless()
-            keys = jax.random.split(jax.random.key(rng.integers(2**31)))
             bar.update()
-            f = new.mean + mean + observation.scatter(keys[1], errors)
-            if rows.likelihood and averaged:
-                return _expect(rows.likelihood, draw, f, include_noise * new.noise + 0 * f)
-            if rows.likelihood:
-                return _measure(rows.likelihood, draw, f, rng.integers(2**31))
-            if not averaged:
-                return observation.measure(keys[0], f)
-            observation, f, noise = jax.device_get((observation, f, include_noise * new.noise))
-            return observation.moments(f, noise + 0 * f)[0]
+            observation = new.observation if include_noise else new.observation.noiseless()
+            f = new.mean + mean + observation.scatter(jax.random.key(rng.integers(2**31)), errors)
+            return measured_by(rows, new, draw, np.asarray(f), include_noise, averaged, rng)
 
         with jax.enable_x64(True):
             found = np.stack([at(index) for index in range(count)], axis=1)

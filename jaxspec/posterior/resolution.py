@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.arrays.types import Draw, Floats, Records, Vector
+from jaxspec.inference.routes import Route
 from jaxspec.kernels.batch import for_each
 from jaxspec.posterior.replay import Replay
 from jaxspec.priors.field import Waves
@@ -14,12 +15,14 @@ from jaxspec.runtime.batches import map_rows
 from jaxspec.solvers.low_rank import LowRank
 
 
-def resolution(replay: Replay, draws: Records) -> dict[str, float]:
+def resolution(replay: Replay, route: Route, draws: Records) -> dict[str, float]:
     """Diagnostics: the largest shares of a variance that a basis typically gets wrong."""
     processes, diagnostics = replay.outline.processes, {}
-    on_knots = tuple(k for k, v in processes.items() if isinstance(v.field.solver, LowRank))
+    on_knots = tuple(
+        k for k, v in processes.items() if isinstance(route.solved(k, v).field.solver, LowRank)
+    )
     if on_knots or replay.outline.fields:
-        shares, errors = map_rows(_errors, (replay, on_knots), draws)
+        shares, errors = map_rows(_errors, (replay, route._replace(expansions={}), on_knots), draws)
         if shares:
             diagnostics["left_by_knots"] = float(np.mean(shares, 1).max())
         if errors:
@@ -28,9 +31,11 @@ def resolution(replay: Replay, draws: Records) -> dict[str, float]:
     return diagnostics
 
 
-def _errors(replay: Replay, on_knots: tuple[str, ...], draw: Draw) -> tuple[list, list]:
+def _errors(
+    replay: Replay, route: Route, on_knots: tuple[str, ...], draw: Draw
+) -> tuple[list, list]:
     contents = replay(draw)
-    shares = [contents.processes[name].each(_left_by_knots).max() for name in on_knots]
+    shares = [route.solved(k, contents.processes[k]).each(_left_by_knots).max() for k in on_knots]
     return shares, [*map(_basis_errors, contents.fields.values())]
 
 

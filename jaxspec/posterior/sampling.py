@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxspec.arrays.checks import check_choice, check_count
-from jaxspec.inference.methods import SAMPLERS, computing, run_sampler, width_for
-from jaxspec.inference.search import Mode
+from jaxspec.inference.methods import SAMPLERS, computing
+from jaxspec.inference.routes import sample_model
 from jaxspec.inference.sites import bound
-from jaxspec.inference.target import Target
 from jaxspec.io.atomic import PathLike
 from jaxspec.posterior.files import Saved
 from jaxspec.posterior.identity import check_identity, check_shapes
@@ -41,8 +40,7 @@ def sample(
     check_count("seed", seed, minimum=0)
     model = bound(model, *args, **kwargs)
     with computing(num_chains), progress_bar("Finding the mode", progress) as bar:
-        mode = Mode.of(Target.of(model), width_for(method, num_chains), bar.update)
-        chains = run_sampler(method, mode, seed, bar, max_draws)
+        chains = sample_model(model, method, num_chains, seed, bar, max_draws)
     return Posterior(model, chains)
 
 

@@ -1,0 +1,221 @@
+"""Choosing how to compute a model's processes, and sampling it that way.
+
+A process that has no solver, many rows and a likelihood that is not Gaussian becomes weights on a
+basis. Those are sampled with the parameters, under the exact likelihood. The basis is refined until
+the data cannot tell it from the kernel. Any other process has its field integrated out.
+"""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import PyTree
+from numpyro import handlers
+from tqdm import tqdm
+
+from jaxspec.arrays.checks import is_concrete
+from jaxspec.arrays.types import Draw, Indices, Scalar, Vector
+from jaxspec.inference import sites
+from jaxspec.inference.chains import Chains
+from jaxspec.inference.methods import run_sampler, width_for
+from jaxspec.inference.search import Mode
+from jaxspec.inference.sites import Call, Model, swap_parts
+from jaxspec.inference.target import Target
+from jaxspec.kernels.base import Nugget
+from jaxspec.numerics.sparse import SparseMatrix
+from jaxspec.observations.base import slope_and_curvature
+from jaxspec.priors.roles import Scaled
+from jaxspec.process.expansion import Expansion
+from jaxspec.process.field import Field
+from jaxspec.process.measured import Measured
+from jaxspec.solvers.base import Solver
+from jaxspec.solvers.dense import Unchosen
+from jaxspec.solvers.splitting import vecchia_for
+from jaxspec.solvers.vecchia import NUM_NEIGHBORS
+
+# With fewer rows, integrating the field out is as quick.
+_LEAST_ROWS = 300
+# The divergence from the kernel that a basis may have is about the square of this.
+_MOST_MISFIT = 1.5
+# A summand that needs more weights than this is too rough for a basis.
+_MOST_WEIGHTS, _MOST_CYCLES = 50_000, 400
+# With more rows, a field that is integrated out has Vecchia's approximation.
+_MOST_DENSE = 2000
+_WITH_WEIGHTS = 400
+
+
+def weights_site(name: str) -> str:
+    return f"_weights of {name}"
+
+
+def _misfits_site(name: str) -> str:
+    return f"_misfits of {name}"
+
+
+def _noise_site(name: str) -> str:
+    return f"_noise of {name}"
+
+
+class Route(NamedTuple):
+    """How some of a model's processes are computed, by the name of their site."""
+
+    expansions: dict[str, Expansion]
+    solvers: dict[str, Solver]
+
+    @classmethod
+    def of(cls, processes: Mapping[str, Measured], plan: Mapping[str, Any]) -> "Route":
+        """A `plan` has the `cycles` of a site's basis, or else the `neighbors` of its solver."""
+        expansions, solvers = {}, {}
+        for name, own in plan.items():
+            field = with_values(processes[name].field)
+            if "neighbors" in own:
+                solvers[name] = vecchia_for(field.kernel, field.x, own["neighbors"])
+            elif expansion := Expansion.of(field.kernel, field.x, own["cycles"]):
+                expansions[name] = expansion
+        return cls(expansions, solvers)
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """It is what a file keeps."""
+        bases = {name: {"cycles": [*each.cycles]} for name, each in self.expansions.items()}
+        return bases | {name: {"neighbors": NUM_NEIGHBORS} for name in self.solvers}
+
+    def solved(self, name: str, process: PyTree) -> Any:
+        """A process, or its distribution, with the solver that was chosen for it."""
+        return swap_parts(process, Unchosen, lambda own: self.solvers.get(name, own))
+
+
+def with_values(outline: PyTree) -> Any:
+    """With some number for each parameter, since only a kernel's structure decides a basis."""
+    return jax.tree.map(
+        lambda v: np.full(v.shape, 0.5, v.dtype) if isinstance(v, jax.ShapeDtypeStruct) else v,
+        outline,
+    )
+
+
+def _routed(model: Model, route: Route, matrices: Mapping[str, SparseMatrix]) -> None:
+    """The model, with the sites of the route declared anew."""
+    with handlers.block(hide=[*route.plan]), handlers.trace() as trace:
+        model()
+    for name in route.solvers:
+        with handlers.scale(scale=sites.scale_of(site := trace[name])):
+            numpyro.sample(name, route.solved(name, site["fn"]), obs=site["value"])
+    for name, expansion in route.expansions.items():
+        process: Any = sites.as_process((site := trace[name])["fn"])
+        terms = _declare(name, process.measured(site["value"]), expansion, matrices[name])
+        numpyro.factor(name, sites.scale_of(site) * terms)
+
+
+def _declare(name: str, process: Measured, expansion: Expansion, matrix: SparseMatrix) -> Scalar:
+    """The weights as sites. It gives the log-likelihood."""
+    field, y = process.field, jnp.asarray(process.y)
+    prior = Scaled(field.kernel, field.x, expansion.scales(field.kernel))
+    amplitudes = prior.scales * numpyro.sample(weights_site(name), prior)
+    f = process.mean + matrix @ jnp.concatenate(expansion.on_nodes(field.kernel, amplitudes))
+    if not is_concrete(field.noise) or np.any(field.noise):
+        sds = jnp.sqrt(field.noise + jnp.zeros(y.shape))
+        f += sds * numpyro.sample(_noise_site(name), Scaled(Nugget(field.noise), field.x, sds))
+
+    def terms(f: Vector) -> Vector:
+        return jnp.where(field.observed, process.likelihood.log_likelihood(y, f), 0.0)
+
+    precisions = jnp.maximum(slope_and_curvature(terms, f)[1], 0)
+    precision = jnp.sum(precisions / (1 + precisions * field.noise))
+    numpyro.deterministic(_misfits_site(name), expansion.misfits(field.kernel, precision))
+    return terms(f).sum()
+
+
+def _first_route(processes: Mapping[str, Measured], method: str) -> Route:
+    plan: dict[str, Any] = {}
+    for name, process in processes.items():
+        field, count = process.field, process.y.shape[-1]
+        if type(field) is Field and type(field.solver) is Unchosen and eqx.is_array(field.x):
+            is_weighted = process.observation.is_latent and process.y.ndim == 1
+            # A random walk cannot move so many weights.
+            if is_weighted and count >= _LEAST_ROWS and method != "metropolis":
+                plan[name] = {"cycles": ()}
+            elif count > _MOST_DENSE:
+                plan[name] = {"neighbors": NUM_NEIGHBORS}
+    return _within_limits(processes, plan)
+
+
+def _within_limits(processes: Mapping[str, Measured], plan: dict[str, Any]) -> Route:
+    """A field that has no basis, or is too rough for one, is integrated out."""
+    route = Route.of(processes, plan)
+    fitting = {
+        name: each
+        for name, each in route.expansions.items()
+        if max(each.sizes) <= _MOST_WEIGHTS and max(each.cycles) <= _MOST_CYCLES
+    }
+    rest = {
+        k
+        for k in plan.keys() - fitting - route.solvers.keys()
+        if processes[k].y.shape[-1] > _MOST_DENSE
+    }
+    more = Route.of(processes, {name: {"neighbors": NUM_NEIGHBORS} for name in rest})
+    return Route(fitting, route.solvers | more.solvers)
+
+
+def _refined(route: Route, draws: Draw) -> dict[str, Any] | None:
+    """The plan that the draws call for, or None if the route's own will do."""
+    plan = route.plan
+    for name, expansion in route.expansions.items():
+        misfits = draws[_misfits_site(name)].reshape(-1, len(expansion.cycles))
+        excess = np.median(misfits, 0) / _MOST_MISFIT
+        # A misfit falls about as the cube of the cycles, and each new basis must be compiled.
+        growth = np.where(excess > 1, np.clip(1.15 * excess ** (1 / 3), 1.25, 3), 1)
+        plan[name] = {"cycles": np.ceil(growth * expansion.cycles).astype(int).tolist()}
+    return None if plan == route.plan else plan
+
+
+def sample_model(
+    model: Model, method: str, num_chains: int, seed: int, bar: tqdm, max_draws: int
+) -> Chains:
+    target, start = Target.of(model), None
+    processes = {name: process for name, (process, _) in target.outline.processes.items()}
+    route = _first_route(processes, method)
+    while True:
+        own = target
+        if route.plan:
+            matrices = {k: v.matrix(processes[k].field.x) for k, v in route.expansions.items()}
+            own = Target.of(Call(_routed, (model, route, matrices), {}))
+        mode = Mode.of(own, width_for(method, num_chains), bar.update, start)
+        if (plan := _refined(route, mode.state.draw)) is None:
+            for name in () if bar.disable else processes:
+                bar.write(_described(name, processes[name], route), sys.stderr)
+            chains = run_sampler(method, mode, seed, bar, max_draws)
+            if (plan := _refined(route, chains.draws)) is None:
+                return _without_weights(chains, route)
+        route, start = _within_limits(processes, plan), mode.point
+
+
+def _without_weights(chains: Chains, route: Route) -> Chains:
+    """Those of some draws are kept apart, and in single precision."""
+    draws, weights = chains.draws, {}
+    for name in route.expansions:
+        del draws[_misfits_site(name)]
+        draws.pop(_noise_site(name), None)
+        every = draws.pop(site := weights_site(name))
+        weights[site] = every[:, with_weights(every.shape)].astype(np.float32)
+    return chains._replace(weights=weights, plan=route.plan)
+
+
+def with_weights(shape: tuple[int, ...]) -> Indices:
+    """Of `(chain, draw)` draws, the positions in each chain of those that keep their weights."""
+    count = min(-(-_WITH_WEIGHTS // shape[0]), shape[1])
+    return np.linspace(0, shape[1] - 1, count).round().astype(int)
+
+
+def _described(name: str, process: Measured, route: Route) -> str:
+    rows = f"{name!r} has {process.y.shape[-1]:,} rows."
+    if name in route.expansions:
+        return f"{rows} Its terms are sampled as {sum(route.expansions[name].sizes):,} weights."
+    solver = "Vecchia" if name in route.solvers else type(process.field.solver).__name__
+    return (
+        f"{rows} Its field is integrated out by the {solver.replace('Unchosen', 'Dense')} solver."
+    )
