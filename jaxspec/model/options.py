@@ -143,8 +143,8 @@ class Options:
         "auto",
         "independence, nuts, laplace or metropolis. auto is independence up to 1,000 locations, "
         "and then laplace. The first two sample until R-hat ≤ 1.01, and bulk and tail ESS ≥ 400, "
-        "for every parameter. independence is Metropolis-Hastings, and hands over to nuts if "
-        "it is slow. laplace is importance sampling, stopped once 100 draws count; above "
+        "for every parameter. independence is Hamiltonian Monte Carlo, tested by the exact "
+        "likelihood. laplace is importance sampling, stopped once 100 draws count; above "
         "about 5,000 values it is a normal approximation, checked at each draw. "
         "metropolis is Ensley's random walk, which redraws the frequencies at each step.",
     )
