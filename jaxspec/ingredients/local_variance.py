@@ -104,7 +104,7 @@ class LocalVariance:
 
     def widen(self, prediction: Prediction, x_new: Given) -> Prediction:
         """The model's `prediction` at `x_new`, with the local factors on its variance."""
-        check_same_space(self.x, x_new := as_locations(x_new, "x_new"), "x_new")
+        check_same_space(self.x.shape[-1], x_new := as_locations(x_new, "x_new"), "x_new")
         return replace(
             prediction, observation=Widened(prediction.observation, *self.factors(x_new).T)
         )
