@@ -195,7 +195,9 @@ def _is_traced_number(value: Any) -> bool:
 @eqx.filter_custom_jvp
 def _curvature_at_zero(kernel: IsotropicKernel, squared: Floats) -> Array:
     """Zero, with the curvature that the square root hides where two points coincide."""
-    return jnp.zeros_like(squared)
+    # Under shard_map it must vary over the devices as its tangent does, which is with the kernel.
+    parameters = filter(_is_traced_number, jax.tree.leaves(kernel))
+    return sum((jnp.zeros_like(v).sum() for v in parameters), jnp.zeros_like(squared))
 
 
 @_curvature_at_zero.def_jvp

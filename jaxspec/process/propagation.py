@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import gmres
 
 from jaxspec.arrays.types import Floats, Scalar, Values
+from jaxspec.numerics.krylov import conjugate_residuals
 from jaxspec.observations.base import Match
 from jaxspec.process.field import Field
 
@@ -63,7 +63,10 @@ def propagate(
     # A loop of unknown length has no reverse derivative, so nothing in it may have one.
     search, constants = _explicit(lambda s: _iterate(sweeper(), s, effort, field, mean), first)
     fixed = Matched(*search(*lax.stop_gradient((constants, first))))
-    return fixed if effort.start is not None else _implicit(lambda s: sweeper()(s), fixed)
+    if effort.start is not None:
+        return fixed
+    sweep, constants = _explicit(lambda s: sweeper()(s), fixed)
+    return _implicit(lambda s: Matched(*sweep(constants, s)), fixed)
 
 
 def _iterate(
@@ -106,10 +109,9 @@ def _implicit(sweep: Callable[[Matched], Matched], fixed: Matched) -> Matched:
     def unscaled(u: Floats) -> Matched:
         return Matched(centre + sd * u[0] / u[1], sd**2 / u[1], sd * u[2], fixed.variance * u[3])
 
-    def iterate(linear: Callable[[Floats], Floats], b: Floats) -> Floats:
-        return gmres(linear, b, tol=1e-7, restart=40, maxiter=3, solve_method="incremental")[0]
-
-    solve = partial(lax.custom_linear_solve, solve=iterate, transpose_solve=iterate)
+    solve = partial(
+        lax.custom_linear_solve, solve=conjugate_residuals, transpose_solve=conjugate_residuals
+    )
     residual = lambda u: scaled(sweep(unscaled(u))) - u  # noqa: E731
     return unscaled(lax.custom_root(residual, scaled(fixed), lambda _, u: u, solve))
 
@@ -126,4 +128,6 @@ def _explicit(function: Callable[[Matched], Any], example: Matched) -> tuple[Cal
     """As `jax.closure_convert`, but with integers too, which a custom derivative must not hold."""
     closed = jax.make_jaxpr(function)(example)
     run = partial(jax.core.eval_jaxpr, closed.jaxpr)
-    return lambda constants, matched: run(constants, *matched), list(closed.consts)
+    # Under vmap a tracer may wrap a NumPy array, which a custom derivative takes only as a copy.
+    constants = [jnp.copy(c) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+    return lambda constants, matched: run(constants, *matched), constants
