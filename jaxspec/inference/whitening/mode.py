@@ -162,7 +162,8 @@ class Mode(NamedTuple):
         of_mean, bend = of_e + e * of_s, slopes(chain(found.gradient))
         # The likelihood bends as much more as the errors are too large: all of them far from the
         # mode, and wild ones anywhere.
-        usual = max(1, np.mean(e**2) if e.size else 1)
+        # Rows that are masked have no error, and must not dilute the others.
+        usual = max(1, np.sum(e**2) / max(np.count_nonzero(e), 1))
         squares = usual + np.maximum(e**2 - _WILD**2 * usual, 0)
         information = of_mean @ of_mean.T + 2 * of_s * squares @ of_s.T
         curvature = information + of_scores @ of_scores.T - (bend + bend.T) / 2
