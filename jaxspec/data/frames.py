@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from jaxspec.arrays.checks import as_floats, is_concrete
 from jaxspec.arrays.types import Given
@@ -51,7 +52,9 @@ def as_table(values: Given, names: tuple[str, ...] | None = None) -> Any:
     if is_polars(values):
         return _from_polars(values)
     if not isinstance(values, cf.Grid):
-        is_plain = isinstance(values, Mapping) and is_concrete([*values.values()])
+        # A sparse array of keys is a dict too, but not of columns.
+        is_dict = isinstance(values, Mapping) and not sparse.issparse(values)
+        is_plain = is_dict and is_concrete([*values.values()])
         is_flat = is_plain and all(np.ndim(column) < 2 for column in values.values())
         return _from_dict(values) if is_flat else values
     known = values.variables if isinstance(values, xr.Dataset) else values.coords

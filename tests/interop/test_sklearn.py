@@ -1,4 +1,4 @@
-"""The checks here need no fit of a new shape. `benchmarks.estimator` runs all of scikit-learn's."""
+"""The regressor passes all of scikit-learn's estimator checks, with no exceptions."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxspec as js
 from jaxspec.interop.sklearn import SpectralRegressor
@@ -38,19 +38,7 @@ def test_it_predicts_as_the_fit_does():
     np.testing.assert_array_equal(found, [expected.mean, expected.sd])
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "no_attributes_set_in_init",
-        "parameters_default_constructible",
-        "estimators_unfitted",
-        "set_params",
-        "estimators_empty_data_messages",
-        "complex_data",
-        "supervised_y_no_nan",
-        "fit2d_1sample",
-        "fit1d",
-    ],
-)
-def test_a_check(name):
-    getattr(estimator_checks, f"check_{name}")("SpectralRegressor", SpectralRegressor())
+@pytest.mark.filterwarnings("ignore::jaxspec.DataWarning")
+@parametrize_with_checks([QUICK])
+def test_an_estimator_check(estimator, check):
+    check(estimator)
