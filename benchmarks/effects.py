@@ -1,4 +1,4 @@
-"""Covariates that bend: beside a fit that knows the shape, among useless ones, and at scale."""
+"""Covariates that bend, beside GPBoost's trees: on house prices, and at 50,000 simulated sites."""
 
 import argparse
 import time
@@ -25,31 +25,15 @@ def simulated(size: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray,
     )
 
 
-def scored(x: np.ndarray, z: np.ndarray, y: np.ndarray, count: int, **options: object) -> pd.Series:
+def scored(x: np.ndarray, z: np.ndarray, y: np.ndarray, count: int) -> pd.Series:
     warnings.simplefilter("ignore", js.ConvergenceWarning)
-    fit = js.auto_fit(x[:count], y[:count], covariates=z[:count], progress=False, **options)
+    fit = js.auto_fit(x[:count], y[:count], covariates=z[:count], progress=False)
     found = js.scores(
         fit.predict(x[count:], z[count:], progress=False, extrapolate=True), y[count:]
     ).mean()
     return pd.Series(
         {"rmse": found["squared_error"] ** 0.5, "crps": found["crps"], "converged": fit.converged}
     )
-
-
-def small(args: argparse.Namespace) -> list[Row]:
-    rows = []
-    for x, z, y in (simulated(450, 20, seed) for seed in range(args.datasets)):
-        bent = y + (shape := np.cos(2 * z[:, :1]))[:, 0]
-        ours, told = scored(x, z[:, :1], bent, 250), scored(x, shape, bent, 250, effects="linear")
-        useless, none = scored(x, z, y, 250), scored(x, z[:, :0], y, 250)
-        rows.append(
-            {
-                "rmse_over_told": ours["rmse"] / told["rmse"],
-                "crps_with_20_useless": useless["crps"] / none["crps"],
-                "converged": np.mean([each["converged"] for each in (ours, told, useless, none)]),
-            }
-        )
-    return [{"datasets": len(rows), **pd.DataFrame(rows).mean()}]
 
 
 def _large(contender: str, name: str) -> Row:
@@ -95,6 +79,5 @@ def many(args: argparse.Namespace) -> list[Row]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=5)
     parser.add_argument("--contenders", nargs="+", default=["jaxspec", "gpboost"])
-    run_parts("effects", parser, small, ames, many)
+    run_parts("effects", parser, ames, many)

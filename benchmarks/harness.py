@@ -48,12 +48,6 @@ def in_own_process(function: Callable[..., Row], *args: Any, limit: float = 0) -
         return row | {"process_s": time.perf_counter() - start}
 
 
-def race(function: Callable[..., Row], *args: Any) -> list[Row]:
-    """`function("jaxspec", *args)`, and then GPBoost's turn, which ends once it has lost."""
-    print(ours := in_own_process(function, "jaxspec", *args), flush=True)
-    return [ours, in_own_process(function, "gpboost", *args, limit=1.1 * ours["process_s"])]
-
-
 def time_calls(call: Callable[[], Any], repeats: int) -> Row:
     """Seconds for the first call, which compiles, and the median and quartiles of later ones.
 

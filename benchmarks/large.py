@@ -1,51 +1,82 @@
-"""Large data: scaling, the sparse solver, and held-out scores on soundings and drill holes."""
+"""Large data: a satellite image, ship soundings, and simulations of up to a million sites."""
 
 import argparse
 import time
 from pathlib import Path
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 import jaxspec as js
 from benchmarks.harness import Row, in_own_process, kept, run_parts
-from benchmarks.satellite import Split, score
 from benchmarks.truths import matern_field
 
 
-def one_gradient(n: int, radius: float | None = None) -> Row:
-    """The spline on scattered points: by Vecchia or, tapered at `radius`, by the sparse solver."""
-    jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(0)
-    x, y, basis = rng.random((n, 2)), rng.normal(size=n), js.SplineBasis(0.0, 8.0, 20)
+class Split(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    x_test: np.ndarray
+    y_test: np.ndarray
 
-    @jax.jit
-    @jax.grad
-    def gradient(beta: jax.Array, solver: js.Vecchia, y: jax.Array) -> jax.Array:
-        kernel = js.SpectralKernel(js.SplineSpectrum(basis, beta), 2)
-        kernel = kernel if radius is None else kernel * js.Wendland(1, radius)
-        return js.GaussianProcess(kernel, solver.x, noise=0.1, solver=solver).log_prob(y)
+    @classmethod
+    def of(cls, train: pd.DataFrame, test: pd.DataFrame) -> "Split":
+        return cls(*(t[c].to_numpy() for t in (train, test) for c in (["lon", "lat"], "temp")))
+
+
+MASKS = {"turned": (0, 1), "mirrored": (1,), "upturned": (0,)}
+
+
+def cut_gaps(train: pd.DataFrame, mask: str = "turned") -> Split:
+    """Hold out the pixels under the training set's own clouds, flipped along some axes."""
+    clear = np.zeros((300, 500), dtype=bool)
+    clear[train["row"], train["col"]] = True
+    kept = np.flip(clear, MASKS[mask])[train["row"], train["col"]]
+    return Split.of(train[kept], train[~kept])
+
+
+def score(prediction: js.Prediction, y: np.ndarray) -> Row:
+    means = js.scores(prediction, y).mean()
+    names = {"crps": "crps", "coverage": "covered", "log_score": "log_score"}
+    return {"rmse": means["squared_error"] ** 0.5} | {k: means[v] for k, v in names.items()}
+
+
+def ours(data: Split) -> Row:
+    start = time.perf_counter()
+    fit = js.auto_fit(data.x, data.y, progress=False)
+    fitted = time.perf_counter()
+    prediction = fit.predict(data.x_test)
+    times = {"fit_s": fitted - start, "predict_s": time.perf_counter() - fitted}
+    return times | score(prediction, data.y_test) | {"converged": fit.converged, **fit.diagnostics}
+
+
+def gpboost(data: Split) -> Row:
+    import gpboost
+
+    def design(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(x)), x - data.x.mean(0)])
 
     start = time.perf_counter()
-    solver = js.Vecchia(x) if radius is None else js.Sparse(x, radius)
-    built, arguments = time.perf_counter(), (-np.abs(basis.knots - 3), solver, y)
-    compiled = gradient.lower(*arguments).compile()
-    ready = time.perf_counter()
-    if not np.isfinite(compiled(*arguments)).all():
-        raise FloatingPointError("The gradient is not finite.")
-    times = {"set_up_s": built - start, "compile_s": ready - built}
-    return {"n": n, **times, "gradient_s": time.perf_counter() - ready}
+    model = gpboost.GPModel(
+        gp_coords=data.x, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    )
+    model.fit(y=data.y, X=design(data.x))
+    fitted = time.perf_counter()
+    model.set_prediction_data(num_neighbors_pred=150)
+    found = model.predict(gp_coords_pred=data.x_test, X_pred=design(data.x_test), predict_var=True)
+    times = {"fit_s": fitted - start, "predict_s": time.perf_counter() - fitted}
+    return times | score(js.Prediction(found["mu"][None], found["var"][None]), data.y_test)
 
 
-def scaling(args: argparse.Namespace) -> list[Row]:
-    rows = [in_own_process(one_gradient, n) for n in (100_000, 1_000_000)]
-    work = [row["set_up_s"] + row["gradient_s"] for row in rows]
-    whole = [seconds + row["compile_s"] for seconds, row in zip(work, rows, strict=True)]
-    return [
-        row | {"ratio": work[i] / work[0], "ratio_with_compiling": whole[i] / whole[0]}
-        for i, row in enumerate(rows)
-    ]
+def satellite(args: argparse.Namespace) -> list[Row]:
+    """The MODIS land-surface temperatures of Heaton et al. (2019), beside GPBoost."""
+    train = pd.read_csv(args.data / "heaton_satellite_train.csv")
+    if args.validate:
+        data = cut_gaps(train, args.validate)
+    else:
+        data = Split.of(train, pd.read_csv(args.data / "heaton_satellite_test.csv"))
+    contenders = {"jaxspec": ours, "gpboost": gpboost}
+    return [{"contender": name} | in_own_process(run, data) for name, run in contenders.items()]
 
 
 def one_map(n: int) -> Row:
@@ -78,13 +109,9 @@ def coverage(args: argparse.Namespace) -> list[Row]:
     return [{"datasets": len(rows), **pd.DataFrame(rows).mean()}]
 
 
-def sparse(args: argparse.Namespace) -> list[Row]:
-    return [in_own_process(one_gradient, 20_000, 0.02) | {"square_mb": 8 * 20_000**2 / 1e6}]
-
-
-def held_out(data: Split, kernel: str, options: Row) -> Row:
+def held_out(data: Split, kernel: str) -> Row:
     start = time.perf_counter()
-    fit = js.fit(data.x, data.y, kernel=kernel, progress=False, **options)
+    fit = js.fit(data.x, data.y, kernel=kernel, lonlat=True, progress=False)
     scores = score(fit.predict(data.x_test, progress=False), data.y_test)
     sizes = {"kernel": kernel, "fitted": len(data.y), "held_out": len(data.y_test)}
     return (
@@ -95,34 +122,22 @@ def held_out(data: Split, kernel: str, options: Row) -> Row:
     )
 
 
-def both_kernels(
-    x: np.ndarray, y: np.ndarray, groups: np.ndarray, kernels: list[str], **options: object
-) -> list[Row]:
-    """Hold out a tenth of the groups whole, since rows next to each other are near copies."""
-    out = np.random.default_rng(0).random(groups.max() + 1)[groups] < 0.1
-    data = Split(x[~out], y[~out], x[out], y[out])
-    return [in_own_process(held_out, data, kernel, options) for kernel in kernels]
-
-
 def soundings(args: argparse.Namespace) -> list[Row]:
+    """A tenth of the runs of 20 are held out whole, since neighbouring rows are near copies."""
     table = np.loadtxt(args.data / "wild/tut_ship.xyz")
-    return both_kernels(
-        table[:, :2], table[:, 2], np.arange(len(table)) // 20, args.kernels, lonlat=True
-    )
-
-
-def drill_holes(args: argparse.Namespace) -> list[Row]:
-    table = pd.read_csv(args.data / "oilsands_3d.csv")
-    x, holes = table[["east", "north", "elevation"]].to_numpy(), pd.factorize(table["hole"])[0]
-    return both_kernels(x, table["bitumen"].to_numpy(), holes, args.kernels, anisotropic=True)
+    x, y, runs = table[:, :2], table[:, 2], np.arange(len(table)) // 20
+    out = np.random.default_rng(0).random(runs.max() + 1)[runs] < 0.1
+    data = Split(x[~out], y[~out], x[out], y[out])
+    return [in_own_process(held_out, data, kernel) for kernel in args.kernels]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="has oilsands_3d.csv and wild/")
+    parser.add_argument("--data", type=Path, help="has heaton_satellite_*.csv and wild/")
+    parser.add_argument("--validate", choices=MASKS, help="score on gaps cut from the image")
     parser.add_argument("--datasets", type=int, default=40, help="for the coverage")
     parser.add_argument("--kernels", nargs="+", default=["spline", "matern"])
-    run_parts("large", parser, scaling, whole_maps, coverage, sparse, soundings, drill_holes)
+    run_parts("large", parser, satellite, soundings, whole_maps, coverage)
 
 
 if __name__ == "__main__":
