@@ -18,7 +18,7 @@ class _State(NamedTuple):
     residual: Floats
     directions: Floats
     images: Floats
-    count: int
+    steps: int
 
 
 def conjugate_residuals(linear: Callable[[Floats], Floats], b: Floats) -> Floats:
@@ -35,18 +35,18 @@ def conjugate_residuals(linear: Callable[[Floats], Floats], b: Floats) -> Floats
         direction = old.residual - jnp.tensordot(overlaps, old.directions, 1)
         norm = jnp.linalg.norm(image)
         direction, image = direction / norm, image / norm
-        length, oldest = jnp.vdot(image, old.residual), old.count % _MEMORY
+        length, oldest = jnp.vdot(image, old.residual), old.steps % _MEMORY
         return _State(
             old.solution + length * direction,
             old.residual - length * image,
             old.directions.at[oldest].set(direction),
             old.images.at[oldest].set(image),
-            old.count + 1,
+            old.steps + 1,
         )
 
     def is_unsolved(state: _State) -> Any:
         is_large = jnp.linalg.norm(state.residual) > _TOLERANCE * jnp.linalg.norm(b)
-        return is_large & (state.count < _MAX_STEPS)
+        return is_large & (state.steps < _MAX_STEPS)
 
     empty = jnp.broadcast_to(0 * b, (_MEMORY, *b.shape))
     return lax.while_loop(is_unsolved, step, _State(0 * b, b, empty, empty, 0)).solution
