@@ -166,32 +166,25 @@ class Pooled(Solver):
     def distinct(
         self, x: Locations, noise: PerSite, residual: Values
     ) -> tuple[Solver, Locations, Vector, Values]:
-        weights, noise = self.pools.weighted(noise)
-        return self.solver, jnp.asarray(x)[self.pools.firsts], noise, weights.means(residual)
+        weights, sites, noise = self._sites(x, noise)
+        return self.solver, sites, noise, weights.means(residual)
 
     def factorize(self, kernel: Kernel, x: Locations, noise: PerSite) -> Factor:
-        weights, noise = self.pools.weighted(noise)
-        sites = jnp.asarray(x)[self.pools.firsts]
+        weights, sites, noise = self._sites(x, noise)
         return PooledFactor(self.solver.factorize(kernel, sites, noise), weights)
 
     def log_density(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Array:
-        weights, (solver, *distinct) = (
-            self.pools.weighted(noise)[0],
-            self.distinct(x, noise, residual),
-        )
+        weights, sites, noise = self._sites(x, noise)
         squares = (weights.precisions * weights.deviations(residual) ** 2).sum(-1)
         count = len(self.pools.sites) - len(self.pools.firsts)
         within = normal_log_density(squares, 2 * weights.log_sds().sum(), count)
-        return solver.log_density(kernel, *distinct) + within
+        return self.solver.log_density(kernel, sites, noise, weights.means(residual)) + within
 
     def errors(self, kernel: Kernel, x: Locations, noise: PerSite, residual: Values) -> Errors:
-        weights, (solver, *distinct) = (
-            self.pools.weighted(noise)[0],
-            self.distinct(x, noise, residual),
-        )
-        means, firsts = solver.errors(kernel, *distinct), self.pools.firsts
-        errors, log_sds = weights.contrasts(residual), weights.log_sds()
-        if not solver.is_sketch:
+        weights, sites, noise = self._sites(x, noise)
+        means = self.solver.errors(kernel, sites, noise, weights.means(residual))
+        errors, log_sds, firsts = weights.contrasts(residual), weights.log_sds(), self.pools.firsts
+        if not self.is_sketch:
             return Errors(
                 errors.at[:, firsts].set(means.errors), log_sds.at[firsts].add(means.log_sds)
             )
@@ -232,3 +225,8 @@ class Pooled(Solver):
         weights, noise = self.pools.weighted(noise)
         means = self.solver.draw(kernel, x[self.pools.firsts], noise, rng, count)
         return weights.colour(means, rng.standard_normal((count, len(x))))
+
+    def _sites(self, x: Locations, noise: PerSite) -> tuple[_Weights, Locations, Vector]:
+        """The rows' weights, the distinct locations, and the noise of the mean at each."""
+        weights, noise = self.pools.weighted(noise)
+        return weights, jnp.asarray(x)[self.pools.firsts], noise
