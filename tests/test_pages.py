@@ -1,5 +1,6 @@
 """The code in today's manual and each release's runs, with short chains. Links lead somewhere."""
 
+import ast
 import re
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ import pytest
 import rioxarray
 import shapely
 import xarray as xr
+from click.testing import CliRunner
 from numpyro import infer
 
 import jaxspec as js
@@ -28,7 +30,8 @@ CODE |= {
     for page, code in re.findall(r"## (\S+)\s+```python\n(.*?)```", manual.read_text("utf-8"), re.S)
     if not all(part in CODE.get(page, "") for part in code.split("\n\n"))
 }
-SHELL = re.findall(r"```sh\n(.*?)```", "".join(TEXTS.values()), re.S)
+SHELL = {k: "".join(re.findall(r"```sh\n(.*?)```", v, re.S)) for k, v in TEXTS.items()}
+COMMANDS = {k: re.findall(r"^(?:srun )?jaxspec ([^#\n]*)", v, re.M) for k, v in SHELL.items()}
 QUICK = {"kernel": "exponential", "method": "laplace"}
 FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3)
 
@@ -52,7 +55,7 @@ Y = np.sin(X[:, 0] / 300) + np.cos(X[:, 1] / 200) + 0.2 * RNG.normal(size=60)
 def fields():
     """What a page takes the reader to have already is made by a function like this one."""
     basis, key = js.SplineBasis.from_locations(X, 6), jax.random.key(0)
-    kernel = js.MonteCarloKernel(js.SplineSpectrum(basis, -np.abs(np.arange(6.0) - 2)), 2, key, 500)
+    kernel = js.MonteCarloKernel(js.SplineSpectrum(basis, -np.abs(np.arange(6.0) - 2)), 2, key)
     modules = {"js": js, "jax": jax, "numpyro": numpyro, "dist": numpyro.distributions}
     samplers = {"MCMC": short_mcmc, "NUTS": SHORT_NUTS}
     data = {"x": X, "y": Y, "x_new": X[:5] + 9, "noise": 0.1}
@@ -95,11 +98,30 @@ READERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
-@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
-def test_code(page, tmp_path, monkeypatch, hasty):
+class KeepResults(ast.NodeTransformer):
+    """A page seldom names its predictions, so the result of every call is passed to `keep`."""
+
+    def visit_Call(self, node):
+        return ast.Call(ast.Name("keep", ast.Load()), [self.generic_visit(node)], [])
+
+
+def predictions_of(code, names):
+    predictions = []
+
+    def keep(result):
+        if isinstance(result, js.Prediction):
+            predictions.append(result)
+        return result
+
+    names["keep"] = keep
+    tree = ast.fix_missing_locations(KeepResults().visit(ast.parse(code)))
+    exec(compile(tree, "page", "exec"), names)
+    return predictions
+
+
+@pytest.fixture
+def short_runs(tmp_path, monkeypatch, hasty):
     monkeypatch.chdir(tmp_path)
-    names = READERS.get(Path(page).name, dict)()
     monkeypatch.setattr(js, "fit", short_fit)
     monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25, **QUICK))
     monkeypatch.setattr(js.datasets, "terrain", js.datasets.terrain()[:60].copy)
@@ -109,9 +131,17 @@ def test_code(page, tmp_path, monkeypatch, hasty):
     monkeypatch.setattr(infer, "MCMC", short_mcmc)
     monkeypatch.setattr(infer, "NUTS", SHORT_NUTS)
     monkeypatch.setattr(js, "MonteCarloKernel", partial(js.MonteCarloKernel, num_draws=500))
-    exec(CODE[page], names)
-    predictions = [value for value in names.values() if isinstance(value, js.Prediction)]
-    assert all(np.isfinite(prediction.sd).all() for prediction in predictions)
+
+
+@pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
+@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
+def test_code(page, short_runs):
+    names = READERS.get(Path(page).name, dict)()
+    predictions = predictions_of(CODE[page], names)
+    assert len(predictions) >= len(re.findall(r"\.(predict|krige)\(", CODE[page]))
+    for prediction in predictions:
+        assert np.isfinite([prediction.mean, prediction.sd]).all()
+        assert prediction.sd.max() > 0
     if page == "basis.md":
         cells = names["cells"]
         for name in ("intensity", "merged", "amount"):
@@ -119,20 +149,24 @@ def test_code(page, tmp_path, monkeypatch, hasty):
         assert np.corrcoef(names["presence"].mean, cells[:, 1])[0, 1] > 0.7
 
 
-@pytest.mark.parametrize(
-    "line", sorted(set(re.findall(r"^jaxspec ([^#\n]*)", "".join(SHELL), re.M)))
-)
-def test_commands_parse(line, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    name, *words = line.split()
-    for word in words:
-        Path(word).touch()
-    assert main.commands[name].make_context(name, words).params
+@pytest.mark.parametrize("page", [name for name, lines in COMMANDS.items() if lines])
+def test_commands(page, short_runs, monkeypatch):
+    # There is no cluster to join.
+    monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
+    table = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "dist": np.linspace(0, 1, 60)})
+    table = table.assign(ffreq=np.arange(60) % 3, zinc=np.exp(Y), elevation=Y, z=Y)
+    for name in ("meuse", "samples", "grid"):
+        table.to_csv(f"{name}.csv", index=False)
+    for line in COMMANDS[page]:
+        result = CliRunner().invoke(main, line, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        for output in re.findall(r"(?:-o|--plot) (\S+)", line):
+            assert Path(output).stat().st_size
 
 
 def test_no_code_escapes_these_tests():
-    fences = {kind for text in TEXTS.values() for kind in re.findall(r"^```(\w+)", text, re.M)}
-    assert fences <= {"python", "sh", "text"}
+    for page, text in TEXTS.items():
+        assert set(re.findall(r"```(\w*)", text)[::2]) <= {"python", "sh"}, page
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
