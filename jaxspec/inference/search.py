@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxspec.arrays.types import Draw, Matrix, Vector
+from jaxspec.arrays.types import Draw, Mask, Matrix, Vector
 from jaxspec.inference.hamiltonian import Density, Place, State
 from jaxspec.inference.likelihood import Likelihood
 from jaxspec.inference.surrogate import Differences, Surrogate
@@ -27,13 +27,17 @@ _TOLERANCE, MAX_SHORTFALL, _MAX_ROUNDS = 0.3, 1.0, 40
 # With weights, the height is an average over a few draws, which is this much rougher.
 _ROUGHER = 10
 _MAX_STEPS = 25
+# A round ends once a coordinate has moved by this many sds of its prior, plus its own size.
+_TRUSTED = 2.0
 # In sds of a coordinate.
 _DIFFERENCE = 1e-3
 # Each of these holds a climb back further, and these shares of it are tried together.
 _DAMPINGS, _SHARES = np.append(0, 10.0 ** np.arange(7)), np.array([1.0, 0.5])
 # A second climb starts with this share of the noise. A rough field can mimic true noise and gain a
 # little by chance, so it must win by this much.
-_LOW_NOISE, _DECISIVE_GAIN = 0.01, 3.0
+_LOW_NOISE, _DECISIVE_GAIN, _HELD_ROUNDS = 0.01, 3.0, 2
+# Where the noise is far too small, so is a step. These multiples of it are tried.
+_LEAPS = 2.0 ** np.arange(-1, 10.5, 0.5)
 # Beyond this many ways to move, a surrogate costs more to fit than it saves.
 _MOST_EXPANDED = 400
 
@@ -84,8 +88,10 @@ class Mode(NamedTuple):
                 "that its likelihood cannot give, or for a covariance that is singular."
             )
         mode = first.climbed()
-        if start is None and (quiet := mode._with_less_noise(point)) is not None:
-            rival = first._replace(state=_plain(density, quiet).origin()).climbed(mode)
+        if start is None and (quiet := mode._less_noise()) is not None:
+            rival = first._replace(state=_plain(density, np.where(quiet, quiet, point)).origin())
+            # A spline's bands show at once what the noise has left. A length scale must travel.
+            rival = (rival if target.num_offsets else rival._holding(quiet != 0)).climbed(mode)
             mode = rival if rival.log_evidence > mode.log_evidence + _DECISIVE_GAIN else mode
         return mode
 
@@ -166,7 +172,7 @@ class Mode(NamedTuple):
             )
         return self._replace(density=density, state=state)
 
-    def _higher(self, top: Vector) -> Vector | None:
+    def _higher(self, top: Vector, shares: Vector = _SHARES) -> Vector | None:
         """The surrogate's `top`, or that of a damped one, if the true density is higher there."""
         if (surrogate := self.density.surrogate) is None or self.likelihood is None:
             return top
@@ -174,13 +180,13 @@ class Mode(NamedTuple):
             if damping:
                 damped = replace(self.density, surrogate=replace(surrogate, damping=damping))
                 top = _ascent(damped, 0 * top[None]).point
-            states = self.density.at(_SHARES[:, None] * top)
+            states = self.density.at(shares[:, None] * top)
             heights = states.log_density - states.place.terms.value  # type: ignore[union-attr]
             heights = np.nan_to_num(
                 heights + self.likelihood.heights(states.place.point), nan=-np.inf
             )
             if heights.max() > self.height:
-                return _SHARES[heights.argmax()] * top
+                return shares[heights.argmax()] * top
         return None
 
     def _outdoes(self, other: "Mode", top: Vector, count: int) -> bool:
@@ -190,8 +196,27 @@ class Mode(NamedTuple):
         is_late = count >= _MAX_ROUNDS // 4 and other.log_evidence < self.log_evidence
         return is_late or bool(abs(fall) < len(surrogate.score) / 2)
 
-    def _with_less_noise(self, start: Vector) -> Vector | None:
-        """A large noise flattens the likelihood of fine structure, which a climb may then miss."""
+    def _holding(self, is_held: Mask) -> "Mode":
+        """After a short climb in the other coordinates."""
+        mode = self
+        for _ in range(_HELD_ROUNDS * (not is_held.all())):
+            transport = (mode := mode.refitted()).density.transport
+            fixed = transport.root[is_held]
+            root = transport.root - transport.root @ np.linalg.pinv(fixed) @ fixed
+            mode = mode._replace(
+                density=replace(mode.density, transport=replace(transport, root=root))
+            )
+            top = _ascent(mode.density, np.zeros((1, mode.density.size))).point
+            if (higher := mode._higher(top, _LEAPS)) is None:
+                break
+            mode = mode._moved(higher)
+        return mode
+
+    def _less_noise(self) -> Vector | None:
+        """A large noise flattens the likelihood of fine structure, which a climb may then miss.
+
+        It gives the coordinates that set a smaller noise, and zero for the others.
+        """
         target, point = self.density.target, self.state.place.point
         if self.likelihood is None or self.likelihood.starts:
             return None
@@ -208,7 +233,7 @@ class Mode(NamedTuple):
         )
         if not is_noise.any():
             return None
-        (quiet := start.copy())[moves[is_noise]] = (
+        (quiet := 0 * point)[moves[is_noise]] = (
             point[moves[is_noise]] + np.log(_LOW_NOISE) / powers[is_noise]
         )
         return quiet
@@ -311,10 +336,16 @@ def _averaged(density: Density, positions: Matrix, nudges: Matrix, spread: Matri
 
 
 def _ascent(density: Density, spread: Matrix) -> Ascent:
-    """To the top of the density, averaged over the `spread`."""
+    """To the top of the density, averaged over the `spread`, or as far as a surrogate holds."""
+    starts = []
 
     def function(position: Vector) -> tuple[float, Vector]:
         states = density.at(position + spread)
-        return states.log_density.mean(), states.gradient.mean(0)
+        starts.append(point := states.place.point[0])
+        reach = np.max(np.abs(point - starts[0]) / (_TRUSTED + np.abs(starts[0])))
+        if density.surrogate is None or reach < 1:
+            return states.log_density.mean(), states.gradient.mean(0)
+        # With no slope, the ascent ends here.
+        return states.log_density.mean() if reach < 2 else -np.inf, 0 * position
 
     return ascend_whitened(function, np.zeros(density.size), _TOLERANCE / 10, _MAX_STEPS)

@@ -40,6 +40,8 @@ class Weighed(NamedTuple):
     log_odds: float
     # The one share under which the posterior has the mean square that it has under all three.
     share: float
+    # The posterior mean under that share, in the sds of its prior.
+    mean: Vector
 
 
 def weigh(mean: Vector, covariance: Matrix) -> Weighed:
@@ -56,4 +58,5 @@ def weigh(mean: Vector, covariance: Matrix) -> Weighed:
     evidence, squares = under(_SHARES)
     evidence, grid = evidence + np.log(_CHANCES), np.geomspace(_SHARES[0], 1, 200)
     share = np.interp(special.softmax(evidence) @ squares, under(grid)[1], grid)
-    return Weighed(float(special.logsumexp(evidence[1:]) - evidence[0]), float(share))
+    shrunk = axes @ (pulls / (precisions + share**-2)) / share
+    return Weighed(float(special.logsumexp(evidence[1:]) - evidence[0]), float(share), shrunk)

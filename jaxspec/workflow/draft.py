@@ -48,14 +48,15 @@ class Draft:
     bar: tqdm
 
     @classmethod
-    def of(cls, problem: Problem, bar: tqdm, near: Mode | None = None) -> "Draft":
+    def of(cls, problem: Problem, bar: tqdm, start: Draw | None = None) -> "Draft":
         if problem.spec.likelihood == "robust" and problem.estimates.outlier_noise is None:
             problem = problem.estimated(outlier_noise=np.zeros(len(problem.data.x)))
         model = FieldModel.of(problem)
-        return cls(problem, model, _mode(problem, model, bar, near), bar)
+        return cls(problem, model, _mode(problem, model, bar, start), bar)
 
-    def moved(self, is_near: bool = True, **found: Any) -> "Draft":
-        return Draft.of(self.problem.estimated(**found), self.bar, self.mode if is_near else None)
+    def moved(self, start: Draw | None = None, **found: Any) -> "Draft":
+        """The search has this `start`, which by default is the mode so far."""
+        return Draft.of(self.problem.estimated(**found), self.bar, start or self.mode.point)
 
     def noting(self, **found: Any) -> "Draft":
         """With estimates that the likelihood does not depend on."""
@@ -90,7 +91,8 @@ class Draft:
             # If they shaped the last mode, the next starts afresh.
             squares = draft.errors**2
             is_near = squares[(extra > 0) & (before == 0)].sum() < _DOMINANT * squares.sum()
-            draft = draft.moved(is_near, outlier_noise=extra)
+            start = draft.mode.point if is_near else None
+            draft = Draft.of(draft.problem.estimated(outlier_noise=extra), draft.bar, start)
         return draft
 
     def with_lines(self) -> tuple["Draft", float]:
@@ -108,7 +110,7 @@ class Draft:
             return replace(plain, prior=replace(plain.prior, geometries=geometries))
 
         def refit(found: list[lines.Line]) -> lines.Refit:
-            modes.append(mode := _mode(problem, model(found), self.bar, modes[-1]))
+            modes.append(mode := _mode(problem, model(found), self.bar, modes[-1].point))
             return mode.log_evidence, lambda others: measured(model(others), mode.state.draw)
 
         found, log_odds = lines.search(
@@ -117,11 +119,11 @@ class Draft:
         if not found:
             return self, log_odds
         rows = tuple((*line.frequency.tolist(), line.variance) for line in found)
-        return replace(self, mode=modes[-1]).moved(found_lines=rows), log_odds
+        return self.moved(modes[-1].point, found_lines=rows), log_odds
 
 
-def _mode(problem: Problem, model: FieldModel, bar: tqdm, near: Mode | None) -> Mode:
-    width, start = width_for(problem.spec.method, problem.spec.num_chains), near and near.point
+def _mode(problem: Problem, model: FieldModel, bar: tqdm, start: Draw | None) -> Mode:
+    width = width_for(problem.spec.method, problem.spec.num_chains)
     return Mode.of(Target.of(model), width, bar.update, start, Target.of(model.miniature))
 
 

@@ -84,10 +84,14 @@ def weighed(draft: Draft, tried: Sequence[Ingredient]) -> Draft:
         draft, log_odds = draft.with_lines()
         odds |= {"lines": log_odds} if "lines" in options else {}
     scales = {site: np.array(sds) for site, sds in draft.problem.estimates.scales}
+    start = draft.mode.state.place.point.copy()
     for each in (each for each in tried if each.site):
-        odds[each.option], scales[each.site] = _shrunk(draft, each.site, scales[each.site])
+        odds[each.option], scales[each.site] = _shrunk(draft, each.site, scales[each.site], start)
     if scales:
-        draft = draft.moved(scales=tuple((k, tuple(v.tolist())) for k, v in scales.items()))
+        draft = draft.moved(
+            draft.mode.density.target.split(start),
+            scales=tuple((k, tuple(v.tolist())) for k, v in scales.items()),
+        )
     if "local_variance" in options:
         odds["local_variance"] = draft.local_variance.evidence
         draft = draft.noting(widening=_strength(odds["local_variance"]))
@@ -115,13 +119,15 @@ def _strength(log_odds: float) -> float:
     return float(np.interp(special.expit(log_odds), [_NEGLIGIBLE, 1 - _NEGLIGIBLE], [0, 1]))
 
 
-def _shrunk(draft: Draft, site: str, scales: Vector) -> tuple[float, Vector]:
+def _shrunk(draft: Draft, site: str, scales: Vector, start: Vector) -> tuple[float, Vector]:
+    """The log odds and the new scales. The `start` of the next search is moved to suit those."""
     mode, target = draft.mode, draft.mode.density.target
     # The slopes of the user's covariates share a site with the trend's, and always stay.
     is_own = scales < SLOPE_SCALE
     places = target.split(np.arange(target.size))
     own = np.hstack([v[is_own] for k, v in places.items() if shrinkage.stem(k) == site])
     found = shrinkage.weigh(mode.state.place.point[own], mode.covariance()[np.ix_(own, own)])
+    start[own] = found.mean
     return found.log_odds, np.where(is_own, found.share * scales, scales)
 
 
