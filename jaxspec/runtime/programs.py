@@ -35,7 +35,10 @@ _PROGRAMS_HELD = 64
 _QUICKLY: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+# LLVM's higher levels take half as long again, for code that is no quicker.
+_OPTIMISATION = {"xla_backend_optimization_level": 1}
 
 
 _IDLE = re.compile("log_|logging|cache|explain|traceback|dump")
@@ -111,7 +114,8 @@ def _compile(function: Callable[..., PyTree], args: PyTree, key: str | None) -> 
         # A user's own kernel or derivative is known only by what it has just been traced to.
         if key is None and (kept := _load(key := _key(lowered.as_text(), _settings()))):
             return kept._replace(skeleton=results[0])
-        executable = lowered.compile(_compiler_options())
+        is_optimised = not jax.config.values["jax_disable_most_optimizations"]
+        executable = lowered.compile(_compiler_options() | (_OPTIMISATION if is_optimised else {}))
     is_shared = any(len(place.device_set) > 1 for place in executable.output_shardings)
     return _save(key, _Program(executable, results[0], is_shared))
 
