@@ -40,8 +40,9 @@ from jaxspec.solvers.vecchia import NUM_NEIGHBORS
 
 # With fewer rows, integrating the field out is as quick.
 _LEAST_ROWS = 300
-# The divergence from the kernel that a basis may have is about the square of this.
-_MOST_MISFIT = 1.5
+# A misfit shifts a parameter by about as many of its sds. A summand may have this much, and more
+# as the root of its weights beyond this many, where each refinement is dear.
+_MOST_MISFIT, _CHEAP_WEIGHTS = 0.25, 1000
 # A summand that needs more weights than this is too rough for a basis.
 _MOST_WEIGHTS, _MOST_CYCLES = 50_000, 400
 # With more rows, a field that is integrated out has Vecchia's approximation.
@@ -166,7 +167,8 @@ def _refined(route: Route, draws: Draw) -> dict[str, Any] | None:
     plan = route.plan
     for name, expansion in route.expansions.items():
         misfits = draws[_misfits_site(name)].reshape(-1, len(expansion.cycles))
-        excess = np.median(misfits, 0) / _MOST_MISFIT
+        allowed = _MOST_MISFIT * np.sqrt(np.maximum(np.divide(expansion.sizes, _CHEAP_WEIGHTS), 1))
+        excess = np.median(misfits, 0) / allowed
         # A misfit falls about as the cube of the cycles, and each new basis must be compiled.
         growth = np.where(excess > 1, np.clip(1.15 * excess ** (1 / 3), 1.25, 3), 1)
         plan[name] = {"cycles": np.ceil(growth * expansion.cycles).astype(int).tolist()}
@@ -174,7 +176,7 @@ def _refined(route: Route, draws: Draw) -> dict[str, Any] | None:
 
 
 def sample_model(
-    model: Model, method: str, num_chains: int, seed: int, bar: tqdm, max_draws: int
+    model: Model, method: str, num_chains: int, seed: int, bar: tqdm, max_draws: int, progress: bool
 ) -> Chains:
     target, start = Target.of(model), None
     processes = {name: process for name, (process, _) in target.outline.processes.items()}
@@ -186,7 +188,7 @@ def sample_model(
             own = Target.of(Call(_routed, (model, route, matrices), {}))
         mode = Mode.of(own, width_for(method, num_chains), bar.update, start)
         if (plan := _refined(route, mode.state.draw)) is None:
-            for name in () if bar.disable else processes:
+            for name in processes if progress else ():
                 bar.write(_described(name, processes[name], route), sys.stderr)
             chains = run_sampler(method, mode, seed, bar, max_draws)
             if (plan := _refined(route, chains.draws)) is None:

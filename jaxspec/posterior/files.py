@@ -83,7 +83,7 @@ def reading(path: PathLike) -> Iterator[Saved]:
                     f"is in fit file format {version}, and this jaxspec reads {FORMAT_VERSION}"
                 )
             check_memory(f"Reading {path}", tree.nbytes // 4, "It may be damaged.")
-            yield Saved(tree.load(), json.loads(tree.attrs["jaxspec_header"]), version)
+            yield Saved(tree.load(), json.loads(tree.attrs["jaxspec_header"]), int(version))
             checksum = tree.attrs.get("jaxspec_checksum")
             if (checksum or version > 2) and checksum != _checksum(tree):
                 raise ValueError("it does not match its checksum")

@@ -40,7 +40,7 @@ def sample(
     check_count("seed", seed, minimum=0)
     model = bound(model, *args, **kwargs)
     with computing(num_chains), progress_bar("Finding the mode", progress) as bar:
-        chains = sample_model(model, method, num_chains, seed, bar, max_draws)
+        chains = sample_model(model, method, num_chains, seed, bar, max_draws, progress)
     return Posterior(model, chains)
 
 

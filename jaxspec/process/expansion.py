@@ -21,7 +21,7 @@ from jaxspec.numerics.sparse import SparseMatrix
 from jaxspec.process.axes import NUM_ANCHORS, Axis, Waves, axis_for, own_kernel
 
 # The first guess at the cycles across the data, by dimension, is this times a power of the rows.
-_FIRST_CYCLES, _GROWTH = {1: 2.0, 2: 1.2, 3: 0.4}, 0.25
+_FIRST_CYCLES, _GROWTH = {1: 4.0, 2: 1.2, 3: 0.4}, 0.25
 _TINY = 1e-300
 
 
