@@ -132,7 +132,11 @@ def one_gradient(contender: str, size: int, count: int) -> Row:
     x = (rng := np.random.default_rng(0)).random((size, 2))
     table = pd.DataFrame({"x": x[:, 0], "y": x[:, 1], "depth": 0.0, "count": rng.poisson(2, size)})
     model = MODELS[contender](table, count, False)
-    start = {name: np.full(shape, 0.1) for name, shape in site_shapes(model, "sample").items()}
+    start = {
+        name: np.full(shape, 0.1)
+        for name, (kind, shape) in site_shapes(model).items()
+        if kind == "sample"
+    }
     gradient = jax.jit(jax.grad(partial(potential_energy, model, (), {})))
     times = time_calls(lambda: jax.block_until_ready(gradient(start)), 25)
     return {"contender": contender, "sites": size, "gradient_ms": 1e3 * times["median_s"]}

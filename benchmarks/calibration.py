@@ -26,12 +26,13 @@ from jaxspec.data.table import Data
 from jaxspec.inference.diagnostics import problems
 from jaxspec.inference.draws import map_draws, shape_of, spaced
 from jaxspec.inference.methods import run_sampler
-from jaxspec.inference.sites import Site, parameters
+from jaxspec.inference.sites import parameters
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification
 from jaxspec.posterior import curves
+from jaxspec.posterior.replay import process_of, run_at
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.progress import progress_bar
 
@@ -57,7 +58,7 @@ def fixed_model(kind: str, sites: int) -> FieldModel:
 def simulate(model: FieldModel, key: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
     prior_key, data_key = jax.random.split(key)
     truth = parameters(handlers.trace(handlers.seed(model, prior_key)).get_trace())
-    return truth, Site(model, "y").measured(truth)[0].sample(data_key)
+    return truth, run_at(model, truth)["y"]["fn"].sample(data_key)
 
 
 def has_scales_of(y: np.ndarray, scaled: np.ndarray) -> bool:
@@ -66,12 +67,17 @@ def has_scales_of(y: np.ndarray, scaled: np.ndarray) -> bool:
 
 def log_likelihood(model: FieldModel, draw: Draw) -> jax.Array:
     """Its rank depends on the data, so a sampler that ignored them would fail it."""
-    return Site(model, "y").measured(draw)[0].log_prob(model.y)
+    return run_at(model, draw)["y"]["fn"].log_prob(model.y)
 
 
 def monitored(kind: str, model: FieldModel, draws: Records) -> Records:
     covariances = map_draws(
-        curves.of_kernel, draws, Site(model, "y"), None, curves.covariance, (LAGS,)
+        curves.of_kernel,
+        draws,
+        process_of(model, "y", take(draws, (0, 0))),
+        None,
+        curves.covariance,
+        (LAGS,),
     )
     found = {name.removeprefix("spectrum_"): draws[name] for name in (*WATCHED, *KINDS[kind][2])}
     found |= {f"C({lag})": covariances[..., i] for i, lag in enumerate(LAGS)}

@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.data.targets import NewData
-from jaxspec.inference.sites import Site
 from jaxspec.model.families import KERNELS
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.geometry import Stretch, angle_and_ratio
@@ -21,6 +20,7 @@ from jaxspec.model.mean import Design
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.workflow.draft import measured
 
 RNG, N = np.random.default_rng(0), 24
 SPACE, Y, DEPTH = RNG.random((N, 3)), RNG.lognormal(size=N), RNG.normal(size=N)
@@ -83,8 +83,10 @@ def test_density_and_leave_one_out_with_every_option_match_scipy():
     whole, rest = (
         stats.multivariate_normal(mean[i:], matrix[i:, i:]).logpdf(np.log(Y[i:])) for i in (0, 1)
     )
-    process, y = Site(model, "y").at(draw)
-    density, terms = jax.jit(lambda: (process.log_prob(y), process.loo_log_prob(y)))()
+    process = measured(model, draw)
+    density, terms = jax.jit(
+        lambda: (process.log_density(), process.left_out_terms(*process.cavity()))
+    )()
     assert density == pytest.approx(whole - np.log(Y).sum(), abs=1e-5)
     assert terms[0] == pytest.approx(whole - rest - np.log(Y[0]), abs=1e-5)
 

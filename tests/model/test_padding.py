@@ -1,5 +1,6 @@
 """Padding changes nothing that a user can see."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,11 +8,11 @@ from numpy.testing import assert_allclose
 import jaxspec as js
 from jaxspec.data.table import Data
 from jaxspec.inference.chains import Chains
-from jaxspec.inference.sites import Site
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.workflow.draft import measured
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((30, 2)), 1.0 + RNG.poisson(4, 30)
@@ -41,8 +42,12 @@ def test_likelihood_terms_and_predictions(y, options, monkeypatch):
         )
         prediction = js.Fit(problem, posterior).predict(X[:5] + 0.03, num_draws=1)
         terms = posterior.leave_one_out()["y"].terms[..., :30]
-        process, y = Site(model, "y").at(DRAW)
-        return process.log_prob(y), terms, prediction.mean, prediction.sd
+        return (
+            jax.jit(measured(model, {k: np.array(v) for k, v in DRAW.items()}).log_density)(),
+            terms,
+            prediction.mean,
+            prediction.sd,
+        )
 
     assert (len(plain.x), len(padded.x)) == (30, 64)
     for ours, theirs in zip(outcome(padded), outcome(plain), strict=True):

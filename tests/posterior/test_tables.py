@@ -59,7 +59,7 @@ def test_the_mean_and_the_exposure_come_from_the_new_table(solver):
         (lambda data: data.depth - data.depth.mean(), NEW, "centres, scales or codes"),
         (
             lambda data: data.vessel.astype("category").cat.codes,
-            NEW[1:3],
+            NEW.assign(vessel="A boat that sorts first"),
             "centres, scales or codes",
         ),
         (lambda data: TABLE.depth, NEW, "needs new_mean"),
@@ -69,6 +69,14 @@ def test_the_mean_and_the_exposure_come_from_the_new_table(solver):
 def test_a_model_that_new_rows_would_change_is_refused(covariate, new, message):
     with pytest.raises(ValueError, match=message):
         js.Posterior(model, DRAWS, TABLE, covariate).predict("y", new)
+
+
+def test_labels_that_a_model_codes_keep_their_fitted_codes():
+    coded, plain = (
+        js.Posterior(model, DRAWS, TABLE, covariate).predict("y", NEW[1:3]).mean
+        for covariate in (lambda v: v.vessel.astype("category").cat.codes, lambda v: v.code)
+    )
+    assert_allclose(coded, plain)
 
 
 def test_a_new_group_does_not_take_a_sampled_groups_effect():

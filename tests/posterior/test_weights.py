@@ -11,7 +11,6 @@ from scipy import special, stats
 import jaxspec as js
 from jaxspec.inference import routes
 
-pytestmark = pytest.mark.usefixtures("optimised")
 RNG, SD = np.random.default_rng(0), 0.3
 DATA = pd.DataFrame({"x": 10 * RNG.random(320), "boat": RNG.choice(["a", "b", "c"], 320)})
 Y = np.sin(2 * DATA["x"]).to_numpy() + (DATA["boat"] == "a").to_numpy() + RNG.normal(0, SD, 320)
@@ -109,10 +108,9 @@ def test_many_gaussian_rows_get_vecchia_beside_knots(monkeypatch):
         numpyro.sample("y", js.GaussianProcess(terms(length), data, noise=SD**2), obs=y)
 
     monkeypatch.setattr(routes, "_MOST_DENSE", 100)
-    posterior = js.sample(gaussian, DATA, Y, method="laplace", progress=False)
+    with pytest.warns(js.ConvergenceWarning):
+        posterior = js.sample(gaussian, DATA, Y, max_draws=10, progress=False)
     assert "neighbors" in posterior._chains.plan["y"]
-    near, dense = (
-        each.predict("y", NEW, num_draws=4, progress=False)
-        for each in (posterior, js.Posterior(gaussian, posterior.draws, DATA, Y))
-    )
+    process = js.GaussianProcess(terms(posterior.draws["length"][0, 0]), DATA, noise=SD**2)
+    near, dense = posterior.predict("y", NEW, num_draws=[0]), process.predict(Y, NEW)
     assert np.abs((near.mean - dense.mean) / dense.sd).max() < 0.1

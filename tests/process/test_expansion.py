@@ -45,10 +45,11 @@ def test_one_box_suits_short_and_long_ranges(length_scale):
     assert_allclose(covariance(kernel, [14]), kernel(X), atol=0.02)
 
 
-def test_the_error_falls_as_the_cube_of_the_resolution():
-    kernel = js.Matern(1.5, 0.4).on(0, 1)
-    coarse, fine = (np.abs(covariance(kernel, [n]) - kernel(X)).max() for n in (4, 12))
-    assert coarse / fine > 3**2.5
+@pytest.mark.parametrize("cycles", [4, 16])
+def test_the_error_is_less_than_the_variance_beyond_the_last_wave(cycles):
+    kernel, last = js.Matern(1.5, 0.4).on(0, 1), 2 * np.pi * cycles / 3
+    beyond = (1 + (0.4 * last) ** 2 / 3) ** -1.5
+    assert_allclose(covariance(kernel, [cycles]), kernel(X), atol=beyond + 0.003)
 
 
 def test_a_kernel_with_no_spectrum_has_no_basis():

@@ -91,9 +91,19 @@ def test_off_unwritable_or_open_to_others(folder, monkeypatch):
     assert not list(folder.iterdir())
 
 
-def test_code_from_elsewhere_is_not_stored(folder):
-    in_a_new_life(lambda origin, row: distance(origin, row))
-    assert not stored(folder)
+def test_code_from_elsewhere_is_known_by_its_operations(folder, compilations):
+    factors = [1.0]
+
+    def scaled(origin, row):
+        return factors[0] * distance(origin, row)
+
+    in_a_new_life(scaled)
+    compilations.clear()
+    in_a_new_life(scaled)
+    assert not compilations
+    factors[0] = 2.0
+    forget_programs()
+    assert map_rows(scaled, (np.zeros(2),), ROWS).tolist() == [10, 26]
 
 
 def test_the_least_recently_used_go_at_the_cap(folder, monkeypatch):

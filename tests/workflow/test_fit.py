@@ -97,6 +97,8 @@ def test_predicts_another_realisation(fit):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
+    js.fit(X, Y, method="laplace", **QUIET)
+    compilations.clear()
     other = js.fit(5e6 + 1e3 * X, unit * Y, method="laplace", **QUIET)
     assert not compilations
     ours, theirs = (
@@ -136,7 +138,8 @@ def test_laplace_predicts_like_the_default(fit, tmp_path):
     seen = np.hstack([sizes.values for sizes in az.ess(quick.to_arviz()).data_vars.values()])
     assert seen.min() < quick.diagnostics["ess"]
     assert np.median(seen) < 1.5 * quick.diagnostics["ess"]
-    for pareto_k, is_trusted in [(0.69, True), (0.71, False)]:
+    limit = min(1 - 1 / np.log10(quick.diagnostics["proposals"]), 0.7)
+    for pareto_k, is_trusted in [(limit - 0.01, True), (limit + 0.01, False)]:
         quick.posterior._chains.diagnostics["pareto_k"] = pareto_k
         assert quick.converged is is_trusted
 

@@ -1,9 +1,11 @@
 """`fit` chooses by size, and a large fit recovers the truth and survives saving."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import signal
 from scipy.signal import lfilter
 
 import jaxspec as js
@@ -69,11 +71,12 @@ def test_many_counts():
 def test_a_normal_approximation_that_misses_is_not_called_converged():
     """The likelihood is flat at its mode, and so far narrower than its curvature there says."""
     x = np.arange(5200.0)
-    solver, y = js.Vecchia(x, 1), np.random.default_rng(0).normal(size=len(x))
+    solver, steps = js.Vecchia(x, 2), np.random.default_rng(0).normal(size=len(x))
+    y = signal.lfilter([np.sqrt(1 - np.exp(-2))], [1, -np.exp(-1)], steps)
 
     def model():
         shift = numpyro.sample("shift", dist.Normal())
-        process = js.GaussianProcess(js.Exponential(1.0), x, shift**3, 0.1, solver)
+        process = js.GaussianProcess(js.Exponential(jnp.exp(shift**3)), x, 0.0, 1e-3, solver)
         numpyro.sample("y", process, obs=y - y.mean())
 
     with pytest.warns(js.ConvergenceWarning, match="normal approximation is off"):

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
 
 def test_the_command_runs_ensleys_method_and_the_fit_is_usable(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxspec.inference.samplers.metropolis.WARMUP", 500)
+    monkeypatch.setattr("jaxspec.inference.metropolis.WARMUP", 500)
     samples, output = tmp_path / "samples.csv", tmp_path / "fit.nc"
     np.savetxt(samples, np.column_stack([X, Y]), delimiter=",", header="t,y", comments="")
     options = (

@@ -15,11 +15,11 @@ from scipy.spatial.distance import cdist
 import jaxspec as js
 from jaxspec.cli.main import main
 from jaxspec.data.table import Data
-from jaxspec.inference.sites import Site
 from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.posterior.replay import run_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
@@ -74,7 +74,7 @@ def test_counts_beside_a_gaussian_variable_have_the_joint_density():
     matrix = np.kron(root @ root.T, np.exp(-cdist(X, X) / 0.2)) + np.kron(nugget, np.eye(44))
     seen = ~np.isnan(values := np.append(np.log(counts / 1e5), OTHER - 50))
     expected = stats.multivariate_normal(cov=matrix[seen][:, seen]).logpdf(values[seen])
-    found = Site(model, "y").measured(draw)[0].log_prob(model.y)
+    found = run_at(model, draw)["y"]["fn"].log_prob(model.y)
     assert found == pytest.approx(expected - np.nansum(np.log(counts)), abs=0.05)
 
 
@@ -120,7 +120,7 @@ def test_the_units_of_time_and_space_change_neither_density_nor_neighbours():
             ["length_scale", "time_lasting_range", "time_local_range"], 0.3 * length
         )
         draw |= {f"time_{k}duration": 0.4 * duration for k in ("", "regional_", "local_")}
-        found.append(float(Site(model, "y").measured(draw)[0].log_prob(model.y)))
+        found.append(float(run_at(model, draw)["y"]["fn"].log_prob(model.y)))
     assert found[0] == pytest.approx(found[1], rel=1e-9)
 
 
