@@ -18,6 +18,7 @@ from jaxspec.observations import (
     Poisson,
     Robust,
     Squash,
+    Tweedie,
     Warp,
 )
 from jaxspec.observations.base import Columns, Observation
@@ -31,6 +32,7 @@ LIKELIHOODS: dict[str, type[Observation]] = {
     "negative_binomial": NegativeBinomial,
     "binomial": Binomial,
     "hurdle": Hurdle,
+    "tweedie": Tweedie,
 }
 
 # The likelihoods under which each of these has a meaning.
@@ -41,7 +43,7 @@ _NEEDS = {
     "censored": ("gaussian",),
     "up_to": ("gaussian",),
     "bounds": ("gaussian", "robust"),
-    "exposure": ("poisson", "negative_binomial", "hurdle"),
+    "exposure": ("poisson", "negative_binomial", "hurdle", "tweedie"),
     "trials": ("binomial",),
 }
 

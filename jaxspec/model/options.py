@@ -96,8 +96,8 @@ class Options:
     )
     likelihood: str = option(
         "gaussian",
-        "gaussian, robust, poisson, negative_binomial, binomial or hurdle. robust sets wild values "
-        "aside. hurdle is for exact zeros and positive amounts.",
+        "gaussian, robust, poisson, negative_binomial, binomial, hurdle or tweedie. robust sets "
+        "wild values aside. hurdle and tweedie are for exact zeros and positive amounts.",
     )
     bounds: tuple[float | None, float | None] | None = option(
         None,

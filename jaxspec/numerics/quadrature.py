@@ -14,7 +14,7 @@ from jaxspec.arrays.types import Floats
 Integrand = Callable[[Floats], Floats]
 
 _HERMITE, _LEGENDRE = scipy.special.roots_hermitenorm(25), scipy.special.roots_legendre(40)
-_RECENTRINGS = 3
+_COARSE, _RECENTRINGS = scipy.special.roots_legendre(22), 3
 
 
 def special_module(*values: object) -> ModuleType:
@@ -31,8 +31,8 @@ def expectation(function: Integrand, mean: Floats, variance: Floats) -> Floats:
     return (weights * function(mean + variance**0.5 * nodes)).sum(0) / weights.sum()
 
 
-def integral(function: Integrand, low: Floats, high: Floats) -> Floats:
-    nodes, weights = _across(_LEGENDRE, low, high)
+def integral(function: Integrand, low: Floats, high: Floats, coarse: bool = False) -> Floats:
+    nodes, weights = _across(_COARSE if coarse else _LEGENDRE, low, high)
     return (weights * function(low + (high - low) * (nodes + 1) / 2)).sum(0) * (high - low) / 2
 
 

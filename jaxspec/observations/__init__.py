@@ -6,6 +6,7 @@ from jaxspec.observations.hurdle import Hurdle
 from jaxspec.observations.mixtures import Robust
 from jaxspec.observations.several import Several
 from jaxspec.observations.transforms import Bounded, Log, Squash, Warp
+from jaxspec.observations.tweedie import Tweedie
 
 __all__ = [
     "Binomial",
@@ -18,5 +19,6 @@ __all__ = [
     "Robust",
     "Several",
     "Squash",
+    "Tweedie",
     "Warp",
 ]

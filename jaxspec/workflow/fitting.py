@@ -91,7 +91,7 @@ def fit(
         categorical: The names of covariates whose numbers are codes, as of land cover.
         known_noise: Variances of known measurement errors, a scalar or of shape `(n,)`. They add
             to the fitted `noise`.
-        exposure: For counts and the hurdle, the time, area or effort behind each; by default 1.
+        exposure: For counts and amounts with zeros, the time, area or effort; by default 1.
         trials: For the binomial, the number of trials behind each count of successes; by default 1.
         censored: True where the value is known only to be below that row's `y`, a detection limit;
             or "below", "above" and "no". The word "marked" reads cells such as "<0.5" in `y`.

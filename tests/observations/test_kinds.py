@@ -18,6 +18,7 @@ from jaxspec.observations import (
     NegativeBinomial,
     Poisson,
     Robust,
+    Tweedie,
     Warp,
 )
 
@@ -37,6 +38,7 @@ CONTINUOUS = {
     "left_skew": Warp(-0.5, 0.05),
     "straightened": Warp(1.5, 0.2, reach=0.5),
     "hurdle": Hurdle(0.3, 0.2, 1.5, 0.1),
+    "tweedie": Tweedie(1.5, 1.4, 2.0),
     "robust": Robust(0.1, 3.0),
     "log_censored": Log(inner=Censored(0.2)),
 }
