@@ -42,6 +42,8 @@ from .kernels.coordinates import Chordal as Chordal
 from .kernels.coordinates import Separable as Separable
 from .kernels.coordinates import SpaceTime as SpaceTime
 from .kernels.coregional import Coregional as Coregional
+from .kernels.graphs import BYM2 as BYM2
+from .kernels.graphs import CAR as CAR
 from .kernels.intrinsic import PowerVariogram as PowerVariogram
 from .kernels.intrinsic import ThinPlateSpline as ThinPlateSpline
 from .kernels.lines import Lines as Lines

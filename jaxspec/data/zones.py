@@ -36,6 +36,15 @@ def _valid_shapes(polygons: Given) -> Any:
     return shapes
 
 
+def touching(polygons: Given) -> pd.Series:
+    """For each polygon, by its label in the index, the labels of those that it touches."""
+    shapes, labels = _valid_shapes(polygons), polygons.index.tolist()
+    tree, lists = geo_library("shapely", "A polygon").STRtree(shapes), [[] for _ in labels]
+    for own, other in tree.query(shapes, "intersects").T.tolist():
+        lists[own] += [labels[other]] * (own != other)
+    return pd.Series(lists, labels)
+
+
 def _own_crs(polygons: Given, crs: str | None) -> str | None:
     check_comparable(crs_of(polygons), crs)
     return crs and (crs_of(polygons) or crs)

@@ -148,6 +148,11 @@ def as_matrix(kernel: PyTree, table: Given) -> Locations:
                 f"{use.subject} needs the column {name!r}, but the table has {list(table)}."
             )
         columns.append(_numbers(table[name], use))
+    for term, factors in summands(kernel):
+        for factor in factors:
+            # Only here can a message show labels as they were written.
+            if check := getattr(innermost(factor), "check_labels", None):
+                check(Use("", term, None).subject, table[factor.names[0]])
     xp = array_module(columns)
     return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxspec.arrays.types import Indices, Locations, Matrix, Values, Vector
 from jaxspec.kernels.base import Constant, Kernel, Nugget
+from jaxspec.kernels.graphs import Areal
 from jaxspec.kernels.parametric import Periodic
 from jaxspec.kernels.tables import innermost, kind_of
 from jaxspec.kernels.terms import Linear
@@ -100,6 +101,9 @@ class Basis(eqx.Module):
         # Evenly spaced knots could all fall at one phase of a cycle.
         rows = np.random.default_rng(0).permutation(len(x))
         rows = rows[np.sort(np.unique(x[rows][:, columns], axis=0, return_index=True)[1])]
+        if any(issubclass(kind_of(each), Areal) for each in factors):
+            # Nothing lies between two areas, so each needs a knot.
+            return cls(x, rows, x[rows], labels).regrouped(x)
         is_cyclic = Periodic in map(kind_of, factors)
         if len(rows) > num_knots and not is_cyclic:
             points = x[rows := rows[:_CANDIDATES]][:, columns]

@@ -9,6 +9,7 @@ from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Locations
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.coordinates import Near
+from jaxspec.kernels.graphs import BYM2, CAR
 from jaxspec.kernels.parametric import Periodic
 from jaxspec.kernels.tables import kind_of, names_columns, summands
 from jaxspec.kernels.terms import Linear
@@ -19,7 +20,9 @@ from jaxspec.solvers.low_rank import LowRank
 from jaxspec.solvers.pooled import Pooled
 from jaxspec.solvers.vecchia import Vecchia
 
-_LINKING = Constant, Linear, Periodic
+# Rows that are far apart in the columns of these may be closely correlated.
+_UNFADING = Periodic, CAR, BYM2
+_LINKING = Constant, Linear, *_UNFADING
 _MOST_WEIGHTS = 4000
 # Of the variance of a term, by its knots.
 _MOST_LEFT_OUT = 0.01
@@ -106,7 +109,7 @@ def _fades(factors: list[Kernel], place: set[int], dim: int) -> bool:
     kinds = [Near if isinstance(each, Near) else kind_of(each) for each in factors]
     pairs = zip(factors, kinds, strict=True)
     fading = {k for each, kind in pairs if kind not in _LINKING for k in columns_of(each, dim)}
-    return place <= fading and Periodic not in kinds
+    return place <= fading and not set(_UNFADING) & set(kinds)
 
 
 def _positions(built_for: Locations, x: Locations) -> list[int]:

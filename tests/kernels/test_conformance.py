@@ -82,11 +82,9 @@ def parameters(kernel):
 def test_every_exported_kernel_is_in_the_table():
     exported = {getattr(js, name) for name in js.__all__}
     kernels = {kind for kind in exported if inspect.isclass(kind) and issubclass(kind, js.Kernel)}
-    # Those two are held to closed forms in tests/process/test_terms.py.
-    assert (
-        kernels - ABSTRACT - {js.Terms, js.Linear} - {type(kernel) for kernel, _ in TABLE.values()}
-        == set()
-    )
+    # These are held to closed forms in tests/process/test_terms.py and test_graphs.py.
+    apart = {js.Terms, js.Linear, js.CAR, js.BYM2}
+    assert kernels - ABSTRACT - apart - {type(kernel) for kernel, _ in TABLE.values()} == set()
 
 
 @every_kernel
