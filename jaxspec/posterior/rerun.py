@@ -185,7 +185,7 @@ class Rerun(NamedTuple):
 
         def is_unchanged(run: _Run) -> bool:
             pairs = zip(jax.tree.leaves(run.fitted), jax.tree.leaves([expected] * 2), strict=True)
-            return all(np.allclose(a, b, 1e-9, 1e-12 * np.abs(b * 1.0).max()) for a, b in pairs)
+            return all(_are_close(*pair) for pair in pairs)
 
         try:
             replay, run = self._traced(old, _taken(new, padded), list(unknown))
@@ -342,6 +342,12 @@ def _own(likelihood: Any, shape: tuple[int, ...], start: int | None, count: int)
             "model's first argument, or new_observation."
         )
     return replace(likelihood.traced(shape, with_draws=True), start=start)
+
+
+def _are_close(first: Floats, second: Floats) -> bool:
+    """Each column has its own scale, since a label's number would dwarf any coordinate."""
+    scales = np.abs(np.atleast_1d(second * 1.0)).max(-1, keepdims=True, initial=0)
+    return bool(np.allclose(first, second, 1e-9, 1e-12 * scales))
 
 
 def _taken(rows: Given, index: Indices) -> Given:

@@ -64,6 +64,7 @@ def test_the_mean_and_the_exposure_come_from_the_new_table(solver):
         ),
         (lambda data: TABLE.depth, NEW, "needs new_mean"),
         (lambda data: data.depth, NEW.drop(columns="effort"), "reads the column 'effort'"),
+        (lambda data: data.depth, NEW.drop(columns="x"), "reads the column 'x'"),
     ],
 )
 def test_a_model_that_new_rows_would_change_is_refused(covariate, new, message):
