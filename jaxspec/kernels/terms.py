@@ -96,6 +96,13 @@ def only(kernel: Kernel, names: Collection[str] | None) -> Kernel:
     return Terms(**{k: kernel[k] * float(k in names) for k in kernel.names})
 
 
+def alone(kernel: Kernel, names: Collection[str] | None) -> Kernel:
+    """As `only`, but the other terms read no columns."""
+    if names is None or not isinstance(kernel, Terms):
+        return kernel
+    return Terms(**{k: kernel[k] if k in names else 0.0 for k in kernel.names})
+
+
 def without_linear_terms(kernel: Kernel) -> Kernel:
     """The sum of the products that hold more than slopes and constants."""
 

@@ -27,7 +27,7 @@ from jaxspec.data.frames import as_pandas, is_table
 from jaxspec.data.schema import Schema
 from jaxspec.inference.sites import Bijected, Call
 from jaxspec.kernels.tables import column_names, label_columns
-from jaxspec.kernels.terms import only
+from jaxspec.kernels.terms import alone
 from jaxspec.observations.base import Observation
 from jaxspec.observations.likelihoods import Likelihood, TracedLikelihood
 from jaxspec.posterior.replay import Replay, process_at, run_at
@@ -176,7 +176,7 @@ class Rerun(NamedTuple):
     def _columns(self, table: pd.DataFrame) -> list[Any]:
         """Those of the process's table that the request reads."""
         kernel = self.process.outline.field.kernel
-        return column_names(only(kernel, self.request.terms)) if column_names(kernel) else [*table]
+        return column_names(alone(kernel, self.request.terms)) if column_names(kernel) else [*table]
 
     def _through_model(self, x_new: Given) -> Rows:
         old, new, unknown = self._conformed(x_new)

@@ -25,7 +25,7 @@ from jaxspec.kernels.tables import (
     takes_degrees,
     takes_distances,
 )
-from jaxspec.kernels.terms import only
+from jaxspec.kernels.terms import alone
 from jaxspec.space.locations import as_locations, first_at_same_site
 
 
@@ -70,7 +70,7 @@ def read_targets(
     kernel: Kernel, table: Any, x: Locations, x_new: Given, terms: tuple[str, ...] | None = None
 ) -> tuple[Any, Locations]:
     """The part of `x_new` that the kernel reads, and the matrix of `as_targets`."""
-    own = only(kernel, terms)
+    own = alone(kernel, terms)
     if not (names := column_names(kernel)):
         given, new = rows_like(kernel, table, x, x_new)
     elif not (wanted := column_names(own)):
@@ -100,7 +100,7 @@ def tell_if_far(
     schema = Schema.of_locations(table[names] if names and table is not None else table, x)
     judged = {
         getattr(factor, "columns", tuple(range(x_new.shape[1]))): takes_degrees(factor)
-        for _, factors in summands(only(kernel, terms))
+        for _, factors in summands(alone(kernel, terms))
         for factor in factors
         if takes_distances(factor) or (terms is None and kind_of(factor).takes_slopes)
     }
