@@ -64,8 +64,8 @@ class ObservedProcess(dist.Distribution):
         is_read = is_only_read()
         self.process = process if present is True or is_read else process._masked(present)
         self.observation = jax.tree.map(partial(_as_column, process._table), observation)
-        self.weights = None if weights is None or is_read else self._checked_weights(weights)
         super().__init__(self.process.batch_shape, process.event_shape)
+        self.weights = None if weights is None or is_read else self._checked_weights(weights)
 
     def _checked_weights(self, weights: Given) -> Floats:
         if not self.observation.is_latent:
