@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import CategoricalLogits, CategoricalProbs, Distribution
 
 from jaxspec.arrays.types import Floats, Mask
 from jaxspec.numerics.quadrature import expectation, log_integral
@@ -89,14 +89,22 @@ class Likelihood(_Searched):
         optional: dict[str, Any] = {}
         functions: dict[str, Any] = {
             "draw": (lambda key, f: self.measure(key, f), key, f),
-            "mean": (lambda f: self.distribution(f).mean + 0 * f, f),
-            "variance": (lambda f: self.distribution(f).variance + 0 * f, f),
+            "mean": (lambda f: _moment(self.distribution(f), "mean") + 0 * f, f),
+            "variance": (lambda f: _moment(self.distribution(f), "variance") + 0 * f, f),
         }
         for name, call in functions.items() if with_draws else ():
             with suppress(NotImplementedError):
                 optional[name] = Traced.of(*call)
         density = Traced.of(lambda y, f: self.log_likelihood(y, f), f, f)
         return TracedLikelihood(density, shape, bool(example.is_discrete), **optional)
+
+
+def _moment(distribution: Any, name: str) -> Floats:
+    """NumPyro gives NaN for classes. Here they count as their numbers, from 0."""
+    if not isinstance(distribution, CategoricalProbs | CategoricalLogits):
+        return getattr(distribution, name)
+    chances, classes = distribution.probs, np.arange(distribution.probs.shape[-1])
+    return chances @ classes if name == "mean" else chances @ classes**2 - (chances @ classes) ** 2
 
 
 class TracedLikelihood(_Searched):
