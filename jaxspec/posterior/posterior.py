@@ -112,6 +112,7 @@ class Posterior:
         x_new: Given,
         *,
         term: str | Sequence[str] | None = None,
+        without: str | Sequence[str] | None = None,
         include_noise: bool = True,
         new_mean: Any = None,
         new_noise: Any = None,
@@ -128,6 +129,8 @@ class Posterior:
             x_new: Locations, of shape `(m, d)` or `(m,)`, or a table like the model's.
             term: The name of one of `Terms`, or a list to add up. The result is on the scale of
                 the Gaussian field, with no mean and no noise, and needs only that term's columns.
+            without: Terms to set to zero, as for a typical vessel or year. The mean, the noise and
+                the observation stay, and the columns that only those terms read are not needed.
             include_noise: Describe a new observation; if false, the field, rate, probability or
                 mean.
             new_mean: The mean at `x_new`, or a function from one draw, a dict of sites, to that. By
@@ -137,13 +140,12 @@ class Posterior:
             num_draws: How many evenly spaced draws to average over, or the positions of some.
             progress: Show a bar if it takes more than a few seconds.
         """
-        if field := self._field(site, term, new_mean, new_noise, new_observation):
+        if field := self._field(site, term, without, new_mean, new_noise, new_observation):
             x = field.outline.basis.located(x_new)
             return fields.predict(field, self._some(num_draws), x)._at(x_new)
-        predictor = self._predictor(site, term)
-        rows = self._rows(
-            site, x_new, predictor.terms, include_noise, new_mean, new_noise, new_observation
-        )
+        predictor = self._predictor(site, term, without)
+        asked = include_noise, new_mean, new_noise, new_observation, term is None
+        rows = self._rows(site, x_new, predictor.terms, *asked)
         with progress_bar("Predicting", progress, delay=4.0) as bar:
             found = predictor.predict(self._some(num_draws), rows, include_noise, bar)
         return found._at(as_frame(x_new) if isinstance(x_new, dict) else x_new)
@@ -154,6 +156,7 @@ class Posterior:
         x_new: Given,
         *,
         term: str | Sequence[str] | None = None,
+        without: str | Sequence[str] | None = None,
         include_noise: bool = True,
         new_mean: Any = None,
         new_noise: Any = None,
@@ -171,14 +174,13 @@ class Posterior:
         The rest is as in `predict`.
         """
         check_count("num_draws", num_draws)
-        if field := self._field(site, term, new_mean, new_noise, new_observation):
+        if field := self._field(site, term, without, new_mean, new_noise, new_observation):
             order = np.random.default_rng(seed).permutation(np.prod(shape_of(self._complete)))
             x = field.outline.basis.located(x_new)
             return fields.simulate(field, self._some(np.resize(order, num_draws)), x)
-        predictor = self._predictor(site, term)
-        rows = self._rows(
-            site, x_new, predictor.terms, include_noise, new_mean, new_noise, new_observation
-        )
+        predictor = self._predictor(site, term, without)
+        asked = include_noise, new_mean, new_noise, new_observation, term is None
+        rows = self._rows(site, x_new, predictor.terms, *asked)
         # With weights, a draw of the parameters has only one field.
         draws = self._some(max(num_draws, _MOST_SIMULATED) if self._chains.weights else among)
         order = np.random.default_rng([seed, 1]).permutation(length(draws))
@@ -444,10 +446,15 @@ class Posterior:
             return len(field.outline.basis.shape)
         return self._outline.processes[self._process_name(site)].field.x.shape[-1]
 
-    def _predictor(self, site: str | None, term: str | Sequence[str] | None = None) -> Predictor:
+    def _predictor(self, site: str | None, term: Any = None, without: Any = None) -> Predictor:
         if self._outline.processes[name := self._process_name(site)].field.num_steps:
             raise ValueError(f"{name!r} is inside a scan, so each step needs its own prediction.")
         terms = None if term is None else chosen(self._kernel(site), term)
+        if without is not None and len(without):
+            if term is not None:
+                raise ValueError("Give the terms to keep as term=, or the others as without=.")
+            dropped = chosen(kernel := self._kernel(site), without)
+            terms = tuple(k for k in kernel.names if k not in dropped)  # type: ignore[attr-defined]
         if expansion := self._route.expansions.get(name):
             return ExpandedPredictor(self._process(site), terms, name=name, expansion=expansion)
         return Predictor(self._sampled(site), terms)
@@ -456,10 +463,7 @@ class Posterior:
         """The rest of a `Request` is `asked`."""
         if isinstance(x_new, Rows):
             return x_new
-        name, count = (
-            self._process_name(site),
-            len(as_frame(x_new) if is_table(x_new) else np.atleast_1d(x_new)),
-        )
+        name, count = self._process_name(site), _count(x_new)
         # A user's function of a draw may read its deterministic sites.
         asked = tuple(self._with_all_sites(v) if callable(v) else v for v in asked)
         own = self._process(site), name, self._tables[name], self._x(site), self._first
@@ -488,3 +492,9 @@ class Posterior:
         if values := {name: each.counted(each.values, 0) for name, each in left_out.items()}:
             groups["observed_data"] = labelled(values, (), self._dims(values, 0))
         return groups
+
+
+def _count(x_new: Given) -> int:
+    if isinstance(x_new, Rows):
+        return len(x_new.x)
+    return len(as_frame(x_new) if is_table(x_new) else np.atleast_1d(x_new))

@@ -181,9 +181,8 @@ class Predictor:
             is_terms = isinstance(field.kernel, Terms)
             drawn: Any = joint.draw_terms(rng, each) if is_terms else {None: joint.draw(rng, each)}
             at_data = np.sum([*drawn.values()], 0)[:, : len(residual)]
-            at_targets = np.sum([drawn[name] for name in self.terms or drawn], 0)[
-                :, len(residual) :
-            ]
+            kept = drawn if self.terms is None else [*self.terms, None]
+            at_targets = np.sum([drawn[name] for name in kept], 0)[:, len(residual) :]
             at_data = np.where(field.noise < SILENCE / len(residual) ** 2, at_data, 0.0)
             kriged = field.predict(np.vstack([residual, at_data]), targets)[0]
             return np.vstack([kriged[0], at_targets - kriged[1:]])

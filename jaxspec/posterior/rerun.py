@@ -63,12 +63,18 @@ class Request(NamedTuple):
     mean: Any = None
     noise: Any = None
     observation: Any = None
+    # Whether the terms come with the mean, the noise and the observation.
+    is_measured: bool = False
+
+    @property
+    def is_bare(self) -> bool:
+        return self.terms is not None and not self.is_measured
 
     @property
     def wanted(self) -> list[str]:
         """The parts that the model must give."""
         names = ["mean", "noise", "observation"] if self.include_noise else ["mean"]
-        return [] if self.terms else [name for name in names if getattr(self, name) is None]
+        return [] if self.is_bare else [name for name in names if getattr(self, name) is None]
 
 
 class _Run(NamedTuple):
@@ -272,11 +278,11 @@ class Rerun(NamedTuple):
         is_own = (
             isinstance(observation, Likelihood)
             and request.observation is None
-            and not request.terms
+            and not request.is_bare
         )
         if is_own or isinstance(own.get("observation"), Likelihood):
             own["observation"] = Observation()
-        elif not request.include_noise and not request.terms and request.observation is None:
+        elif not request.include_noise and not request.is_bare and request.observation is None:
             own["observation"] = observation.noiseless()
         if start is None:
             own, fitted, x = {k: _shared(k, v) for k, v in own.items()}, [], np.zeros(count)
@@ -319,7 +325,7 @@ class Rerun(NamedTuple):
 
     def _asked(self, name: str, count: int, draw: Draw) -> Any:
         """A part that the user gave, or that is not wanted, padded to `count` rows."""
-        value = None if self.request.terms else getattr(self.request, name)
+        value = None if self.request.is_bare else getattr(self.request, name)
         value = value(draw) if callable(value) else value
         if name == "observation":
             value = value or Observation()
