@@ -69,6 +69,7 @@ from .priors.anisotropy import sample_directional as sample_directional
 from .priors.coregional import sample_coregional as sample_coregional
 from .priors.field import sample_field as sample_field
 from .priors.latent import sample_latent as sample_latent
+from .priors.matern import sample_matern as sample_matern
 from .priors.nonstationary import SurfaceBasis as SurfaceBasis
 from .priors.nonstationary import sample_nonstationary as sample_nonstationary
 from .priors.nonstationary import sample_surface as sample_surface

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
@@ -55,3 +56,15 @@ def test_without_terms_the_mean_and_the_noise_stay(posterior, without, kept):
     drawn = posterior.simulate("y", new, without=without, num_draws=1600, among=1)
     assert_allclose((drawn.mean(0) - mean) / sd, 0, atol=0.1)
     assert_allclose(drawn.std(0), sd, rtol=0.08)
+
+
+def test_the_prior_of_a_matern_has_the_tails_that_were_asked_for():
+    with numpyro.handlers.trace() as trace, numpyro.handlers.seed(rng_seed=0):
+        kernel = js.sample_matern("f", 1.0, 3, range_below=(10.0, 0.1), sd_above=(2.0, 0.05))
+    assert_allclose(2 * kernel.length_scale, trace["f_range"]["value"])
+    reach, x = stats.invweibull(1.5, scale=10 * np.log(10) ** (1 / 1.5)), np.array([3.0, 40.0])
+    assert_allclose(reach.cdf(10), 0.1)
+    assert_allclose(trace["f_range"]["fn"].log_prob(x), reach.logpdf(x))
+    assert_allclose(trace["f_sd"]["fn"].cdf(2.0), 0.95)
+    with pytest.raises(ValueError, match="range_below must be a limit and a probability"):
+        js.sample_matern("f", 1.0, 2, (0.05, 10.0), (2.0, 0.05))
