@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxspec.arrays.checks import check_count, check_level, refuse_rows
-from jaxspec.arrays.types import Given, Locations, Mask, Matrix, Vector
+from jaxspec.arrays.checks import check_count, refuse_rows
+from jaxspec.arrays.types import Given, Locations, Mask, Vector
 from jaxspec.data.crs import check_comparable, crs_of, full_turn, parsed, reprojected
 from jaxspec.data.frames import is_geopandas
 from jaxspec.data.names import east_first_names
@@ -99,12 +99,16 @@ class Zones(NamedTuple):
             pd.Series(areas, polygons.index),
         )
 
-    def summary(self, mean: Vector, draws: Matrix, level: float) -> pd.DataFrame:
-        """From the mean at the points, and joint draws there."""
-        check_level(level)
-        mean, draws = (np.add.reduceat(v * self.weights, self.starts, -1) for v in (mean, draws))
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        summaries = {"": mean, "_sd": draws.std(0, ddof=1), "_lower": lower, "_upper": upper}
+    @property
+    def members(self) -> np.ndarray:
+        """The polygon of each point."""
+        return np.searchsorted(self.starts, np.arange(len(self.weights)), "right") - 1
+
+    def summary(self, mean: Vector, spread: pd.DataFrame) -> pd.DataFrame:
+        """From the mean at the points, and the sd and interval of each polygon's average."""
+        summaries = {"": (mean := np.add.reduceat(mean * self.weights, self.starts))}
+        for name in "sd", "lower", "upper":
+            summaries[f"_{name}"] = np.where(np.isnan(mean), np.nan, spread[name])
         return pd.DataFrame(
             {"area": self.areas}
             | {f"mean{name}": values for name, values in summaries.items()}

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpyro.infer import MCMC
 
-from jaxspec.arrays.checks import as_floats, check_count, check_positive
+from jaxspec.arrays.checks import as_floats, check_count, check_level, check_positive
 from jaxspec.arrays.types import Draw, Floats, Given, Indices, Locations, Records
 from jaxspec.data.frames import as_frame, is_table
 from jaxspec.inference.chains import Chains
@@ -36,6 +36,7 @@ from jaxspec.posterior.replay import Contents, Replay, as_chains, replayed, site
 from jaxspec.posterior.rerun import Request, Rerun
 from jaxspec.posterior.resolution import resolution
 from jaxspec.posterior.rows import Rows
+from jaxspec.posterior.totals import Groups, Simulator
 from jaxspec.process.measured import Measured
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import length, take
@@ -187,6 +188,63 @@ class Posterior:
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             draws = take(draws, order[:num_draws])
             return predictor.simulate(draws, rows, include_noise, num_draws, seed, bar, averaged)
+
+    def total(
+        self,
+        site: str | Sequence[str] | None,
+        table: Given,
+        weights: Given = 1.0,
+        by: Given = None,
+        level: float = 0.95,
+        *,
+        without: str | Sequence[str] | None = None,
+        include_noise: bool = True,
+        num_draws: int = 500,
+        among: int | Indices = 250,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Σᵢ weightsᵢ × E[yᵢ | the field and the parameters], over the rows of `table`.
+
+        It has a row for each level of `by`, with the `mean`, `median`, `lower`, `upper` and `sd`
+        of joint draws, in the units of y times those of the weights. Draws are made a few at a
+        time, so their number does not add to the memory::
+
+            index = posterior.total("density", cells, weights="area", by="year")
+
+        Args:
+            site: A process. For a list, the expected values multiply, as in a delta model.
+            table: The rows, as for `predict`. Any exposure or trials in it count.
+            weights: A number, a column's name, or shape `(m,)`.
+            by: A column's name, a list of names, or a label for each row.
+            level: The probability between `lower` and `upper`.
+            without: As for `predict`. Of several sites, it applies to each that has those terms.
+            include_noise: If false, add up the field, rate or probability, with no exposure.
+            num_draws: How many joint draws to make. Sampled weights allow those that were kept.
+            among: How many draws of the parameters they are shared among, or their positions.
+            seed: Seeds the fields.
+            progress: Show a bar if it takes more than a few seconds.
+        """
+        check_level(level)
+        check_count("num_draws", num_draws, minimum=2)
+        names = [site] if site is None or isinstance(site, str) else list(site)
+        if not names:
+            raise ValueError("site must be the name of a process, or a list of one or more.")
+        groups = Groups.of(table, _count(table), weights, by)
+        dropped = {without} if isinstance(without, str) else set(without or ())
+        own = [dropped & set(getattr(self._kernel(name), "names", ())) for name in names]
+        # A name that no site has goes to the first, which refuses it.
+        own[0] |= dropped.difference(*own)
+        factors = [
+            self._expected(k, table, sorted(v), include_noise)
+            for k, v in zip(names, own, strict=True)
+        ]
+        # With weights, a draw of the parameters has only one field.
+        draws = self._some(num_draws if self._chains.weights else among)
+        size = length(draws) if self._chains.weights else num_draws
+        with progress_bar("Adding up", progress, delay=4.0) as bar:
+            totals = groups.draw(factors, draws, size, seed, bar)
+        return groups.summary(totals, level)
 
     def table(self, site: str | None = None) -> pd.DataFrame:
         """The columns that a process reads. Here and below, name the `site` if there are two."""
@@ -431,6 +489,16 @@ class Posterior:
             f"model. Those are {names}."
             + f" Its fields are {list(self._outline.fields)}."
             * bool(self._outline.fields)
+        )
+
+    def _expected(
+        self, site: str | None, x_new: Given, without: Sequence[str], include_noise: bool
+    ) -> Simulator:
+        """What draws the expected values at these rows."""
+        predictor, silent = self._predictor(site, None, without), progress_bar("", False)
+        rows = self._rows(site, x_new, predictor.terms, include_noise, None, None, None, True)
+        return lambda draws, size, seed: predictor.simulate(
+            draws, rows, include_noise, size, seed, silent, True
         )
 
     def _kernel(self, site: str | None) -> Kernel:

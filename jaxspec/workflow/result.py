@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxspec.arrays.checks import as_floats, check_count, check_positive
+from jaxspec.arrays.checks import as_floats, check_count, check_level, check_positive
 from jaxspec.arrays.types import Given, Indices, Mask
 from jaxspec.data.grids import grid_over
 from jaxspec.data.table import Data
@@ -216,11 +216,19 @@ class Fit:
                 `new_exposure` is the effort that covers one unit of `area`; by default 1.
         """
         check_count("num_draws", num_draws, minimum=2)
+        check_level(level)
+        if self.data.y.ndim > 1:
+            raise ValueError("aggregate needs a fit of one field, not of replicates.")
         zones = Zones.of(polygons, self.data, num_points, new_covariates)
         mean = self.predict(zones.points, new_covariates, **options).mean
-        # Each measurement's own chance averages out over an area.
-        options |= {"averaged": True, "num_draws": num_draws, "seed": seed}
-        return zones.summary(mean, self.simulate(zones.points, new_covariates, **options), level)
+        measures = {name: options.get(f"new_{name}") for name in ("exposure", "trials")}
+        time, extrapolate = options.get("new_time"), options.get("extrapolate", False)
+        new = self._new(zones.points, new_covariates, time, measures, True, extrapolate)[0]
+        rows = self._rows(new, [self.data.variable(options.get("variable"))])
+        shared: Any = {"num_draws": num_draws, "among": self._usual_draws, "seed": seed}
+        shared |= {name: options.get(name, True) for name in ("include_noise", "progress")}
+        table = self.posterior.total("y", rows, zones.weights, zones.members, level, **shared)
+        return zones.summary(mean, table)
 
     def grid(self, spacing: Given = None, bounds: Given = None, times: Given = None) -> xr.Dataset:
         """A regular grid for `predict` and `Prediction.to_xarray`, with the last coordinate first.

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxspec as js
+from jaxspec.posterior import totals
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
@@ -56,6 +57,43 @@ def test_without_terms_the_mean_and_the_noise_stay(posterior, without, kept):
     drawn = posterior.simulate("y", new, without=without, num_draws=1600, among=1)
     assert_allclose((drawn.mean(0) - mean) / sd, 0, atol=0.1)
     assert_allclose(drawn.std(0), sd, rtol=0.08)
+
+
+def test_a_total_is_joint_over_the_field_and_the_parameters(posterior, monkeypatch):
+    monkeypatch.setattr(totals, "_VALUES_HELD", 8 * 1000)
+    found = posterior.total("y", NEW, "area", by="year", level=0.8, num_draws=1600, among=16)
+    slopes = SLOPES[np.linspace(0, 1999, 16).round().astype(int)]
+    weights = (NEW["year"].to_numpy() == np.arange(4)[:, None]) * NEW["area"].to_numpy()
+    means = np.array([weights @ kriged(slope, WHOLE)[0] for slope in slopes])
+    sd = np.sqrt((weights @ kriged(0, WHOLE)[1] @ weights.T).diagonal())
+    assert (found.index.name, found.index.tolist()) == ("year", [0, 1, 2, 3])
+    assert_allclose((found["mean"] - means.mean(0)) / sd, 0, atol=0.1)
+    assert_allclose(found["sd"], np.hypot(sd, means.std(0)), rtol=0.08)
+    for name, chance in {"lower": 0.1, "median": 0.5, "upper": 0.9}.items():
+        assert_allclose(stats.norm.cdf(found[name], means, sd).mean(0), chance, atol=0.045)
+
+
+def test_sites_multiply_with_the_same_parameters_and_their_own_fields(monkeypatch):
+    monkeypatch.setattr(totals, "_VALUES_HELD", 8 * 600)
+    both = js.Posterior(model, {"slope": np.array([-9.0, 9.0])}, TABLE, Y, sites=("a", "b"))
+    found = both.total(["a", "b"], NEW, num_draws=2000).iloc[0]
+    # Shared fields would add their variance, and slopes that differed would lose theirs.
+    expected = np.mean([np.square(kriged(slope, WHOLE)[0]).sum() for slope in (-9, 9)])
+    assert abs(found["mean"] - expected) < 4 * found["sd"] / 2000**0.5 < kriged(0, WHOLE)[1].trace()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "season"}, "by names the column 'season'"),
+        ({"weights": [1.0, 2.0]}, "one value for each of the 8 rows"),
+        ({"by": NEW["year"].where(NEW["year"] > 0)}, "by is missing in rows 0, 4"),
+        ({"without": ["boat"]}, "no term"),
+    ],
+)
+def test_a_total_refuses(posterior, options, message):
+    with pytest.raises(ValueError, match=message):
+        posterior.total("y", NEW, **options)
 
 
 def test_the_prior_of_a_matern_has_the_tails_that_were_asked_for():
