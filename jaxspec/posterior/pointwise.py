@@ -23,9 +23,11 @@ from jaxspec.posterior.replay import Contents, Replay, processes_in, run_at
 from jaxspec.process.measured import Measured
 from jaxspec.process.observed import ObservedProcess
 from jaxspec.process.prediction import Prediction
-from jaxspec.runtime.batches import map_rows, take
+from jaxspec.runtime.batches import length, map_rows, take
 
 _INDEX = "_draw_index"
+# These have no distribution function, so a rank is among this many replicates at each draw.
+_WITHOUT_FORMULA, _REPLICATES = (TracedLikelihood, Bijected), 64
 
 
 class Pointwise(NamedTuple):
@@ -95,6 +97,34 @@ class Observed(NamedTuple):
             function = eqx.Partial(_replicate, self.process)
         return map_draws(Replay.__call__, draws, Replay.of(function, take(flatten(draws), 0)))
 
+    def ranks(self, draws: Records) -> Floats:
+        """Each value's chance of being undershot when it is left out, from draws along one axis."""
+        if self.process and not isinstance(self.process.outline.observation, _WITHOUT_FORMULA):
+            found, cavities = left_out(self.process, draws)
+            highest = np.broadcast_to(cavities.observation.upper(found.values), found.values.shape)
+            tied = np.where(found.has_density, 0, np.exp(found.terms))
+            below, count = 1 - cavities._each("exceedance", highest[0]) - tied, np.inf
+        else:
+            draws = draws | {_INDEX: np.arange(count := length(draws))}
+            found, below, tied = Replay.of(self._shares, take(draws, 0)).over(draws)
+            count *= _REPLICATES
+        # Importance weights take each value back out of the posterior of the parameters.
+        below, tied = ((special.softmax(-found.terms, axis=0) * v).sum(0) for v in (below, tied))
+        # A value gets a random place among its ties. Among replicates, it ties with itself.
+        places = 1 - np.random.default_rng(0).random(below.shape)
+        ranks = (below + places * (tied + 1 / count)) / (1 + 1 / count)
+        return np.where(found.is_counted[0], ranks, np.nan)
+
+    def _shares(self, draw: Draw) -> tuple[Pointwise, Floats, Floats]:
+        """And those of its replicates that are below each value, and equal to it."""
+        found, seeds = self._pointwise(draw), draw[_INDEX] * _REPLICATES + np.arange(_REPLICATES)
+        drawn = jax.vmap(lambda seed: self._replicate(draw | {_INDEX: seed}))(seeds)
+        if drawn.shape[1:] != found.terms.shape:
+            raise NotImplementedError(
+                f"The values of {self.name!r} are vectors, which have no rank."
+            )
+        return found, (drawn < found.values).mean(0), jnp.equal(drawn, found.values).mean(0)
+
     def _pointwise(self, draw: Draw) -> Pointwise:
         if self.process:
             return _pointwise(self.process, draw)
@@ -147,8 +177,7 @@ def _left_out(process: Measured) -> tuple[Pointwise, Prediction]:
         jnp.broadcast_to(v, y.shape) for v in (observation.has_density(y), process.field.observed)
     )
     pointwise = Pointwise(process.left_out_terms(mean, variance), y, *masks)
-    # These have no formula for their distribution function.
-    is_own = isinstance(observation, TracedLikelihood | Bijected)
+    is_own = isinstance(observation, _WITHOUT_FORMULA)
     cavity = Prediction(mean, variance, Observation() if is_own else observation)
     return pointwise, jax.tree.map(lambda v: jnp.broadcast_to(v, mean.shape), cavity)
 
@@ -175,15 +204,3 @@ def _replicate(process: Callable[[Draw], Measured], draw: Draw) -> Floats:
 def left_out(process: Replay, draws: Records) -> tuple[Pointwise, Prediction]:
     """And the prediction of each value from all the others, with a component for each draw."""
     return map_rows(_both, (process,), draws)
-
-
-def ranks(process: Replay, draws: Records) -> Floats:
-    """Each value's chance of being undershot when it is left out, from draws along one axis."""
-    found, cavities = left_out(process, draws)
-    highest = np.broadcast_to(cavities.observation.upper(found.values), found.values.shape)[0]
-    below = 1 - cavities._each("exceedance", highest)
-    # A value that has a probability of its own gets a random place within it.
-    shares = np.random.default_rng(0).random(found.values.shape[1:])
-    below -= np.where(found.has_density, 0, np.exp(found.terms)) * shares
-    # Importance weights take each value back out of the posterior of the parameters.
-    return (special.softmax(-found.terms, axis=0) * below).sum(0)

@@ -26,7 +26,7 @@ from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.tables import Use, column_names, kind_of, summands
 from jaxspec.kernels.terms import chosen
 from jaxspec.numerics.convergence import ConvergenceWarning
-from jaxspec.posterior import curves, fields, files, pointwise
+from jaxspec.posterior import curves, fields, files
 from jaxspec.posterior.expanded import ExpandedPredictor, known
 from jaxspec.posterior.export import as_arviz, labelled, summarise
 from jaxspec.posterior.identity import check_identity, identity_of
@@ -246,6 +246,11 @@ class Posterior:
             totals = groups.draw(factors, draws, size, seed, bar)
         return groups.summary(totals, level)
 
+    @property
+    def observed(self) -> list[str]:
+        """The names of the sites that hold data."""
+        return list(self._outline.observed)
+
     def table(self, site: str | None = None) -> pd.DataFrame:
         """The columns that a process reads. Here and below, name the `site` if there are two."""
         names, table = column_names(self._kernel(site)), self._tables.get(self._process_name(site))
@@ -325,10 +330,14 @@ class Posterior:
         return result
 
     def ranks(self, site: str | None = None) -> Floats:
-        """Each value's chance of being undershot when it is left out: uniform, if all is well."""
-        size = np.prod((process := self._sampled(site)).outline.y.shape)
+        """Each value's chance of being undershot when it is left out: uniform, if all is well.
+
+        A count or a zero gets a random place within its own probability. A missing value gets NaN.
+        """
+        name = self._observed_name(site)
+        size = np.prod([size for size, _ in self._outline.axes[name]])
         draws = self._some(int(np.clip(_VALUES_HELD // size, 2, _MOST_RANKED)))
-        return pointwise.ranks(process, draws)
+        return self._observed[name].ranks(draws)
 
     def to_arviz(self) -> Any:
         """ArviZ's own type, with a term and a predictive draw for each observed value.
@@ -490,6 +499,11 @@ class Posterior:
             + f" Its fields are {list(self._outline.fields)}."
             * bool(self._outline.fields)
         )
+
+    def _observed_name(self, site: str | None) -> str:
+        if site in (names := self.observed) or (site is None and len(names) == 1):
+            return site or names[0]
+        raise ValueError(f"{site!r} is not an observed site of this model. Those are {names}.")
 
     def _expected(
         self, site: str | None, x_new: Given, without: Sequence[str], include_noise: bool
