@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxspec.arrays.types import Given
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.numerics.importance import pareto_limit, pareto_smooth
 from jaxspec.posterior.pointwise import Pointwise
+from jaxspec.posterior.posterior import Posterior
 
 
 @runtime_checkable
@@ -23,7 +25,9 @@ class Scored(Protocol):
     def leave_one_out(self) -> dict[str, Pointwise]: ...
 
 
-def compare(fits: Mapping[str, Scored]) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Scored], *, folds: Given = None, site: str | None = None, **options: Any
+) -> pd.DataFrame:
     """Rank named fits or posteriors of the same values by leave-one-out score, best first.
 
     The score, `elpd`, is Σᵢ log p(yᵢ | the other values), by Pareto-smoothed importance sampling,
@@ -31,6 +35,9 @@ def compare(fits: Mapping[str, Scored]) -> pd.DataFrame:
     √n times the sd of its n terms. `bad_k` counts the observations whose Pareto k is above
     min(1 − 1/log₁₀ S, 0.7), for S draws. Any such observation, or a fit that has not `converged`,
     gives a `ConvergenceWarning`.
+
+    With `folds`, posteriors are ranked by `Posterior.cross_validate(site, folds, **options)`, and
+    each fold takes the place of an observation.
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Scored) for fit in fits.values()):
         raise TypeError(
@@ -38,7 +45,14 @@ def compare(fits: Mapping[str, Scored]) -> pd.DataFrame:
         )
     if len(fits) < 2:
         raise ValueError(f"A comparison needs at least two fits, but got {len(fits)}.")
-    found = {name: _joined(name, fit.leave_one_out()) for name, fit in fits.items()}
+    if folds is None and (options or site):
+        raise TypeError(f"Without folds, compare takes no {', '.join(options) or 'site'}.")
+    if folds is not None and not all(isinstance(fit, Posterior) for fit in fits.values()):
+        raise TypeError("folds need the posteriors that sample gives, and not fits.")
+    found = {
+        name: _joined(name, fit.leave_one_out() if folds is None else fit._values(site))  # type: ignore[attr-defined]
+        for name, fit in fits.items()
+    }
     (first, reference), *others = found.items()
     for name, each in others:
         if not np.array_equal(each.values, reference.values):
@@ -51,16 +65,28 @@ def compare(fits: Mapping[str, Scored]) -> pd.DataFrame:
                 f"{first} and {name} give probabilities to different values, such as counts, zeros "
                 "or censored ones, where the other gives densities. They cannot be compared."
             )
-    scored = {name: _scores(name, found[name].terms, fit.converged) for name, fit in fits.items()}
+    scored = {}
+    for name, fit in fits.items():
+        if folds is None:
+            scored[name] = _scores(name, found[name].terms)
+        else:
+            table = fit.cross_validate(site, folds, **options)  # type: ignore[attr-defined]
+            is_bad = table["pareto_k"] > table.attrs["pareto_limit"]
+            scored[name] = table["elpd"].to_numpy(), int(is_bad.sum())
+        if not fit.converged:
+            message = f"{name}: the fit has not converged, so its rank is not to be trusted."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
     ranked = sorted(scored, key=lambda name: -scored[name][0].sum())
     best, rows = scored[ranked[0]][0], {}
     for name in ranked:
         terms, bad = scored[name]
+        # One fold says nothing of how folds vary.
+        count = len(terms) if len(terms) > 1 else np.nan
         rows[name] = {
             "elpd": terms.sum(),
-            "se": np.sqrt(len(terms) * terms.var()),
+            "se": np.sqrt(count * terms.var()),
             "difference": (terms - best).sum(),
-            "difference_se": np.sqrt(len(terms) * (terms - best).var()),
+            "difference_se": np.sqrt(count * (terms - best).var()),
             "bad_k": bad,
             "converged": fits[name].converged,
         }
@@ -83,7 +109,7 @@ def _joined(name: str, sites: dict[str, Pointwise]) -> Pointwise:
     return Pointwise(terms, values, has_density, np.True_)
 
 
-def _scores(name: str, terms: np.ndarray, converged: bool) -> tuple[np.ndarray, int]:
+def _scores(name: str, terms: np.ndarray) -> tuple[np.ndarray, int]:
     """Each observation's score, and how many of them are unreliable."""
     given_draw = terms.T
     weights, shapes = zip(*(pareto_smooth(-terms) for terms in given_draw), strict=True)
@@ -93,8 +119,5 @@ def _scores(name: str, terms: np.ndarray, converged: bool) -> tuple[np.ndarray, 
             f"{name}: Pareto k is above {limit:.2g} for {bad} of {len(shapes)} observations, "
             "so its score may be too high. Look for outliers or rare levels, or hold data out."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    if not converged:
-        message = f"{name}: the fit has not converged, so its rank is not to be trusted."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return special.logsumexp(given_draw, b=np.array(weights), axis=1), bad

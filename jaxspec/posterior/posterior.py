@@ -29,6 +29,7 @@ from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, fields, files
 from jaxspec.posterior.expanded import ExpandedPredictor, known
 from jaxspec.posterior.export import as_arviz, labelled, summarise
+from jaxspec.posterior.folds import cross_validate
 from jaxspec.posterior.identity import check_identity, identity_of
 from jaxspec.posterior.pointwise import Observed, Pointwise
 from jaxspec.posterior.predictive import Predictor
@@ -36,7 +37,7 @@ from jaxspec.posterior.replay import Contents, Replay, as_chains, replayed, site
 from jaxspec.posterior.rerun import Request, Rerun
 from jaxspec.posterior.resolution import resolution
 from jaxspec.posterior.rows import Rows
-from jaxspec.posterior.totals import Groups, Simulator
+from jaxspec.posterior.totals import Groups, Simulator, by_row
 from jaxspec.process.measured import Measured
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import length, take
@@ -245,6 +246,44 @@ class Posterior:
         with progress_bar("Adding up", progress, delay=4.0) as bar:
             totals = groups.draw(factors, draws, size, seed, bar)
         return groups.summary(totals, level)
+
+    def cross_validate(
+        self,
+        site: str | None,
+        folds: Given,
+        *,
+        future: bool = False,
+        num_draws: int | Indices = 200,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Score each fold as if the model had been fitted without it, but with no new fit.
+
+        A row has a fold's `size`; `elpd`, the log of the joint density of its values given all
+        the others, for which higher is better; and that score's Monte Carlo `error`. The field is
+        integrated out without the fold, and the parameters are reweighted. A `pareto_k` above 0.7
+        means that they cannot be, and gives a `ConvergenceWarning`::
+
+            posterior.cross_validate("catch", js.spatial_folds(data[["x", "y"]], 50.0))
+
+        Args:
+            site: An observed site, with one value for each row.
+            folds: The name of a column of the model's table, or a label for each row.
+            future: Predict each fold from those that sort before it. The first gets no score.
+            num_draws: As for `predict`. Each draw costs a likelihood for each fold.
+            progress: Show a bar if it takes more than a few seconds.
+        """
+        observed = self._observed[name := self._observed_name(site)]
+        if len(axes := self._outline.axes[name]) != 1:
+            raise ValueError(f"Folds need one value a row, but {name!r} has {len(axes)} axes.")
+        given = (
+            [*self._model.args, *self._model.kwargs.values()]
+            if isinstance(self._model, Call)
+            else []
+        )
+        labels = by_row("folds", folds, next(iter(given), None), axes[0][0])
+        worth = np.nan_to_num(self.diagnostics.get("ess", np.nan), nan=np.inf)
+        with progress_bar("Leaving out folds", progress, delay=4.0) as bar:
+            return cross_validate(observed, self._some(num_draws), labels, future, worth, bar)
 
     @property
     def observed(self) -> list[str]:
@@ -504,6 +543,11 @@ class Posterior:
         if site in (names := self.observed) or (site is None and len(names) == 1):
             return site or names[0]
         raise ValueError(f"{site!r} is not an observed site of this model. Those are {names}.")
+
+    def _values(self, site: str | None) -> dict[str, Pointwise]:
+        """`leave_one_out` of one site at one draw, which is enough to tell what was observed."""
+        name = self._observed_name(site)
+        return {name: self._observed[name].pointwise(take(self._some(1), None))}
 
     def _expected(
         self, site: str | None, x_new: Given, without: Sequence[str], include_noise: bool

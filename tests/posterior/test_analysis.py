@@ -96,6 +96,49 @@ def test_a_total_refuses(posterior, options, message):
         posterior.total("y", NEW, **options)
 
 
+def log_density(rows, noise=NOISE):
+    """Of some of the values, with the slope integrated out, as a new fit would have it."""
+    covariance = (WITH_SLOPE[:N, :N] + noise * np.eye(N))[rows][:, rows]
+    return stats.multivariate_normal(cov=covariance).logpdf(Y[rows])
+
+
+@pytest.mark.parametrize("future", [False, True])
+def test_folds_score_as_new_fits_would_within_their_error(posterior, future):
+    year, parts = TABLE["year"], np.split(np.arange(2000), 5)
+    found = [posterior.cross_validate("y", "year", future=future, num_draws=k) for k in parts]
+    assert (found[0].index.tolist(), found[0]["size"].iloc[0]) == ([0, 1, 2, 3][future:], 6)
+    pairs = [(year <= k, year < k) if future else (year >= 0, year != k) for k in found[0].index]
+    expected = [log_density(both) - log_density(rest) for both, rest in pairs]
+    misses = np.array([(each["elpd"] - expected) / each["error"] for each in found])
+    assert 0.5 < np.mean(misses**2) ** 0.5 < 2
+
+
+def test_folds_of_independent_values():
+    def plain(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("level", dist.Normal()), 1.0), obs=y)
+
+    levels = np.random.default_rng(0).normal(Y.sum() / (N + 1), (N + 1) ** -0.5, 400)
+    found = js.Posterior(plain, {"level": levels}, Y).cross_validate("y", np.arange(N) // 3)
+    joint = [stats.multivariate_normal(cov=np.eye(size) + 1) for size in (N, N - 3)]
+    rests = [np.delete(Y, range(k, k + 3)) for k in range(0, N, 3)]
+    assert (
+        abs(joint[0].logpdf(Y) - joint[1].logpdf(rests) - found["elpd"]) < 4 * found["error"]
+    ).all()
+    assert (found["error"] < 0.25).all()
+
+
+def test_folds_rank_models_and_warn_when_they_cannot_be_reweighted(posterior):
+    # These draws are far too wide, so a few of them get all the weight.
+    vague = js.Posterior(model, {"slope": 20 * SLOPES[:400]}, TABLE, Y, noise=9.0)
+    with pytest.warns(js.ConvergenceWarning, match="Pareto k is above 0.57 for"):
+        table = js.compare({"vague": vague, "right": posterior}, folds="year")
+    assert table.index.tolist() == ["right", "vague"]
+    assert table["bad_k"]["right"] == 0 < table["bad_k"]["vague"]
+    assert table["elpd"]["right"] == posterior.cross_validate(None, TABLE["year"])["elpd"].sum()
+    with pytest.raises(ValueError, match="at least two folds"):
+        posterior.cross_validate("y", np.ones(N))
+
+
 def test_the_prior_of_a_matern_has_the_tails_that_were_asked_for():
     with numpyro.handlers.trace() as trace, numpyro.handlers.seed(rng_seed=0):
         kernel = js.sample_matern("f", 1.0, 3, range_below=(10.0, 0.1), sd_above=(2.0, 0.05))
