@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxspec.arrays.types import Floats
 from jaxspec.kernels.domains import Domain
 from jaxspec.kernels.parameters import Tree, get_parameter, parameter_domains, replace_parameters
 
@@ -64,7 +63,7 @@ def map_stack(function: Callable[..., PyTree], rank: int, *trees: PyTree) -> PyT
     return jax.lax.map(at, arrays) if rank else function(*trees)
 
 
-def for_each(kernel: Tree, function: Callable[[Tree], Floats]) -> Floats:
+def for_each(kernel: Tree, function: Callable[[Tree], PyTree]) -> PyTree:
     """`function` of each kernel in a batch, with the batch's axes first."""
     if not (shape := batch_shape(kernel)):
         return function(kernel)

@@ -27,6 +27,7 @@ from jaxspec.kernels.tables import Use, column_names, kind_of, summands
 from jaxspec.kernels.terms import chosen
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, fields, files
+from jaxspec.posterior.description import describe, explanation
 from jaxspec.posterior.expanded import ExpandedPredictor, known
 from jaxspec.posterior.export import as_arviz, labelled, summarise
 from jaxspec.posterior.folds import cross_validate
@@ -50,6 +51,8 @@ from jaxspec.space.locations import as_unit_vector
 _MOST_SUMMARISED = 12
 # Each draw of the parameters costs a factorisation.
 _MOST_SIMULATED = 64
+# Enough to place the ends of an interval.
+_MOST_DESCRIBED = 1000
 # For ranks: the most draws, and the most values of all those draws together.
 _MOST_RANKED, _VALUES_HELD = 100, 300_000
 
@@ -246,6 +249,23 @@ class Posterior:
         with progress_bar("Adding up", progress, delay=4.0) as bar:
             totals = groups.draw(factors, draws, size, seed, bar)
         return groups.summary(totals, level)
+
+    def explain(self, level: float = 0.95) -> str:
+        """In plain words: each term's sd and practical range, with intervals of this `level`.
+
+        The range is the distance at which the correlation falls to 0.05, in the units of the
+        columns. For a spline, it says at which wavelengths the data depart from a Matérn, if any.
+        """
+        check_level(level)
+        draws, sites = spaced(self._parameters, _MOST_DESCRIBED), {}
+        for name in [*self._outline.processes, *self._outline.fields]:
+            if field := self._field(name):
+                x = self.locations(name)
+                sites[name] = describe(field, draws, x, range(x.shape[1]), level)
+            elif not self._outline.processes[name].field.num_steps:
+                x = np.reshape(self._x(name), (-1, self._dim(name)))
+                sites[name] = describe(self._process(name), draws, x, [*self.table(name)], level)
+        return explanation(sites, level, self.problems)
 
     def cross_validate(
         self,

@@ -1,5 +1,7 @@
 """What follows a fit, against the closed forms of a Gaussian model."""
 
+import re
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -11,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 import jaxspec as js
 from jaxspec.posterior import totals
+from jaxspec.posterior.description import departure
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
 
@@ -137,6 +140,38 @@ def test_folds_rank_models_and_warn_when_they_cannot_be_reweighted(posterior):
     assert table["elpd"]["right"] == posterior.cross_validate(None, TABLE["year"])["elpd"].sum()
     with pytest.raises(ValueError, match="at least two folds"):
         posterior.cross_validate("y", np.ones(N))
+
+
+def test_each_term_has_its_sd_and_its_ranges():
+    def yearly(data):
+        field = js.sample_matern("field", 0.5, 2, (0.1, 0.05), (3.0, 0.05)).on("x", "y")
+        terms = js.Terms(
+            field=field * js.SquaredExponential(2.0).on("year"), tilt=js.Linear(4.0).on("depth")
+        )
+        numpyro.sample("y", js.GaussianProcess(terms, data, noise=0.09), obs=Y)
+
+    steps = np.linspace(1, 3, 101)
+    text = js.Posterior(yearly, {"field_range": steps, "field_sd": 2 * steps}, TABLE).explain(0.8)
+    expected = {
+        "field +sd": [4.0, 2.4, 5.6],
+        "range in x, y": np.log(20) / 2 * np.array([2.0, 1.2, 2.8]),
+        "range in year": [2 * np.sqrt(2 * np.log(20))] * 3,
+        "tilt +sd": [2 * np.mean(DEPTH[:N] ** 2) ** 0.5] * 3,
+        "noise +sd": [0.3] * 3,
+    }
+    for label, values in expected.items():
+        assert_allclose(np.array(re.search(f"{label}(.*)", text)[1].split(), float), values, 5e-3)
+
+
+@pytest.mark.parametrize("height", [0.0, 2.0])
+def test_a_departure_from_a_matern_has_its_wavelengths(height):
+    log_omega, rng = np.linspace(-2, 3, 48), np.random.default_rng(0)
+    matern = -rng.uniform(1.5, 2.5, (200, 1)) * np.log(1 + np.exp(2 * log_omega))
+    bump = height * np.exp(-(((log_omega - np.log(2 * np.pi / 3)) / 0.2) ** 2))
+    text = departure(log_omega, matern + bump + 0.2 * rng.normal(size=matern.shape))
+    ends = re.findall(r"more variance at wavelengths from (\S+) to (\S+),", text)
+    assert [2 < float(a) < 3 < float(b) < 4.5 for a, b in ends] == [True] * bool(height)
+    assert ("no clear departure" in text) == (height == 0)
 
 
 def test_the_prior_of_a_matern_has_the_tails_that_were_asked_for():
