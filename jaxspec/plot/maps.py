@@ -7,8 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
+from jaxspec.arrays.checks import as_floats
 from jaxspec.arrays.types import Given
+from jaxspec.data.frames import is_geopandas
 from jaxspec.data.grids import is_far
+from jaxspec.data.labels import aligned
 from jaxspec.data.table import Data
 from jaxspec.data.targets import locations
 from jaxspec.plot.style import draw_interval, label_axis, literal, panels
@@ -71,6 +74,25 @@ def prediction(
         label_axis(ax.yaxis, data, 1)
         ax.set(title=title, aspect=data.aspect)
     return figure
+
+
+def areas(polygons: Given, values: Given, ax: Axes | None = None, **style: Any) -> Axes:
+    """Colour each polygon of a GeoDataFrame by its value, on a map that is to scale.
+
+    `values` has shape `(areas,)`; a Series is matched by its index. `style` goes to GeoPandas::
+
+        js.plot.areas(districts, posterior.predict("cases", table).mean)
+    """
+    if not is_geopandas(polygons):
+        raise TypeError(f"polygons must be a GeoDataFrame, not {type(polygons).__name__}.")
+    values = as_floats("values", aligned(polygons, values=values)["values"])
+    if values.shape != (len(polygons),):
+        raise ValueError(
+            f"values must have one number for each of the {len(polygons)} polygons, but has shape "
+            f"{values.shape}."
+        )
+    style = {"legend": True, "edgecolor": "0.5", "linewidth": 0.3} | style
+    return polygons.geometry.to_frame().plot(values, ax=ax or panels(1)[1][0], **style)
 
 
 def _colour_range(values: np.ndarray, beside_sites: np.ndarray) -> tuple[float, float]:

@@ -8,8 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxspec.arrays.types import Given
 from jaxspec.data import times
+from jaxspec.kernels.graphs import Areal
 from jaxspec.kernels.tables import Use
+from jaxspec.plot.maps import areas
 from jaxspec.plot.style import draw_interval, literal, panels, subject_of
 from jaxspec.posterior.posterior import Posterior
 from jaxspec.workflow.result import Fit
@@ -18,21 +21,33 @@ _MOST_POINTS, _SIDE, _MOST_NAMED = 1500, 40, 30
 _ACROSS, _MOST_MARKS = 4, 500
 
 
-def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) -> Figure:
+def terms(
+    posterior: Posterior, *, site: str | None = None, level: float = 0.9, polygons: Given = None
+) -> Figure:
     """A panel for each term: a curve or the groups with their bands, or a map.
 
     On a map, hatching marks where the band includes zero. A term that multiplies `Linear` is drawn
-    as its coefficient. Any further columns are held at a typical row.
+    as its coefficient. Any further columns are held at a typical row. A `CAR` or a `BYM2` is drawn
+    on its `polygons`, if they are given, with the labels as their index.
     """
     table, uses = posterior.table(site), posterior.terms(site)
     figure, axes = panels(len(uses))
     for ax, (name, own) in zip(axes, uses.items(), strict=True):
-        rows, shown = _rows(table, own)
+        plane, aspect = posterior.map_axes(site, name)
+        graphs = [use.column for use in own if issubclass(use.kind, Areal) and polygons is not None]
+        rows, shown = _rows(table, own, graphs[:1] or plane, polygons.index if graphs else None)
         predicted = posterior.predict(site, rows, term=name, num_draws=32, progress=False)
         curves = np.reshape([predicted.mean, *predicted.interval(level)], (3, -1, len(rows)))
         is_groups = any(use.kind.takes_labels and use.column in shown for use in own)
-        if len(shown) == 2 and not is_groups:
+        if graphs:
+            mean, low, high = curves[:, 0]
+            areas(polygons, mean, ax, cmap="RdBu_r", vmin=-(most := abs(mean).max()), vmax=most)
+            if (is_unsure := (low < 0) & (high > 0)).any():
+                hatching = {"facecolor": "none", "edgecolor": "0.6", "hatch": "..", "linewidth": 0}
+                polygons.geometry[is_unsure].plot(ax=ax, aspect=ax.get_aspect(), **hatching)
+        elif len(shown) == 2 and not is_groups:
             _draw_map(ax, rows[shown], *curves[:, 0])
+            ax.set_aspect(aspect)
         else:
             draw = _draw_groups if is_groups or not shown else _draw_curve
             for mean, low, high in curves.swapaxes(0, 1):
@@ -42,15 +57,19 @@ def terms(posterior: Posterior, *, site: str | None = None, level: float = 0.9) 
     return figure
 
 
-def _rows(table: pd.DataFrame, uses: list[Use]) -> tuple[pd.DataFrame, list[str]]:
-    """Where to predict a term, and the columns that vary there."""
+def _rows(
+    table: pd.DataFrame, uses: list[Use], mapped: list[str], levels: pd.Index | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Where to predict a term, and the columns that vary there. A map of areas has `levels`."""
     labels = [*dict.fromkeys(use.column for use in uses if use.kind.takes_labels)]
     slopes = [*dict.fromkeys(use.column for use in uses if use.kind.takes_slopes)]
     others = (use for use in uses if not use.kind.takes_labels and not use.kind.takes_slopes)
     smooth = [*dict.fromkeys(use.column for use in others)]
-    if not (shown := smooth[:2] or labels or slopes[:1]):
+    if not (shown := mapped or smooth[:2] or labels or slopes[:1]):
         return table.iloc[:1], []
-    if len(shown) == 2 and smooth:
+    if levels is not None:
+        rows = levels.to_frame(False, shown[0])
+    elif len(shown) == 2 and smooth:
         axes = [_spread(table[name], _SIDE) for name in shown]
         rows = pd.MultiIndex.from_product(axes, names=shown).to_frame(index=False)
     elif shown == labels:

@@ -4,19 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 
 from jaxspec.arrays.types import Draw, Floats, Locations, Points
 from jaxspec.inference.sites import parts_of
 from jaxspec.kernels.base import Constant, Kernel, Nugget, OnColumns, Product, Sum
 from jaxspec.kernels.batch import for_each, map_stack
-from jaxspec.kernels.coordinates import Chordal, Near, SpaceTime
+from jaxspec.kernels.coordinates import Chordal, Near, Scaled, SpaceTime
 from jaxspec.kernels.coregional import Coregional
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.nonstationary import Nonstationary
 from jaxspec.kernels.spectral import Directional
+from jaxspec.kernels.tables import summands, takes_degrees, takes_distances
 from jaxspec.kernels.terms import Linear, Terms, chosen
 from jaxspec.posterior.replay import Replay
 from jaxspec.priors.field import Waves
+from jaxspec.solvers.features import columns_of
 from jaxspec.solvers.splitting import fading_columns
 
 
@@ -38,6 +42,18 @@ def term_of(kernel: Kernel, term: str | None, dim: int) -> Kernel:
     names = chosen(kernel, term or kernel.names)  # type: ignore[attr-defined]
     terms = [kernel[name] for name in names]  # type: ignore[index]
     return max(terms, key=lambda each: (isinstance(each, Near), len(fading_columns(each, dim))))
+
+
+def map_axes(kernel: Kernel, term: str | None, table: pd.DataFrame) -> tuple[list, Any]:
+    """The first two columns that one factor takes distances in, and their aspect."""
+    for name, factors in summands(kernel):
+        for factor in factors if term in (None, name) else ():
+            columns = table.columns[list(columns_of(factor, table.shape[1]))][:2].tolist()
+            is_plane = sum(table[k].dtype.kind in "iuf" for k in columns) == 2
+            if is_plane and takes_distances(factor) and not parts_of(factor, Scaled):
+                latitude = np.radians(table[columns[1]].mean()) if takes_degrees(factor) else 0.0
+                return columns, 1 / max(np.cos(latitude), 0.1)
+    return [], "auto"
 
 
 def local_kernels(kernel: Kernel, x: Locations) -> tuple[Floats, Floats]:

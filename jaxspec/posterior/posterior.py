@@ -310,6 +310,11 @@ class Posterior:
         """The names of the sites that hold data."""
         return list(self._outline.observed)
 
+    @property
+    def processes(self) -> list[str]:
+        """The names of the sites that `table` describes: the processes and the latent fields."""
+        return list(self._outline.processes)
+
     def table(self, site: str | None = None) -> pd.DataFrame:
         """The columns that a process reads. Here and below, name the `site` if there are two."""
         names, table = column_names(self._kernel(site)), self._tables.get(self._process_name(site))
@@ -336,6 +341,10 @@ class Posterior:
         dim = self._dim(site)
         columns = field_columns(curves.term_of(self._kernel(site), term, dim), dim)
         return np.unique(np.reshape(self._x(site), (-1, dim))[:, columns], axis=0)
+
+    def map_axes(self, site: str | None = None, term: str | None = None) -> tuple[list, Any]:
+        """The two columns of `table` that span a map, or none; and the aspect that is to scale."""
+        return curves.map_axes(self._kernel(site), term, self.table(site))
 
     def map_kernel(
         self,

@@ -2,11 +2,13 @@
 
 import re
 
+import geopandas as gpd
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import shapely
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.spatial.distance import cdist
@@ -172,6 +174,28 @@ def test_a_departure_from_a_matern_has_its_wavelengths(height):
     ends = re.findall(r"more variance at wavelengths from (\S+) to (\S+),", text)
     assert [2 < float(a) < 3 < float(b) < 4.5 for a, b in ends] == [True] * bool(height)
     assert ("no clear departure" in text) == (height == 0)
+
+
+def test_residuals_are_of_values_left_out_on_a_map_to_scale(posterior):
+    precision = np.linalg.inv(WITH_SLOPE[:N, :N] + NOISE * np.eye(N))
+    expected = precision @ Y / precision.diagonal() ** 0.5
+    quantiles, plane, _, vessels = js.plot.residuals(posterior).axes
+    assert_allclose(plane.collections[0].get_array(), expected, atol=0.1)
+    assert_allclose(quantiles.collections[1].get_offsets()[:, 1], np.sort(expected), atol=0.1)
+    assert (plane.get_aspect(), vessels.get_xlabel()) == (1.0, "vessel")
+
+
+def test_areas_are_drawn_with_and_without_data():
+    boxes = gpd.GeoSeries([shapely.box(k, 0, k + 1, 1) for k in range(3)], list("cab"))
+
+    def areal(data):
+        terms = js.Terms(area=js.CAR(boxes, numpyro.sample("share", dist.Uniform())).on("area"))
+        numpyro.sample("y", js.GaussianProcess(terms, data, noise=1e-6), obs=np.array([1.0, 3.0]))
+
+    posterior = js.Posterior(areal, {"share": np.array([0.5])}, pd.DataFrame({"area": ["b", "c"]}))
+    ax = js.plot.terms(posterior, polygons=boxes).axes[0]
+    assert_allclose(ax.collections[0].get_array(), [3.0, 0.5 * 2.0, 1.0], rtol=1e-4)
+    assert ax.get_aspect() == 1.0
 
 
 def test_the_prior_of_a_matern_has_the_tails_that_were_asked_for():
