@@ -79,11 +79,17 @@ class Terms(Combination):
                 raise ValueError(f"The term {name!r}: {error}") from None
 
 
+class UnnamedTermsError(ValueError):
+    """A term was asked of a kernel that is not `Terms`."""
+
+
 def chosen(kernel: Kernel, term: str | Sequence[str]) -> tuple[str, ...]:
     """The names that `term` gives, if the kernel has them."""
     names = (term,) if isinstance(term, str) else tuple(dict.fromkeys(term))
     if not isinstance(kernel, Terms):
-        raise ValueError("term= needs a process whose kernel is Terms(name=kernel, ...).")
+        raise UnnamedTermsError(
+            "Choosing terms needs a process whose kernel is Terms(name=kernel, ...)."
+        )
     if not names or set(names) - set(kernel.names):
         raise ValueError(f"There is no term {term!r}. The terms are {list(kernel.names)}.")
     return names

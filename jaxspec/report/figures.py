@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxspec import plot
+from jaxspec.arrays.types import Records
 from jaxspec.data.grids import regular_axes
 from jaxspec.data.table import Data
 from jaxspec.data.times import as_column, as_words
@@ -107,10 +108,10 @@ def calibration(ranks: np.ndarray) -> Figure:
     return figure
 
 
-def traces(fit: Fit) -> Figure:
-    names = [name for name, values in sorted(fit.draws.items()) if values.ndim == 2][-_MAX_TRACES:]
+def traces(draws: Records) -> Figure:
+    names = [name for name, values in sorted(draws.items()) if values.ndim == 2][-_MAX_TRACES:]
     figure, axes = panels(len(names), (10.4 / len(names), 2.4))
     for ax, name in zip(axes, names, strict=True):
-        ax.plot(fit.draws[name].T, linewidth=0.5, alpha=0.8)
+        ax.plot(draws[name].T, linewidth=0.5, alpha=0.8)
         ax.set(title=name, xlabel="draw")
     return figure

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from contextlib import suppress
 from html import escape
 
 import matplotlib.pyplot as plt
@@ -11,8 +12,11 @@ from scipy import special
 
 from jaxspec import plot
 from jaxspec.arrays.checks import name_rows
+from jaxspec.inference.draws import shape_of
 from jaxspec.io.atomic import PathLike, check_writable, replacing
+from jaxspec.kernels.terms import UnnamedTermsError
 from jaxspec.plot.style import panels
+from jaxspec.posterior.posterior import Posterior
 from jaxspec.priors.spectrum import MATERN_TAU_SCALE
 from jaxspec.report import figures
 from jaxspec.workflow import explanation
@@ -23,6 +27,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: anywhere }
 body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% }
+pre { overflow-x: auto; font-size: 85% }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 table { border-collapse: collapse; display: block; overflow-x: auto }
 th, td { padding: .15rem .8rem; text-align: right; white-space: nowrap }
@@ -37,20 +42,50 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _SMALL_TAU = 0.5
 
 
-def write_report(fit: Fit, path: PathLike) -> None:
-    """Write one HTML page, with no scripts or outside files, that describes and checks `fit`."""
+def write_report(fit: Fit | Posterior, path: PathLike) -> None:
+    """Write one HTML page, with no scripts or outside files, that describes and checks `fit`.
+
+    For a `Posterior`, it has `explain`, each term, the residuals and the convergence.
+    """
+    if not isinstance(fit, Fit | Posterior):
+        raise TypeError(f"fit must be a Fit or a Posterior, not {type(fit).__name__}.")
     check_writable(path)
-    title = f"A Gaussian process for {fit.data.value_name}"
+    if isinstance(fit, Fit):
+        title = f"A Gaussian process for {fit.data.value_name}"
+        parts = [*_summary(fit), *_effects(fit), *_covariance(fit), *_prediction(fit)]
+        parts += _calibration(fit.ranks(), "Calibration")
+    else:
+        title, parts = f"A model for {', '.join(fit.observed) or 'no data'}", _of_posterior(fit)
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"{_element('title', title)}<style>{_STYLE}</style>"
     )
-    sections = _summary, _effects, _covariance, _prediction, _calibration, _convergence
-    body = "\n".join([_element("h1", title), *(part for each in sections for part in each(fit))])
+    body = "\n".join([_element("h1", title), *parts, *_convergence(fit)])
     page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
     with replacing(path) as scratch:
         scratch.write_text(page, "utf-8")
+
+
+def _of_posterior(posterior: Posterior) -> list[str]:
+    parts = [_element("p", problem, "warning") for problem in posterior.problems]
+    parts.append(_element("pre", posterior.explain(), "finding"))
+    for site in posterior.processes:
+        # Only the terms that have names can be drawn apart.
+        with suppress(UnnamedTermsError):
+            image = _image(plot.terms(posterior, site=site), "Each term, with its 90% band")
+            parts += [_element("h2", f"The terms of {site}"), image]
+    for site in posterior.observed:
+        try:
+            ranks = posterior.ranks(site)
+        except NotImplementedError as error:
+            parts.append(_element("p", f"There are no residuals of {site}. {error}"))
+            continue
+        parts += _calibration(ranks[np.isfinite(ranks)], f"Calibration of {site}")
+        parts.append(
+            _image(plot.residuals(posterior, site=site, ranks=ranks), "Quantile residuals")
+        )
+    return parts
 
 
 def _summary(fit: Fit) -> list[str]:
@@ -133,8 +168,7 @@ def _prediction(fit: Fit) -> list[str]:
     return [_element("h2", "Prediction"), _element("p", text), image]
 
 
-def _calibration(fit: Fit) -> list[str]:
-    ranks = fit.ranks()
+def _calibration(ranks: np.ndarray, heading: str) -> list[str]:
     shares = [f"{coverage(ranks, level):.1%}" for level in (0.5, 0.8, 0.95)]
     text = (
         "When each value is predicted from all the others, the 50%, 80% and 95% intervals hold "
@@ -143,11 +177,11 @@ def _calibration(fit: Fit) -> list[str]:
         "narrow."
     )
     image = _image(figures.calibration(ranks), "Leave-one-out ranks and coverage")
-    return [_element("h2", "Calibration"), _element("p", text), image]
+    return [_element("h2", heading), _element("p", text), image]
 
 
-def _convergence(fit: Fit) -> list[str]:
-    chains, draws = fit.draws["variance"].shape
+def _convergence(fit: Fit | Posterior) -> list[str]:
+    chains, draws = shape_of(fit.draws)
     listed = ", ".join(
         f"{name} {value:.4g}" for name, value in fit.diagnostics.items() if name != "gradients"
     )
@@ -157,7 +191,8 @@ def _convergence(fit: Fit) -> list[str]:
         _element("p", f"{verdict}: {listed}, from {chains} × {draws} draws."),
         fit.summary().to_html(float_format="{:.4g}".format, border=0, escape=True),
     ]
-    return [*parts, _image(figures.traces(fit), "The chains")] if chains > 1 else parts
+    has_traces = chains > 1 and any(values.ndim == 2 for values in fit.draws.values())
+    return [*parts, _image(figures.traces(fit.draws), "The chains")] if has_traces else parts
 
 
 def _element(tag: str, text: str, style: str = "") -> str:

@@ -185,6 +185,14 @@ def test_residuals_are_of_values_left_out_on_a_map_to_scale(posterior):
     assert (plane.get_aspect(), vessels.get_xlabel()) == (1.0, "vessel")
 
 
+def test_a_report_has_the_terms_and_the_residuals(posterior, tmp_path):
+    js.write_report(posterior, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "range in x, y" in page
+    assert len(re.findall('alt="(Each term|Quantile residuals|Leave-one-out)', page)) == 3
+    assert js.plot.terms(posterior).axes[0].get_aspect() == 1.0
+
+
 def test_areas_are_drawn_with_and_without_data():
     boxes = gpd.GeoSeries([shapely.box(k, 0, k + 1, 1) for k in range(3)], list("cab"))
 
