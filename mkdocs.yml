@@ -24,6 +24,7 @@ nav:
   - Tutorial: index.md
   - How to:
       - Write a NumPyro model: numpyro.md
+      - Add up, check and explain: analysis.md
       - Use a field as a function: basis.md
       - Let the data choose: automatic.md
       - Fit and predict: fitting.md
