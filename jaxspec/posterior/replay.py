@@ -102,6 +102,10 @@ class Replay(eqx.Module):
     def selected(self, select: Callable[[Any], PyTree]) -> "Replay":
         return Replay(self.traced.selected(select), self.names)
 
+    def varies(self, select: Callable[[Any], PyTree], draw: Draw) -> bool:
+        """Whether that part of the result depends on any site."""
+        return any(self.traced.needs(select, {name: draw[name] for name in self.names})[0].values())
+
     def at(self, draw: Draw) -> Any:
         """Outside any trace."""
         return take(self.over(take(draw, None), 1), 0)

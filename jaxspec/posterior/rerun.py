@@ -172,7 +172,7 @@ class Rerun(NamedTuple):
             names = [k for k in self._columns(own) if k in given]
             return all(np.array_equal(given[k], own[k]) for k in names)
         with suppress(ValueError, TypeError):
-            if np.array_equal(self._places(self.fitted), self.x):
+            if np.all(self._places(self.fitted) == self.x):
                 return True
         old = as_pandas(self.fitted) if is_table(self.fitted) else np.asarray(self.fitted)
         rolled = self._native(_taken(old, np.roll(np.arange(len(old)), 1)))
@@ -214,7 +214,9 @@ class Rerun(NamedTuple):
                 "the model changes with its rows, as it does if it centres, scales or codes a "
                 "column inside. Do that once, outside the model, and the same way for new rows"
             )
-        x = np.moveaxis(run.x, -2, -1)[:count]
+        x, *others = np.reshape(run.x, (-1, *run.x.shape[-2:])).mT[:, :count]
+        if any(not np.array_equal(x, other) for other in others):
+            raise ValueError("the members of its batch put the new rows at different locations")
         tell_if_far(self.process.outline.field.kernel, self.table, self.x, x, self.request.terms)
         return self._rows(replay, x)
 
@@ -310,9 +312,9 @@ class Rerun(NamedTuple):
         )
         likelihood = _own(observation, process.shape(), start, count) if is_own else None
         likelihood = likelihood if request.include_noise else likelihood and likelihood.noiseless()
-        is_moving = start is not None and isinstance(
-            self.process.outline.field.x, jax.ShapeDtypeStruct
-        )
+        is_moving = start is not None and self.process.varies(attrgetter("field.x"), draw)
+        if is_moving and x.ndim > 2:
+            raise ValueError("the locations of its batch depend on the parameters")
         return _Run(parts._replace(x=x if is_moving else None), likelihood, x, fitted)
 
     def _positions(self) -> Any:
