@@ -19,6 +19,7 @@ from scipy.spatial import KDTree
 from jaxspec.arrays.types import Floats, Indices, Locations, Matrix, Vector
 from jaxspec.kernels.base import Constant, IsotropicKernel, Kernel, Nugget, OnColumns
 from jaxspec.kernels.density import spectral_density
+from jaxspec.kernels.graphs import Areal
 from jaxspec.kernels.terms import Linear
 from jaxspec.process.fourier import FourierBasis
 from jaxspec.solvers.features import columns_of
@@ -129,6 +130,27 @@ class Knots(Levels):
         return lax.scan(eliminate, matrix + jitter, order)[1].T
 
 
+class Areas(Levels):
+    """Every area of a graph, on its eigenvectors."""
+
+    # The kernel's own, and then any that complete them.
+    eigenvectors: Matrix
+
+    @classmethod
+    def of(cls, kernel: Areal, columns: tuple[int, ...]) -> "Areas":
+        basis = np.asarray(kernel.basis)
+        rest = np.random.default_rng(0).normal(size=(len(basis), len(basis) - basis.shape[1]))
+        rest = np.linalg.qr(rest - basis @ (basis.T @ rest)).Q
+        return cls(columns, np.asarray(kernel.labels)[:, None], np.hstack([basis, rest]))
+
+    def variances(self, kernel: Any) -> Vector:
+        own = jnp.pad(kernel.variances, (0, self.num_nodes - len(kernel.variances)))
+        return own + kernel.independent
+
+    def on_nodes(self, kernel: Any, amplitudes: Floats) -> Floats:
+        return amplitudes @ self.eigenvectors.T
+
+
 class Waves(Axis):
     basis: FourierBasis
 
@@ -173,6 +195,8 @@ def axis_for(factor: Kernel, x: Locations, cycles: Callable[[int], int]) -> Axis
         return Slopes(columns)
     if type(kernel) in (Constant, Nugget):
         return Levels(columns, levels)
+    if isinstance(kernel, Areal):
+        return Areas.of(kernel, columns)
     if len(levels) <= _MOST_KNOTS:
         return Knots(columns, levels)
     if len(columns) <= 3 and _has_density(kernel, len(columns)):

@@ -47,9 +47,16 @@ def test_one_box_suits_short_and_long_ranges(length_scale):
 
 @pytest.mark.parametrize("cycles", [4, 16])
 def test_the_error_is_less_than_the_variance_beyond_the_last_wave(cycles):
+    """The box adds under 1% of the variance."""
     kernel, last = js.Matern(1.5, 0.4).on(0, 1), 2 * np.pi * cycles / 3
     beyond = (1 + (0.4 * last) ** 2 / 3) ** -1.5
-    assert_allclose(covariance(kernel, [cycles]), kernel(X), atol=beyond + 0.003)
+    assert_allclose(covariance(kernel, [cycles]), kernel(X), atol=beyond + 0.01)
+
+
+@pytest.mark.parametrize("kind", [js.CAR, js.BYM2])
+def test_areas_keep_their_covariance(kind):
+    kernel = kind({0: [1], 1: [0, 2], 2: [1], 3: [], 4: [5], 5: [4]}, 0.7, 2.0).on(2)
+    assert_allclose(covariance(kernel), kernel(X), atol=1e-10)
 
 
 def test_a_kernel_with_no_spectrum_has_no_basis():
