@@ -9,13 +9,14 @@ import numpy as np
 from numpyro import handlers
 
 import jaxspec as js
+from benchmarks import surveys
 from benchmarks.harness import Row, run_parts, time_calls
 from jaxspec.runtime import device
 
 KNOTS = js.SplineBasis(0.0, 6.0, 20)
 BETA = -np.abs(KNOTS.knots - 2)
 # A whole fit is random, and a GPU's sums are not ordered, so it agrees only to its own error.
-TOLERANCES = {"fit": 0.02}
+TOLERANCES = {"fit": 0.02, "survey": 0.02}
 
 Job = Callable[[], np.ndarray]
 
@@ -67,6 +68,11 @@ def whole_fit(size: int) -> Job:
     return lambda: js.fit(x, y, progress=False).predict(x[:100], progress=False).mean
 
 
+def whole_survey(size: int) -> Job:
+    table = surveys.survey(size)
+    return lambda: np.log(surveys.sampled(table, "matern").predict("count", table[:100]).mean)
+
+
 def timed(job: Job) -> tuple[np.ndarray, float]:
     found = []
     seconds = time_calls(lambda: found.append(np.asarray(job())), 1)["median_s"]
@@ -82,6 +88,7 @@ def beside_the_cpu(args: argparse.Namespace) -> list[Row]:
         "basis": (of_basis, args.large),
         "prediction": (prediction, args.large),
         "fit": (whole_fit, args.large // 10),
+        "survey": (whole_survey, args.large // 10),
     }
     rows = []
     for name, (build, size) in jobs.items():
