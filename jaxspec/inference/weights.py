@@ -129,7 +129,11 @@ class Preconditioner(eqx.Module):
 @jax.custom_vjp
 def _times_root(directions: Floats, gains: Floats, count: Indices, vector: Vector) -> Vector:
     """In single precision, since any nearby matrix would be as exact a change of variables."""
-    single = vector.astype(jnp.float32)
+    single, gains, directions = (
+        vector.astype(jnp.float32),
+        jnp.asarray(gains),
+        jnp.asarray(directions),
+    )
 
     def add(k: Indices, total: Vector) -> Vector:
         along = jnp.dot(directions[k], single, precision="highest") * gains[k]

@@ -107,11 +107,6 @@ def test_the_gradient_lowers_for_cuda_with_no_loop():
     assert "while" not in exported({"sd": 1.0, "f_weights": np.zeros(361)}).mlir_module()
 
 
-@pytest.fixture(autouse=True)
-def _fewer_joint_waves(monkeypatch):
-    monkeypatch.setattr("jaxspec.inference.whitening.centring._MOST_JOINT", 64)
-
-
 @pytest.fixture(scope="module")
 def exact():
     """The field at the sites, and its sd, by importance sampling on a grid: no part of jaxspec."""

@@ -155,4 +155,4 @@ def test_bad_input(call, message):
 
 def test_too_many_points_are_refused_before_allocating():
     with pytest.raises(MemoryError, match=r"dense solver.* needs.*Vecchia"):
-        js.GaussianProcess(KERNEL, np.arange(2e6))
+        js.GaussianProcess(KERNEL, np.arange(2e6)).log_prob(np.zeros(2_000_000))

@@ -166,7 +166,12 @@ def test_a_season_in_a_plain_sum_is_not_left_to_the_neighbours():
     assert_allclose(found, wanted, atol=0.1)
 
 
-def test_a_field_for_each_group_is_refused_by_neighbours_that_ignore_groups():
-    kernel = js.Terms(yearly=js.Exponential(0.3).on("x", "y") * js.Nugget().on("vessel"))
-    with pytest.raises(ValueError, match="'yearly' also fades"):
-        js.GaussianProcess(kernel, TABLE, solver=js.Vecchia(TABLE[["x", "y"]]))
+def test_a_field_for_each_group_shares_the_neighbours_of_a_lasting_one():
+    field = js.Exponential(0.3).on("x", "y")
+    kernel = js.Terms(lasting=field, yearly=field * js.Nugget().on("vessel"))
+    y = np.sin(5 * TABLE["x"].to_numpy())
+    near, exact = (
+        js.GaussianProcess(kernel, TABLE, noise=0.1, solver=solver).log_prob(y)
+        for solver in (js.Vecchia(TABLE[["x", "y"]], len(TABLE) - 1), js.Dense())
+    )
+    assert near == pytest.approx(exact, abs=1e-6)
