@@ -6,6 +6,7 @@ are. All chains move in one compiled call.
 """
 
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -64,6 +65,8 @@ class Moves(NamedTuple):
     uniforms: Matrix
     count: Indices
     num_steps: Indices
+    # Whether the sites' values are wanted at the end.
+    with_draws: Mask = np.True_
 
 
 class Density(eqx.Module):
@@ -131,15 +134,17 @@ class Density(eqx.Module):
         place = Place(flat, blocks, leaders, log_variances, scales, drivers, np.zeros(0), None)
         return point, log_jacobian, place
 
-    def at(self, positions: Matrix, nudges: Matrix | None = None) -> State:
-        """The `State` at each row."""
+    def at(
+        self, positions: Matrix, nudges: Matrix | None = None, with_draws: bool = False
+    ) -> State:
+        """The `State` at each row. Its `draw` is zero unless that is asked for."""
         count, parts = len(positions), []
         nudges = np.zeros((count, len(self.transport.sds))) if nudges is None else nudges
         still, zero = (
             np.zeros((self.most_moves, self.width, self.size)),
             np.zeros((self.most_moves, self.width)),
         )
-        moves = Moves(still, zero, zero + 1, np.int64(1), np.int64(1))
+        moves = Moves(still, zero, zero + 1, np.int64(1), np.int64(1), np.bool_(with_draws))
         for start in range(0, count, self.width):
             rows = np.arange(start, start + self.width) % count
             parts.append(
@@ -153,7 +158,7 @@ class Density(eqx.Module):
         return 1 if self.surrogate is None else _MOST_MOVES
 
     def origin(self) -> State:
-        return take(self.at(np.zeros((1, self.size))), 0)
+        return take(self.at(np.zeros((1, self.size)), with_draws=True), 0)
 
     def gradients(self, positions: Matrix) -> Matrix:
         """Without holding every row's `State`."""
@@ -217,4 +222,7 @@ def _advance(
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start[0]))
     first = State(*start, *empty[3:]), 0 * moves.steps, jnp.zeros(density.width, bool)
     state, chances, has_moved = lax.fori_loop(0, moves.count, move, first)
-    return state._replace(draw=over_chains(target.values, state.place.point)), chances, has_moved
+    draws = jax.jit(partial(over_chains, target.values))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(draws, point := state.place.point))
+    draw = lax.cond(moves.with_draws, draws, lambda _: blank, point)
+    return state._replace(draw=draw), chances, has_moved

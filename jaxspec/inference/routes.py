@@ -41,7 +41,7 @@ from jaxspec.solvers.vecchia import NUM_NEIGHBORS
 # With fewer rows, integrating the field out is as quick.
 _LEAST_ROWS = 300
 # A misfit shifts a parameter by about as many of its sds. A summand may have this much, and more
-# as the root of its weights beyond this many, where each refinement is dear.
+# as the root of all the weights beyond this many, where each refinement is dear.
 _MOST_MISFIT, _CHEAP_WEIGHTS = 0.25, 1000
 # A summand that needs more weights than this is too rough for a basis.
 _MOST_WEIGHTS, _MOST_CYCLES = 50_000, 400
@@ -167,10 +167,10 @@ def _refined(route: Route, draws: Draw) -> dict[str, Any] | None:
     plan = route.plan
     for name, expansion in route.expansions.items():
         misfits = draws[_misfits_site(name)].reshape(-1, len(expansion.cycles))
-        allowed = _MOST_MISFIT * np.sqrt(np.maximum(np.divide(expansion.sizes, _CHEAP_WEIGHTS), 1))
+        allowed = _MOST_MISFIT * max(sum(expansion.sizes) / _CHEAP_WEIGHTS, 1) ** 0.5
         excess = np.median(misfits, 0) / allowed
-        # A misfit falls about as the cube of the cycles, and each new basis must be compiled.
-        growth = np.where(excess > 1, np.clip(1.15 * excess ** (1 / 3), 1.25, 3), 1)
+        # An excess falls about as the fourth power of the cycles, and a new basis must be compiled.
+        growth = np.where(excess > 1, np.clip(1.2 * excess**0.25, 1.25, 3), 1)
         plan[name] = {"cycles": np.ceil(growth * expansion.cycles).astype(int).tolist()}
     return None if plan == route.plan else plan
 
@@ -193,7 +193,9 @@ def sample_model(
             chains = run_sampler(method, mode, seed, bar, max_draws)
             if (plan := _refined(route, chains.draws)) is None:
                 return _without_weights(chains, route)
-        route, start = _within_limits(processes, plan), mode.point
+        coarse, route, start = route, _within_limits(processes, plan), mode.point
+        for name, finer in route.expansions.items():
+            start[site] = coarse.expansions[name].carried(start[site := weights_site(name)], finer)
 
 
 def _without_weights(chains: Chains, route: Route) -> Chains:

@@ -43,9 +43,9 @@ class Sampler:
         self.step, self.length, self.moves, self.gradients = 0.3, np.pi / 2, 0, 0
         start = rng.normal(size=(density.width, density.size))
         start[:, : density.target.size] /= 2
-        self.state = density.at(start)
+        self.state = density.at(start, with_draws=True)
         if not (is_finite := np.isfinite(self.state.log_density)).all():
-            self.state = density.at(start * is_finite[:, None])
+            self.state = density.at(start * is_finite[:, None], with_draws=True)
         self._window, self._history = _FIRST_WINDOW, list[tuple[Matrix, Matrix]]()
 
     def advance(self) -> Records:
@@ -96,7 +96,7 @@ class Sampler:
 
     def restart(self, position: Matrix, **changes: Any) -> None:
         self.density = replace(self.density, **changes)
-        self.state = self.density.at(position)
+        self.state = self.density.at(position, with_draws=True)
 
 
 class Tested(Sampler):

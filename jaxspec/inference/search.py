@@ -24,8 +24,9 @@ from jaxspec.runtime.batches import take
 
 # In log density, what a round would still gain: where the search ends, and where it has failed.
 _TOLERANCE, MAX_SHORTFALL, _MAX_ROUNDS = 0.3, 1.0, 40
-# With weights, the height is an average over a few draws, which is this much rougher.
-_ROUGHER = 10
+# With weights, the height is an average over a few draws, which is this much rougher. A round
+# then costs as much as many trajectories, so the chains go the rest of the way.
+_ROUGHER, _ROUNDS_WITH_WEIGHTS = 10, 3
 _MAX_STEPS = 25
 # A round ends once a coordinate has moved by this many sds of its prior, plus its own size.
 _TRUSTED = 2.0
@@ -123,7 +124,9 @@ class Mode(NamedTuple):
         """It gives up once it is bound for the mode of a `rival`, or has long been below that."""
         mode, rng = self, np.random.default_rng(0)
         has_weights = self.density.preconditioner is not None
-        for count in range(_MAX_ROUNDS):
+        # Weights that an earlier search has placed need a round less.
+        is_warm = self.state.place.point[self.density.target.size :].any()
+        for count in range(_ROUNDS_WITH_WEIGHTS - is_warm if has_weights else _MAX_ROUNDS):
             mode = mode.refitted(rng)
             top, _, gain, _ = _ascent(mode.density, _spread(mode.density, rng))
             mode = mode._replace(shortfall=float(gain) / _ROUGHER**has_weights)
@@ -160,7 +163,7 @@ class Mode(NamedTuple):
     def _moved(self, position: Vector) -> "Mode":
         density, transport = self.density, self.density.transport
         state, (z, white) = (
-            take(density.at(position[None]), 0),
+            take(density.at(position[None], with_draws=True), 0),
             np.split(position, [len(transport.root)]),
         )
         density = replace(
@@ -233,9 +236,8 @@ class Mode(NamedTuple):
         )
         if not is_noise.any():
             return None
-        (quiet := 0 * point)[moves[is_noise]] = (
-            point[moves[is_noise]] + np.log(_LOW_NOISE) / powers[is_noise]
-        )
+        quiet: Any = 0 * point
+        quiet[moves[is_noise]] = point[moves[is_noise]] + np.log(_LOW_NOISE) / powers[is_noise]
         return quiet
 
 

@@ -24,7 +24,7 @@ from jaxspec.arrays.types import Floats, Indices, Matrix, Scalar, Vector
 _BLOCK = 64
 _MOST_DIRECTIONS, _MOST_ENTRIES = 2048, 2**26
 # A direction is strong if the data have this many times the precision of the prior.
-_STRONG = 0.5
+_STRONG = 1.0
 # The sketch grows until its strong directions are at most this share of it.
 _FULLEST = 0.7
 _TINY = 1e-150

@@ -21,7 +21,7 @@ from jaxspec.numerics.sparse import SparseMatrix
 from jaxspec.process.axes import NUM_ANCHORS, Axis, Waves, axis_for, own_kernel
 
 # The first guess at the cycles across the data, by dimension, is this times a power of the rows.
-_FIRST_CYCLES, _GROWTH = {1: 4.0, 2: 1.2, 3: 0.4}, 0.25
+_FIRST_CYCLES, _GROWTH = {1: 4.0, 2: 1.5, 3: 0.4}, 0.25
 _TINY = 1e-300
 
 
@@ -44,6 +44,12 @@ class Summand(eqx.Module):
     @property
     def num_nodes(self) -> int:
         return math.prod(axis.num_nodes for axis in self.axes)
+
+    @property
+    def grid(self) -> list[int]:
+        """Its `shape`, with an axis for each dimension of any waves."""
+        shapes = [v.basis.shape if isinstance(v, Waves) else [v.size] for v in self.axes]
+        return [size for shape in shapes for size in shape]
 
     def variances(self, factors: list[Kernel]) -> list[Vector]:
         return [axis.variances(own_kernel(v)) for axis, v in zip(self.axes, factors, strict=True)]
@@ -130,6 +136,16 @@ class Expansion(eqx.Module):
     def matrix(self, x: Locations) -> SparseMatrix:
         """From the values at all the nodes, end to end, to those at rows that it reaches."""
         return SparseMatrix.of(sparse.hstack([each.matrix(x) for each in self.summands], "csr"))
+
+    def carried(self, weights: Vector, finer: "Expansion") -> Vector:
+        """The same field on a finer basis, whose further waves surround these."""
+        parts = np.split(weights, np.cumsum(self.sizes)[:-1])
+        grids = [(a.grid, b.grid) for a, b in zip(self.summands, finer.summands, strict=True)]
+        padded = [
+            np.pad(part.reshape(old), np.subtract(new, old)[:, None] // 2)
+            for part, (old, new) in zip(parts, grids, strict=True)
+        ]
+        return np.concatenate(padded, axis=None)
 
     def misfits(self, kernel: Kernel, precision: Scalar) -> Vector:
         return jnp.array([each.misfit(factors, precision) for each, factors in self.paired(kernel)])

@@ -38,7 +38,7 @@ _QUICKLY: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # LLVM's higher levels take half as long again, for code that is no quicker.
-_OPTIMISATION = {"xla_backend_optimization_level": 1}
+_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
 
 
 _IDLE = re.compile("log_|logging|cache|explain|traceback|dump")
