@@ -14,6 +14,7 @@ from jaxspec.runtime.batches import take
 BLOCK = 25
 # Fewer draws than this give a poor estimate of R-hat, and of a posterior's tails.
 _MIN_DRAWS = 150
+_SMALL = 64
 
 
 class Chains(NamedTuple):
@@ -46,7 +47,12 @@ def sample_until_converged(
             bar.update(size)
             count += size
         blocks = [tuple(map(join, zip(*blocks, strict=True)))]
-        (draws, statistics), convergence = blocks[0], Convergence.of(blocks[0][0])
+        draws, statistics = blocks[0]
+        # Large sites are slow to judge and quick to mix, so they wait for the others.
+        small = {name: values for name, values in draws.items() if values[0, 0].size <= _SMALL}
+        convergence = Convergence.of(small or draws)
+        if 0 < len(small) < len(draws) and (convergence.reached or goal == max_draws):
+            convergence = Convergence.of(draws)
         bar.set_postfix_str(str(convergence))
         if convergence.reached or goal == max_draws:
             diagnostics = convergence._asdict()
