@@ -47,6 +47,8 @@ _MOST_MISFIT, _CHEAP_WEIGHTS = 0.25, 1000
 _MOST_WEIGHTS, _MOST_CYCLES = 50_000, 400
 # With more rows, a field that is integrated out has Vecchia's approximation.
 _MOST_DENSE = 2000
+# Chains that have converged are thrown away only if the misfit is this many times too large.
+_SLACK = 2.0
 _WITH_WEIGHTS = 400
 
 
@@ -162,7 +164,7 @@ def _within_limits(processes: Mapping[str, Measured], plan: dict[str, Any]) -> R
     return Route(fitting, route.solvers | more.solvers)
 
 
-def _refined(route: Route, draws: Draw) -> dict[str, Any] | None:
+def _refined(route: Route, draws: Draw, slack: float = 1.0) -> dict[str, Any] | None:
     """The plan that the draws call for, or None if the route's own will do."""
     plan = route.plan
     for name, expansion in route.expansions.items():
@@ -170,7 +172,7 @@ def _refined(route: Route, draws: Draw) -> dict[str, Any] | None:
         allowed = _MOST_MISFIT * max(sum(expansion.sizes) / _CHEAP_WEIGHTS, 1) ** 0.5
         excess = np.median(misfits, 0) / allowed
         # An excess falls about as the fourth power of the cycles, and a new basis must be compiled.
-        growth = np.where(excess > 1, np.clip(1.2 * excess**0.25, 1.25, 3), 1)
+        growth = np.where(excess > slack, np.clip(1.2 * excess**0.25, 1.25, 3), 1)
         plan[name] = {"cycles": np.ceil(growth * expansion.cycles).astype(int).tolist()}
     return None if plan == route.plan else plan
 
@@ -191,11 +193,12 @@ def sample_model(
             for name in processes if progress else ():
                 bar.write(_described(name, processes[name], route), sys.stderr)
             chains = run_sampler(method, mode, seed, bar, max_draws)
-            if (plan := _refined(route, chains.draws)) is None:
+            if (plan := _refined(route, chains.draws, _SLACK)) is None:
                 return _without_weights(chains, route)
         coarse, route, start = route, _within_limits(processes, plan), mode.point
         for name, finer in route.expansions.items():
-            start[site] = coarse.expansions[name].carried(start[site := weights_site(name)], finer)
+            site = weights_site(name)
+            start[site] = coarse.expansions[name].carried(start[site], finer)
 
 
 def _without_weights(chains: Chains, route: Route) -> Chains:
