@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
-from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -14,32 +12,26 @@ import xarray as xr
 from numpyro.infer import MCMC
 
 from jaxspec.arrays.checks import as_floats, check_count, check_level, check_positive
-from jaxspec.arrays.types import Draw, Floats, Given, Indices, Locations, Records
-from jaxspec.data.frames import as_frame, is_table
+from jaxspec.arrays.types import Floats, Given, Indices, Locations, Records
+from jaxspec.data.frames import as_frame
 from jaxspec.inference.chains import Chains
 from jaxspec.inference.diagnostics import problems
-from jaxspec.inference.draws import flatten, map_draws, shape_of, spaced
-from jaxspec.inference.routes import Route, with_weights
+from jaxspec.inference.draws import map_draws, shape_of, spaced
+from jaxspec.inference.routes import with_weights
 from jaxspec.inference.sites import Call, bound
 from jaxspec.io.atomic import PathLike
-from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.tables import Use, column_names, kind_of, summands
 from jaxspec.kernels.terms import chosen
 from jaxspec.numerics.convergence import ConvergenceWarning
 from jaxspec.posterior import curves, fields, files
 from jaxspec.posterior.description import describe, explanation
-from jaxspec.posterior.expanded import ExpandedPredictor, known
 from jaxspec.posterior.export import as_arviz, labelled, summarise
+from jaxspec.posterior.fitted import Fitted, count_rows
 from jaxspec.posterior.folds import cross_validate
-from jaxspec.posterior.identity import check_identity, identity_of
-from jaxspec.posterior.pointwise import Observed, Pointwise
-from jaxspec.posterior.predictive import Predictor
-from jaxspec.posterior.replay import Contents, Replay, as_chains, replayed, site_shapes
-from jaxspec.posterior.rerun import Request, Rerun
+from jaxspec.posterior.pointwise import Pointwise
+from jaxspec.posterior.replay import Replay, as_chains
 from jaxspec.posterior.resolution import resolution
-from jaxspec.posterior.rows import Rows
-from jaxspec.posterior.totals import Groups, Simulator, by_row
-from jaxspec.process.measured import Measured
+from jaxspec.posterior.totals import Groups, by_row
 from jaxspec.process.prediction import Prediction
 from jaxspec.runtime.batches import length, take
 from jaxspec.runtime.progress import progress_bar
@@ -72,10 +64,11 @@ class Posterior:
         *args: Any,
         **kwargs: Any,
     ) -> None:
-        self._model = bound(model, *args, **kwargs)
-        self._chains = draws if isinstance(draws, Chains) else as_chains(self._model, draws)
-        if isinstance(self._model, Call):
-            self._chains.diagnostics.update(resolution(self._replay, self._route, self._some(8)))
+        model = bound(model, *args, **kwargs)
+        chains = draws if isinstance(draws, Chains) else as_chains(model, draws)
+        self._fitted = fitted = Fitted(model, chains)
+        if isinstance(model, Call):
+            chains.diagnostics.update(resolution(fitted.replay, fitted.route, fitted.some(8)))
         # Each observed site's leave-one-out terms, once they are known.
         self._terms: Records = {}
         for problem in self.problems:
@@ -84,12 +77,12 @@ class Posterior:
     @property
     def draws(self) -> Records:
         """Each latent and deterministic site's draws, with shape `(chain, draw, ...)`."""
-        return dict(self._chains.draws)
+        return dict(self._fitted.chains.draws)
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """The worst `r_hat` and `ess`, with what else the method reports, such as `pareto_k`."""
-        return dict(self._chains.diagnostics)
+        return dict(self._fitted.chains.diagnostics)
 
     @property
     def problems(self) -> list[str]:
@@ -145,14 +138,14 @@ class Posterior:
             num_draws: How many evenly spaced draws to average over, or the positions of some.
             progress: Show a bar if it takes more than a few seconds.
         """
-        if field := self._field(site, term, without, new_mean, new_noise, new_observation):
+        if field := self._fitted.field(site, term, without, new_mean, new_noise, new_observation):
             x = field.outline.basis.located(x_new)
-            return fields.predict(field, self._some(num_draws), x)._at(x_new)
-        predictor = self._predictor(site, term, without)
+            return fields.predict(field, self._fitted.some(num_draws), x)._at(x_new)
+        predictor = self._fitted.predictor(site, term, without)
         asked = include_noise, new_mean, new_noise, new_observation, term is None
-        rows = self._rows(site, x_new, predictor.terms, *asked)
+        rows = self._fitted.rows(site, x_new, predictor.terms, *asked)
         with progress_bar("Predicting", progress, delay=4.0) as bar:
-            found = predictor.predict(self._some(num_draws), rows, include_noise, bar)
+            found = predictor.predict(self._fitted.some(num_draws), rows, include_noise, bar)
         return found._at(as_frame(x_new) if isinstance(x_new, dict) else x_new)
 
     def simulate(
@@ -179,15 +172,19 @@ class Posterior:
         The rest is as in `predict`.
         """
         check_count("num_draws", num_draws)
-        if field := self._field(site, term, without, new_mean, new_noise, new_observation):
-            order = np.random.default_rng(seed).permutation(np.prod(shape_of(self._complete)))
+        if field := self._fitted.field(site, term, without, new_mean, new_noise, new_observation):
+            order = np.random.default_rng(seed).permutation(
+                np.prod(shape_of(self._fitted.complete))
+            )
             x = field.outline.basis.located(x_new)
-            return fields.simulate(field, self._some(np.resize(order, num_draws)), x)
-        predictor = self._predictor(site, term, without)
+            return fields.simulate(field, self._fitted.some(np.resize(order, num_draws)), x)
+        predictor = self._fitted.predictor(site, term, without)
         asked = include_noise, new_mean, new_noise, new_observation, term is None
-        rows = self._rows(site, x_new, predictor.terms, *asked)
+        rows = self._fitted.rows(site, x_new, predictor.terms, *asked)
         # With weights, a draw of the parameters has only one field.
-        draws = self._some(max(num_draws, _MOST_SIMULATED) if self._chains.weights else among)
+        draws = self._fitted.some(
+            max(num_draws, _MOST_SIMULATED) if self._fitted.chains.weights else among
+        )
         order = np.random.default_rng([seed, 1]).permutation(length(draws))
         with progress_bar("Simulating", progress, delay=4.0) as bar:
             draws = take(draws, order[:num_draws])
@@ -234,18 +231,18 @@ class Posterior:
         names = [site] if site is None or isinstance(site, str) else list(site)
         if not names:
             raise ValueError("site must be the name of a process, or a list of one or more.")
-        groups = Groups.of(table, _count(table), weights, by)
+        groups = Groups.of(table, count_rows(table), weights, by)
         dropped = {without} if isinstance(without, str) else set(without or ())
-        own = [dropped & set(getattr(self._kernel(name), "names", ())) for name in names]
+        own = [dropped & set(getattr(self._fitted.kernel(name), "names", ())) for name in names]
         # A name that no site has goes to the first, which refuses it.
         own[0] |= dropped.difference(*own)
         factors = [
-            self._expected(k, table, sorted(v), include_noise)
+            self._fitted.expected(k, table, sorted(v), include_noise)
             for k, v in zip(names, own, strict=True)
         ]
         # With weights, a draw of the parameters has only one field.
-        draws = self._some(num_draws if self._chains.weights else among)
-        size = length(draws) if self._chains.weights else num_draws
+        draws = self._fitted.some(num_draws if self._fitted.chains.weights else among)
+        size = length(draws) if self._fitted.chains.weights else num_draws
         with progress_bar("Adding up", progress, delay=4.0) as bar:
             totals = groups.draw(factors, draws, size, seed, bar)
         return groups.summary(totals, level)
@@ -257,14 +254,16 @@ class Posterior:
         columns. For a spline, it says at which wavelengths the data depart from a Matérn, if any.
         """
         check_level(level)
-        draws, sites = spaced(self._parameters, _MOST_DESCRIBED), {}
-        for name in [*self._outline.processes, *self._outline.fields]:
-            if field := self._field(name):
+        draws, sites = spaced(self._fitted.parameters, _MOST_DESCRIBED), {}
+        for name in [*self._fitted.outline.processes, *self._fitted.outline.fields]:
+            if field := self._fitted.field(name):
                 x = self.locations(name)
                 sites[name] = describe(field, draws, x, range(x.shape[1]), level)
-            elif not self._outline.processes[name].field.num_steps:
-                x = np.reshape(self._x(name), (-1, self._dim(name)))
-                sites[name] = describe(self._process(name), draws, x, [*self.table(name)], level)
+            elif not self._fitted.outline.processes[name].field.num_steps:
+                x = np.reshape(self._fitted.x(name), (-1, self._fitted.dim(name)))
+                sites[name] = describe(
+                    self._fitted.process(name), draws, x, [*self.table(name)], level
+                )
         return explanation(sites, level, self.problems)
 
     def cross_validate(
@@ -292,40 +291,45 @@ class Posterior:
             num_draws: As for `predict`. Each draw costs a likelihood for each fold.
             progress: Show a bar if it takes more than a few seconds.
         """
-        observed = self._observed[name := self._observed_name(site)]
-        if len(axes := self._outline.axes[name]) != 1:
+        observed = self._fitted.observed[name := self._observed_name(site)]
+        if len(axes := self._fitted.outline.axes[name]) != 1:
             raise ValueError(f"Folds need one value a row, but {name!r} has {len(axes)} axes.")
         given = (
-            [*self._model.args, *self._model.kwargs.values()]
-            if isinstance(self._model, Call)
+            [*self._fitted.model.args, *self._fitted.model.kwargs.values()]
+            if isinstance(self._fitted.model, Call)
             else []
         )
         labels = by_row("folds", folds, next(iter(given), None), axes[0][0])
         worth = np.nan_to_num(self.diagnostics.get("ess", np.nan), nan=np.inf)
         with progress_bar("Leaving out folds", progress, delay=4.0) as bar:
-            return cross_validate(observed, self._some(num_draws), labels, future, worth, bar)
+            return cross_validate(
+                observed, self._fitted.some(num_draws), labels, future, worth, bar
+            )
 
     @property
     def observed(self) -> list[str]:
         """The names of the sites that hold data."""
-        return list(self._outline.observed)
+        return list(self._fitted.outline.observed)
 
     @property
     def processes(self) -> list[str]:
         """The names of the sites that `table` describes: the processes and the latent fields."""
-        return list(self._outline.processes)
+        return list(self._fitted.outline.processes)
 
     def table(self, site: str | None = None) -> pd.DataFrame:
         """The columns that a process reads. Here and below, name the `site` if there are two."""
-        names, table = column_names(self._kernel(site)), self._tables.get(self._process_name(site))
+        names, table = (
+            column_names(self._fitted.kernel(site)),
+            self._fitted.tables.get(self._fitted.process_name(site)),
+        )
         if isinstance(table, pd.DataFrame):
             return table[names or list(table)]
-        x = self._x(site)
+        x = self._fitted.x(site)
         return pd.DataFrame(np.reshape(x, (-1, x.shape[-1])), columns=names or None)
 
     def terms(self, site: str | None = None) -> dict[str, list[Use]]:
         """For each of `Terms`, the columns of `table` that it reads, and by what kind of kernel."""
-        kernel, table = self._kernel(site), self.table(site)
+        kernel, table = self._fitted.kernel(site), self.table(site)
         chosen(kernel, getattr(kernel, "names", ""))
         found: dict[str, list[Use]] = {}
         for name, factors in summands(kernel):
@@ -335,16 +339,16 @@ class Posterior:
 
     def locations(self, site: str | None = None, term: str | None = None) -> Locations:
         """The distinct locations of a process or its `term`, `(n, d)`. A field has stand-ins."""
-        if field := self._field(site):
+        if field := self._fitted.field(site):
             basis = field.outline.basis
             return np.linspace(0, basis.extent, max(basis.shape))
-        dim = self._dim(site)
-        columns = field_columns(curves.term_of(self._kernel(site), term, dim), dim)
-        return np.unique(np.reshape(self._x(site), (-1, dim))[:, columns], axis=0)
+        dim = self._fitted.dim(site)
+        columns = field_columns(curves.term_of(self._fitted.kernel(site), term, dim), dim)
+        return np.unique(np.reshape(self._fitted.x(site), (-1, dim))[:, columns], axis=0)
 
     def map_axes(self, site: str | None = None, term: str | None = None) -> tuple[list, Any]:
         """The two columns of `table` that span a map, or none; and the aspect that is to scale."""
-        return curves.map_axes(self._kernel(site), term, self.table(site))
+        return curves.map_axes(self._fitted.kernel(site), term, self.table(site))
 
     def map_kernel(
         self,
@@ -355,10 +359,14 @@ class Posterior:
         num_draws: int | None = None,
     ) -> Any:
         """`function(kernel, *args)` at every draw, `(chain, draw, ...)`, or at `num_draws`."""
-        draws = self._parameters if num_draws is None else take(self._some(num_draws), None)
-        process = self._field(site) or self._process(site)
+        draws = (
+            self._fitted.parameters
+            if num_draws is None
+            else take(self._fitted.some(num_draws), None)
+        )
+        process = self._fitted.field(site) or self._fitted.process(site)
         at_draw = eqx.Partial(curves.of_kernel, process, term, function, args)
-        return map_draws(Replay.__call__, draws, Replay.of(at_draw, self._first))
+        return map_draws(Replay.__call__, draws, Replay.of(at_draw, self._fitted.first))
 
     def covariance(
         self, h: Given, site: str | None = None, *, direction: Given = None, term: str | None = None
@@ -373,7 +381,7 @@ class Posterior:
         if direction is None:
             return self.map_kernel(curves.covariance, h, site=site, term=term)
         axis = as_unit_vector(direction, np.size(direction) if np.ndim(direction) else 2)
-        dim = self._dim(site)
+        dim = self._fitted.dim(site)
         return self.map_kernel(
             curves.covariance_at_lags, h[..., None] * axis, dim, site=site, term=term
         )
@@ -387,13 +395,15 @@ class Posterior:
         Matérn, exponential and squared exponential have one; others raise `NotImplementedError`.
         """
         check_positive("omega", omega := np.atleast_1d(as_floats("omega", omega)))
-        dim = self._dim(site)
+        dim = self._fitted.dim(site)
         return self.map_kernel(curves.spectrum, omega, dim, site=site, term=term)
 
     def leave_one_out(self) -> dict[str, Pointwise]:
         """For each observed site, the log density of each value given all the others."""
-        draws = self._complete
-        result = {k: v.pointwise(draws, self._terms.get(k)) for k, v in self._observed.items()}
+        draws = self._fitted.complete
+        result = {
+            k: v.pointwise(draws, self._terms.get(k)) for k, v in self._fitted.observed.items()
+        }
         self._terms = {name: each.terms for name, each in result.items()}
         return result
 
@@ -403,9 +413,9 @@ class Posterior:
         A count or a zero gets a random place within its own probability. A missing value gets NaN.
         """
         name = self._observed_name(site)
-        size = np.prod([size for size, _ in self._outline.axes[name]])
-        draws = self._some(int(np.clip(_VALUES_HELD // size, 2, _MOST_RANKED)))
-        return self._observed[name].ranks(draws)
+        size = np.prod([size for size, _ in self._fitted.outline.axes[name]])
+        draws = self._fitted.some(int(np.clip(_VALUES_HELD // size, 2, _MOST_RANKED)))
+        return self._fitted.observed[name].ranks(draws)
 
     def to_arviz(self) -> Any:
         """ArviZ's own type, with a term and a predictive draw for each observed value.
@@ -417,11 +427,11 @@ class Posterior:
         groups, drawn = self._groups(left_out := self.leave_one_out()), {}
         for name, each in left_out.items():
             with suppress(NotImplementedError):
-                drawn[name] = each.counted(self._replicates(name))
+                drawn[name] = each.counted(self._fitted.replicates(name))
         if drawn:
-            groups["posterior_predictive"] = labelled(drawn, dims=self._dims(drawn, 2))
+            groups["posterior_predictive"] = labelled(drawn, dims=self._fitted.dims(drawn, 2))
         for name in {"log_likelihood", "posterior_predictive"} & groups.keys():
-            if self._chains.weights:
+            if self._fitted.chains.weights:
                 groups[name] = groups[name].assign_coords(draw=with_weights(shape_of(self.draws)))
         return as_arviz(xr.DataTree.from_dict(groups))
 
@@ -432,141 +442,17 @@ class Posterior:
         """
         header: dict[str, Any] = {
             "diagnostics": self.diagnostics,
-            "log_densities": self._identity(),
+            "log_densities": self._fitted.identity(),
         }
         groups = self._groups(self.leave_one_out() if self._terms else {})
-        if self._chains.weights:
-            groups["weights"] = labelled(dict(self._chains.weights))
-        header["plan"] = self._chains.plan
+        if self._fitted.chains.weights:
+            groups["weights"] = labelled(dict(self._fitted.chains.weights))
+        header["plan"] = self._fitted.chains.plan
         files.write(files.with_header(groups, header), path)
 
     def __repr__(self) -> str:
         chains, draws = shape_of(self.draws)
         return f"Posterior(chains={chains}, draws={draws}, converged={self.converged})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A trace cannot be pickled, so the copy makes its own, and checks that."""
-        state = {name: vars(self)[name] for name in ("_model", "_chains", "_terms")}
-        return state | {"_pickled": self._identity() if isinstance(self._model, Call) else None}
-
-    def _identity(self, version: int = files.FORMAT_VERSION) -> Records:
-        return identity_of(self._replay, self._parameters, version)
-
-    @cached_property
-    def _snapshot(self) -> tuple[Replay, dict[str, Any]]:
-        """The model as it was when it was first read, and the tables of its processes."""
-        replay, tables = replayed(self._model, self._first)
-        if saved := vars(self).get("_pickled"):
-            check_identity(identity_of(replay, self._parameters, files.FORMAT_VERSION), saved)
-        return replay, tables
-
-    @property
-    def _replay(self) -> Replay:
-        return self._snapshot[0]
-
-    @property
-    def _tables(self) -> dict[str, Any]:
-        return self._snapshot[1]
-
-    @cached_property
-    def _outline(self) -> Contents:
-        return self._replay.outline
-
-    def _unchanged(self) -> Any:
-        """The model, to be run again."""
-        if not replayed(self._model, self._first)[0].traced.is_like(self._replay.traced):
-            raise ValueError(
-                "The model, or data that it reads, has changed since these draws were made. "
-                "Restore them, or sample again."
-            )
-        return self._model
-
-    @cached_property
-    def _parameters(self) -> Records:
-        """The draws from which the model computes all its other sites."""
-        if not isinstance(self._model, Call):
-            return self.draws
-        derived = {k for k, v in site_shapes(self._model).items() if v[0] == "deterministic"}
-        return {name: values for name, values in self.draws.items() if name not in derived}
-
-    @cached_property
-    def _complete(self) -> Records:
-        """Those that predict. If there are weights, they are the draws that have kept theirs."""
-        if not self._chains.weights:
-            return self._parameters
-        kept = with_weights(shape_of(self.draws))
-        return take(self._parameters, np.s_[:, kept]) | dict(self._chains.weights)
-
-    @cached_property
-    def _route(self) -> Route:
-        return Route.of(self._outline.processes, self._chains.plan)
-
-    def _as_sampled(self, name: str) -> Callable[[Measured, Draw], Measured]:
-        """What gives a process of the model its chosen solver, or its sampled field."""
-        if (expansion := self._route.expansions.get(name)) is None:
-            return lambda process, _: self._route.solved(name, process)
-        field = self._outline.processes[name].field
-        has_noise = not eqx.is_array_like(field.noise) or bool(np.any(field.noise))
-        return partial(known, name, expansion, expansion.matrix(field.x), has_noise)
-
-    def _sampled(self, site: str | None) -> Replay:
-        """From one of the `_complete` draws to a process, as it was computed."""
-        process, name = self._process(site), self._process_name(site)
-        if name not in self._chains.plan:
-            return process
-        draw = take(self._complete, (0, 0))
-        return Replay.of(lambda draw: self._as_sampled(name)(process(draw), draw), draw)
-
-    @property
-    def _first(self) -> Draw:
-        return take(self._parameters, (0, 0))
-
-    def _some(self, num_draws: int | Indices) -> Records:
-        """On one axis."""
-        if np.ndim(num_draws):
-            return take(flatten(self._complete), num_draws)
-        check_count("num_draws", num_draws)
-        return spaced(self._complete, num_draws)
-
-    @property
-    def _observed(self) -> dict[str, Observed]:
-        model = self._unchanged() if isinstance(self._model, Call) else self._model
-        return {
-            name: Observed(model, name, self._sampled(name), None, self._as_sampled(name))
-            if name in self._outline.processes
-            else Observed.of(model, self._outline, name, self._first)
-            for name in self._outline.observed
-        }
-
-    def _replicates(self, site: str) -> Floats:
-        return self._observed[site].replicates(self._complete)
-
-    def _field(self, site: str | None, *idle: Any) -> Replay | None:
-        """The one of `sample_field` that is meant, if any is."""
-        names = list(self._outline.fields)
-        is_only = site is None and len(names) == 1 and not self._outline.processes
-        if (name := names[0] if is_only else site) not in names:
-            return None
-        if any(each is not None for each in idle):
-            raise ValueError(
-                f"{name!r} is a field alone, so it takes no term, mean, noise or observation."
-            )
-        return self._replay.selected(lambda contents: contents.fields[name])
-
-    def _process(self, site: str | None) -> Replay:
-        name = self._process_name(site)
-        return self._replay.selected(lambda contents: contents.processes[name])
-
-    def _process_name(self, site: str | None) -> str:
-        names = list(self._outline.processes)
-        if site in names or (site is None and len(names) == 1):
-            return site or names[0]
-        raise ValueError(
-            f"{site!r} is not a GaussianProcess, ObservedProcess or sample_latent site of this "
-            f"model. Those are {names}."
-            + f" Its fields are {list(self._outline.fields)}."
-            * bool(self._outline.fields)
-        )
 
     def _observed_name(self, site: str | None) -> str:
         if site in (names := self.observed) or (site is None and len(names) == 1):
@@ -576,80 +462,15 @@ class Posterior:
     def _values(self, site: str | None) -> dict[str, Pointwise]:
         """`leave_one_out` of one site at one draw, which is enough to tell what was observed."""
         name = self._observed_name(site)
-        return {name: self._observed[name].pointwise(take(self._some(1), None))}
-
-    def _expected(
-        self, site: str | None, x_new: Given, without: Sequence[str], include_noise: bool
-    ) -> Simulator:
-        """What draws the expected values at these rows."""
-        predictor, silent = self._predictor(site, None, without), progress_bar("", False)
-        rows = self._rows(site, x_new, predictor.terms, include_noise, None, None, None, True)
-        return lambda draws, size, seed: predictor.simulate(
-            draws, rows, include_noise, size, seed, silent, True
-        )
-
-    def _kernel(self, site: str | None) -> Kernel:
-        """Its structure, without its parameters."""
-        return self._outline.processes[self._process_name(site)].field.kernel
-
-    def _x(self, site: str | None) -> Locations:
-        x = self._process(site).selected(attrgetter("field.x"))
-        return np.asarray(x.outline if eqx.is_array(x.outline) else x.at(self._first))
-
-    def _dim(self, site: str | None) -> int:
-        if field := self._field(site):
-            return len(field.outline.basis.shape)
-        return self._outline.processes[self._process_name(site)].field.x.shape[-1]
-
-    def _predictor(self, site: str | None, term: Any = None, without: Any = None) -> Predictor:
-        if self._outline.processes[name := self._process_name(site)].field.num_steps:
-            raise ValueError(f"{name!r} is inside a scan, so each step needs its own prediction.")
-        terms = None if term is None else chosen(self._kernel(site), term)
-        if without is not None and len(without):
-            if term is not None:
-                raise ValueError("Give the terms to keep as term=, or the others as without=.")
-            dropped = chosen(kernel := self._kernel(site), without)
-            terms = tuple(k for k in kernel.names if k not in dropped)  # type: ignore[attr-defined]
-        if expansion := self._route.expansions.get(name):
-            return ExpandedPredictor(self._process(site), terms, name=name, expansion=expansion)
-        return Predictor(self._sampled(site), terms)
-
-    def _rows(self, site: str | None, x_new: Given, *asked: Any) -> Rows:
-        """The rest of a `Request` is `asked`."""
-        if isinstance(x_new, Rows):
-            return x_new
-        name, count = self._process_name(site), _count(x_new)
-        # A user's function of a draw may read its deterministic sites.
-        asked = tuple(self._with_all_sites(v) if callable(v) else v for v in asked)
-        own = self._process(site), name, self._tables[name], self._x(site), self._first
-        return Rerun(self._unchanged(), *own, Request(count, *asked)).rows(x_new)
-
-    def _with_all_sites(self, function: Callable[[Draw], Any]) -> Callable[[Draw], Any]:
-        values = self._replay.selected(attrgetter("values"))
-        return lambda draw: function(draw | values(draw))
-
-    def _dims(self, arrays: Records, lead: int) -> dict[str, Any]:
-        """The plates of the leading axes, for arrays that have kept those."""
-        kept = {k: self._outline.axes.get(k, [])[: v.ndim - lead] for k, v in arrays.items()}
-        return {
-            name: [plate for _, plate in axes]
-            for name, axes in kept.items()
-            if arrays[name].shape[lead:] == tuple(size for size, _ in axes)
-        }
+        return {name: self._fitted.observed[name].pointwise(take(self._fitted.some(1), None))}
 
     def _groups(self, left_out: dict[str, Pointwise]) -> dict[str, xr.Dataset]:
         arrays = {
             "posterior": self.draws,
-            "sample_stats": self._chains.statistics,
+            "sample_stats": self._fitted.chains.statistics,
             "log_likelihood": {name: each.counted(each.terms) for name, each in left_out.items()},
         }
-        groups = {k: labelled(v, dims=self._dims(v, 2)) for k, v in arrays.items() if v}
+        groups = {k: labelled(v, dims=self._fitted.dims(v, 2)) for k, v in arrays.items() if v}
         if values := {name: each.counted(each.values, 0) for name, each in left_out.items()}:
-            groups["observed_data"] = labelled(values, (), self._dims(values, 0))
+            groups["observed_data"] = labelled(values, (), self._fitted.dims(values, 0))
         return groups
-
-
-def _count(x_new: Given) -> int:
-    if isinstance(x_new, Rows):
-        return len(x_new.x)
-    return len(as_frame(x_new) if is_table(x_new) else np.atleast_1d(x_new))

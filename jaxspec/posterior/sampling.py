@@ -49,7 +49,7 @@ def restored(saved: Saved, path: PathLike, model: Callable[..., Any]) -> Posteri
     try:
         check_shapes(model, chains.draws)
         posterior = Posterior(model, chains)
-        check_identity(posterior._identity(saved.version), saved.header["log_densities"])
+        check_identity(posterior._fitted.identity(saved.version), saved.header["log_densities"])
     except ValueError as error:
         raise ValueError(f"{path} was saved from another model, or other data: {error}.") from None
     posterior._terms = saved.arrays("log_likelihood")

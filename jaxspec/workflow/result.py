@@ -144,7 +144,7 @@ class Fit:
             if self.problem.local_variance is not None:
                 raise ValueError("given= cannot carry local_variance. Fit those data instead.")
             other = FieldModel.of(self.problem, another_realisation(self.data, *given))
-            posterior = Posterior(other, posterior._chains._replace(diagnostics={}))
+            posterior = Posterior(other, posterior._fitted.chains._replace(diagnostics={}))
         count = self._usual_draws if num_draws is None else num_draws
         found = posterior.predict(
             "y", rows, include_noise=include_noise, num_draws=count, progress=progress
@@ -362,8 +362,8 @@ class Fit:
         `arviz.compare` are right although the observations are dependent. Likewise each
         posterior predictive draw is of one observation given the others, as `loo_pit` needs.
         """
-        tree = storage.to_tree(self.problem, self.posterior._chains, self._terms())
-        replicates = {"y": self._of_y(self.posterior._replicates("y"))}
+        tree = storage.to_tree(self.problem, self.posterior._fitted.chains, self._terms())
+        replicates = {"y": self._of_y(self.posterior._fitted.replicates("y"))}
         tree["posterior_predictive"] = tree["log_likelihood"].to_dataset().copy(data=replicates)
         return as_arviz(tree)
 
@@ -373,7 +373,7 @@ class Fit:
         It holds the leave-one-out terms only if they have been computed already, as by `to_arviz`.
         """
         terms = self._terms() if self.posterior._terms else None
-        files.write(storage.to_tree(self.problem, self.posterior._chains, terms), path)
+        files.write(storage.to_tree(self.problem, self.posterior._fitted.chains, terms), path)
 
     def __repr__(self) -> str:
         chains, draws = shape_of(self.draws)
@@ -419,7 +419,7 @@ class Fit:
 
     @property
     def _model(self) -> FieldModel:
-        return self.posterior._model  # type: ignore[return-value]
+        return self.posterior._fitted.model  # type: ignore[return-value]
 
     def _rows(self, new: NewData, variables: list[int]) -> Rows:
         x, columns = stack([self.problem.new_columns(new, k) for k in variables], np.concatenate)
@@ -437,7 +437,7 @@ class Fit:
         if len(np.unique(model.x, axis=0)) > MAX_FOR_DENSE or not is_plain:
             return _DEAR_DRAWS
         rows = model.rows(model.x, model.columns).take(np.arange(count))
-        return representatives(self.posterior._predictor("y"), self.draws, rows)
+        return representatives(self.posterior._fitted.predictor("y"), self.draws, rows)
 
     def _of_y(self, values: np.ndarray) -> np.ndarray:
         """From the model's rows to the values of y that are not missing."""

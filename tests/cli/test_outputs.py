@@ -105,7 +105,7 @@ def test_the_report_is_self_contained_and_names_stay_text():
 )
 def test_the_verdict_follows_tau(scale, verdict):
     fit = js.load("fit.nc")
-    fit.posterior._chains.draws["spectrum_tau"] = stats.halfnorm.ppf(
+    fit.posterior._fitted.chains.draws["spectrum_tau"] = stats.halfnorm.ppf(
         np.linspace(0.001, 0.999, 999), 0, scale
     )
     assert verdict in departure_from_matern(fit)

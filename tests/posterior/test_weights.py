@@ -53,7 +53,7 @@ def exact():
 
 
 def test_the_parameters_have_their_exact_posterior(posterior, exact):
-    assert posterior.converged and "cycles" in posterior._chains.plan["y"]
+    assert posterior.converged and "cycles" in posterior._fitted.chains.plan["y"]
     assert list(posterior.draws) == ["length"]
     for q in (0.05, 0.5, 0.95):
         limit = np.exp(np.interp(q, exact[0].cumsum() - exact[0] / 2, np.log(LENGTHS)))
@@ -98,7 +98,7 @@ def test_a_coarse_basis_is_refined_and_a_rough_field_is_integrated_out(monkeypat
     monkeypatch.setattr(routes, "_MOST_CYCLES", 3)
     with pytest.warns(js.ConvergenceWarning):
         posterior = js.sample(model, DATA, Y, max_draws=10)
-    assert not posterior._chains.plan
+    assert not posterior._fitted.chains.plan
     assert "integrated out by the Dense solver" in capsys.readouterr().err
 
 
@@ -110,7 +110,7 @@ def test_many_gaussian_rows_get_vecchia_beside_knots(monkeypatch):
     monkeypatch.setattr(routes, "_MOST_DENSE", 100)
     with pytest.warns(js.ConvergenceWarning):
         posterior = js.sample(gaussian, DATA, Y, max_draws=10, progress=False)
-    assert "neighbors" in posterior._chains.plan["y"]
+    assert "neighbors" in posterior._fitted.chains.plan["y"]
     process = js.GaussianProcess(terms(posterior.draws["length"][0, 0]), DATA, noise=SD**2)
     near, dense = posterior.predict("y", NEW, num_draws=[0]), process.predict(Y, NEW)
     assert np.abs((near.mean - dense.mean) / dense.sd).max() < 0.1

@@ -140,7 +140,7 @@ def test_laplace_predicts_like_the_default(fit, tmp_path):
     assert np.median(seen) < 1.5 * quick.diagnostics["ess"]
     limit = min(1 - 1 / np.log10(quick.diagnostics["proposals"]), 0.7)
     for pareto_k, is_trusted in [(limit - 0.01, True), (limit + 0.01, False)]:
-        quick.posterior._chains.diagnostics["pareto_k"] = pareto_k
+        quick.posterior._fitted.chains.diagnostics["pareto_k"] = pareto_k
         assert quick.converged is is_trusted
 
 
