@@ -47,9 +47,6 @@ def candidates(data: Data) -> list[dict[str, Any]]:
     kinds = ["negative_binomial"] * bool(is_count) + ["hurdle"] * bool(is_amount)
     # An unbounded Gaussian competes only where it could not predict the impossible.
     rivals = [each for each in ranges if each or values.min() > 0]
-    # A clipped normal lacks the long tail of counts, and a few counts among zeros cannot show that.
-    if kinds == ["negative_binomial"] and np.mean(values == 0) > 0.5:
-        rivals = []
     return [*({"likelihood": kind} for kind in kinds), *rivals] or ranges
 
 
