@@ -154,8 +154,8 @@ class Density(eqx.Module):
 
     @property
     def most_moves(self) -> int:
-        """In one call. Those on a surrogate take less time than calling does."""
-        return 1 if self.surrogate is None else _MOST_MOVES
+        """In one call. Those on a surrogate or a basis take little more time than calling does."""
+        return 1 if self.surrogate is None and self.preconditioner is None else _MOST_MOVES
 
     def origin(self) -> State:
         return take(self.at(np.zeros((1, self.size)), with_draws=True), 0)

@@ -31,8 +31,13 @@ _SHRINKAGE = 10
 _SHORT = 0.25
 # In trajectories. A surrogate that holds over less than this is worth less than exact gradients.
 _LEAST_REACH = 0.25
+# The power on a surrogate that is explored. A chain is stuck if the surrogate is this much further
+# below the likelihood than it is for another.
+_WIDE, _STUCK = np.float64(0.3), 6.0
 # Exact tests for each draw that is kept, at most.
 MOST_THINNED = 8
+# Weights are large to keep, and drag on the parameters, so a draw takes this many trajectories.
+_MOVES_WITH_WEIGHTS = 3
 
 
 class Sampler:
@@ -51,7 +56,8 @@ class Sampler:
     def advance(self) -> Records:
         """To the next draw. It gives the statistics of that."""
         self.adapt()
-        return {"acceptance_rate": self.move(), "lp": self.state.log_density}
+        reach = _MOVES_WITH_WEIGHTS if self.density.preconditioner and self.moves >= _WARMUP else 1
+        return {"acceptance_rate": self.move(reach), "lp": self.state.log_density}
 
     def move(self, reach: float = 1.0) -> Vector:
         """By `reach` trajectories, or that share of one. It gives the chances of acceptance."""
@@ -123,8 +129,20 @@ class Tested(Sampler):
         surrogate = self.density.surrogate.fitted(*stack(self.evaluated, np.concatenate))  # type: ignore[union-attr]
         self.restart(self.state.position, surrogate=surrogate)
 
+    def explore(self) -> None:
+        """Correct it well beyond its own draws. Chains would be slow to find it too low there."""
+        start, wide = self.state.position, replace(self.density.surrogate, power=_WIDE)  # type: ignore[type-var]
+        self.restart(start, surrogate=wide)
+        for _ in range(_FIRST_WINDOW):
+            self.move(self.density.most_moves)
+            self.evaluate(self.state)
+        self.correct()
+        self.restart(start)
+
     def advance(self) -> Records:
-        if (count := len(self.evaluated)) >= _FIRST_WINDOW and count.bit_count() == 1:
+        is_due = (count := len(self.evaluated)) >= _FIRST_WINDOW and count.bit_count() == 1
+        gaps = self.gaps(self.state, self.heights)
+        if is_due or (count % (4 * _FIRST_WINDOW) == 0 and np.ptp(gaps) > _STUCK):
             self.correct()
         self.adapt()
         start, rng, is_short = self.state, self.rng, self.rng.random() < _SHORT
@@ -160,8 +178,10 @@ def warmed(sampler: Sampler, bar: tqdm, count: int = _WARMUP) -> Sampler:
 
 
 def _started(mode: Mode, rng: np.random.Generator) -> Sampler:
-    is_exact = mode.likelihood is None
-    return Sampler(mode.density, rng) if is_exact else Tested(mode.density, rng, mode.likelihood)  # type: ignore[arg-type]
+    if mode.likelihood is None:
+        return Sampler(mode.density, rng)
+    (sampler := Tested(mode.density, rng, mode.likelihood)).explore()
+    return sampler
 
 
 def tuned(mode: Mode, rng: np.random.Generator, bar: tqdm, most: int) -> tuple[Density, Matrix]:

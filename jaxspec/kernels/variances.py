@@ -8,15 +8,17 @@ import numpy as np
 
 from jaxspec.arrays.checks import array_module, is_concrete
 from jaxspec.arrays.types import Floats, Points
-from jaxspec.kernels.base import Combination, Kernel, OnColumns, Sum
+from jaxspec.kernels.base import Combination, IsotropicKernel, Kernel, OnColumns, Sum
 from jaxspec.kernels.lines import Lines
-from jaxspec.kernels.parametric import Matern
+from jaxspec.kernels.parametric import DampedCosine, Matern, Periodic
 from jaxspec.kernels.spectral import SpectrumKernel
 from jaxspec.kernels.terms import Terms
 from jaxspec.spectrum.distribution import band_log_masses, rough_log_mass
 
 # In radians across the locations: a low, a middle and a high frequency of those that data fix.
 _FREQUENCIES = np.array([2.0, 14.0, 100.0])
+# As a share of the locations' width.
+_LAG = 0.03
 _TINY = 1e-150
 
 
@@ -36,6 +38,10 @@ class Component(NamedTuple):
         if self.kernel is None:
             return level
         extent = array_module(self.x).ptp(self.x.reshape(-1, self.x.shape[-1]), axis=0).max()
+        if not isinstance(self.kernel, Matern):
+            # The data fix the semivariance at a short lag, whatever the range and the sill are.
+            near, sill = jnp.moveaxis(self.kernel.covariance(np.array([_LAG, 0]) * extent), -1, 0)
+            return level + jnp.log(jnp.stack([1 - near / sill, 1 + 0 * sill], -1) + _TINY)
         unit = Matern(*(jnp.expand_dims(v, -1) for v in (self.kernel.nu, self.kernel.length_scale)))
         return level + jnp.log(
             unit.power(_FREQUENCIES / (extent + (extent == 0)), self.x.shape[-1]) + _TINY
@@ -51,9 +57,10 @@ def components(kernel: Kernel, x: Points) -> list[Component]:
         return [Component(each) for each in jnp.unstack(jnp.asarray(kernel.variances), axis=-1)]
     if hasattr(kernel, "kernel"):
         return components(kernel.kernel, kernel._map(x) if isinstance(kernel, OnColumns) else x)
-    # A Matérn with a fixed shape has only its variance to move.
-    has_shape = isinstance(kernel, Matern) and not is_concrete(kernel.nu, kernel.length_scale)
-    has_bands = has_shape or isinstance(kernel, SpectrumKernel)
+    # A kernel with a fixed shape has only its variance to move.
+    is_fading = isinstance(kernel, IsotropicKernel) and type(kernel) not in (Periodic, DampedCosine)
+    shape = [v for name, v in vars(kernel).items() if name != "variance"]
+    has_bands = isinstance(kernel, SpectrumKernel) or (is_fading and not is_concrete(shape))
     return [Component(getattr(kernel, "variance", 1.0), kernel if has_bands else None, x)]
 
 
