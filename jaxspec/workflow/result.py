@@ -47,6 +47,7 @@ _LARGE_DRAWS = 4
 _DEAR_DRAWS = 64
 # For `auto_fit`, whose errors are then a few hundredths of an sd.
 _MAP_DRAWS = 16
+_TOTAL_DRAWS = 100
 
 
 class Fit:
@@ -225,7 +226,9 @@ class Fit:
         time, extrapolate = options.get("new_time"), options.get("extrapolate", False)
         new = self._new(zones.points, new_covariates, time, measures, True, extrapolate)[0]
         rows = self._rows(new, [self.data.variable(options.get("variable"))])
-        shared: Any = {"num_draws": num_draws, "among": self._usual_draws, "seed": seed}
+        # A total's tails come from those of the parameters, which a few draws do not reach.
+        among = _TOTAL_DRAWS if self.problem.spec.solver == "dense" else self._usual_draws
+        shared: Any = {"num_draws": num_draws, "among": among, "seed": seed}
         shared |= {name: options.get(name, True) for name in ("include_noise", "progress")}
         table = self.posterior.total("y", rows, zones.weights, zones.members, level, **shared)
         return zones.summary(mean, table)
