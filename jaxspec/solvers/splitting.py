@@ -1,5 +1,6 @@
 """Deciding which terms of a kernel a solver's near neighbours can carry."""
 
+import warnings
 from functools import lru_cache
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Locations
+from jaxspec.io.options import DataWarning
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.coordinates import Near
 from jaxspec.kernels.graphs import BYM2, CAR
@@ -25,7 +27,7 @@ _UNFADING = Periodic, CAR, BYM2
 _LINKING = Constant, Linear, *_UNFADING
 _MOST_WEIGHTS = 4000
 # Of the variance of a term, by its knots.
-_MOST_LEFT_OUT = 0.01
+_MOST_LEFT_OUT = 0.1
 
 
 def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
@@ -40,13 +42,15 @@ def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
     check_fixed("with terms that link distant rows, the table", (x, solver))
     x, place = np.asarray(x), _positions(np.asarray(solver.x), np.asarray(x))  # type: ignore[attr-defined]
     bases, extra = [], set()
-    for _, factors in products:
+    for name, factors in products:
         beyond = [each for each in factors if set(columns_of(each, dim)) - set(place)]
         # Along a line, a few knots serve each group better than its share of the neighbours would.
         is_grouped = len(place) == 1 and Nugget in map(kind_of, beyond)
         if is_near := _fades(factors, set(place), dim) and not is_grouped:
             extra |= {k for each in beyond for k in columns_of(each, dim)}
-        bases.append(None if is_near else _resolving(factors, x, own.num_knots))
+        bases.append(basis := None if is_near else Basis.of(factors, x, own.num_knots))
+        if basis is not None:
+            _tell_if_rough(name, factors, basis, x)
 
     _check_size(products, bases, x)
     if len(columns := (*place, *sorted(extra - set(place)))) > len(place):
@@ -55,21 +59,16 @@ def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
     return LowRank(solver, x, tuple(bases), columns)
 
 
-def _resolving(factors: list[Kernel], x: Locations, num_knots: int) -> Basis:
-    """If the parameters are known, the knots double until they leave out little of the variance."""
-    basis = Basis.of(factors, x, num_knots)
-    while is_concrete(factors) and _left_out(basis, factors, x) > _MOST_LEFT_OUT:
-        finer = Basis.of(factors, x, num_knots := 2 * num_knots)
-        if len(finer.knots) == len(basis.knots):
-            break
-        basis = finer
-        _check_size([("", factors)], [basis], x)
-    return basis
-
-
-def _left_out(basis: Basis, factors: list[Kernel], x: Locations) -> float:
+def _tell_if_rough(name: str, factors: list[Kernel], basis: Basis, x: Locations) -> None:
+    """If the parameters are known. Otherwise `Posterior` judges the knots at its draws."""
     with jax.ensure_compile_time_eval():
-        return float(basis.unresolved(factors, x))
+        share = float(basis.unresolved(factors, x)) if is_concrete(factors) else 0.0
+    if share > _MOST_LEFT_OUT:
+        message = (
+            f"The term {name!r} is too rough for its {len(basis.knots)} knots, which leave out "
+            f"{share:.0%} of its variance. Give Vecchia more num_knots."
+        )
+        warnings.warn(message, DataWarning, stacklevel=5)
 
 
 def vecchia_for(kernel: Kernel, x: Locations, num_neighbors: int) -> Solver:

@@ -148,4 +148,5 @@ def test_too_few_knots_are_a_problem():
         )
         numpyro.sample("y", process, obs=TABLE["count"].to_numpy())
 
-    assert "num_knots" in js.Posterior(rough, DRAWS).problems[-1]
+    with pytest.warns(UserWarning, match="'depth' is too rough for its 5 knots"):
+        assert "num_knots" in js.Posterior(rough, DRAWS).problems[-1]
