@@ -15,6 +15,7 @@ from jaxspec.kernels.tables import Use
 from jaxspec.plot.maps import areas
 from jaxspec.plot.style import draw_interval, literal, panels, subject_of
 from jaxspec.posterior.posterior import Posterior
+from jaxspec.posterior.rows import Placed
 from jaxspec.workflow.result import Fit
 
 _MOST_POINTS, _SIDE, _MOST_NAMED = 1500, 40, 30
@@ -36,7 +37,7 @@ def terms(
         plane, aspect = posterior.map_axes(site, name)
         graphs = [use.column for use in own if issubclass(use.kind, Areal) and polygons is not None]
         rows, shown = _rows(table, own, graphs[:1] or plane, polygons.index if graphs else None)
-        predicted = posterior.predict(site, rows, term=name, num_draws=32, progress=False)
+        predicted = posterior.predict(site, Placed(rows), term=name, num_draws=32, progress=False)
         curves = np.reshape([predicted.mean, *predicted.interval(level)], (3, -1, len(rows)))
         is_groups = any(use.kind.takes_labels and use.column in shown for use in own)
         if graphs:

@@ -24,7 +24,7 @@ from jaxspec.posterior.pointwise import Observed
 from jaxspec.posterior.predictive import Predictor
 from jaxspec.posterior.replay import Contents, Replay, replayed, site_shapes
 from jaxspec.posterior.rerun import Request, Rerun
-from jaxspec.posterior.rows import Rows
+from jaxspec.posterior.rows import Placed, Rows
 from jaxspec.posterior.totals import Simulator
 from jaxspec.process.measured import Measured
 from jaxspec.runtime.batches import take
@@ -205,7 +205,8 @@ class Fitted:
         # A user's function of a draw may read its deterministic sites.
         asked = tuple(self._with_all_sites(v) if callable(v) else v for v in asked)
         own = self.process(site), name, self.tables[name], self.x(site), self.first
-        return Rerun(self.unchanged(), *own, Request(count, *asked)).rows(x_new)
+        rerun = Rerun(self.unchanged(), *own, Request(count, *asked))
+        return rerun.at_places(x_new.table) if isinstance(x_new, Placed) else rerun.rows(x_new)
 
     def _with_all_sites(self, function: Callable[[Draw], Any]) -> Callable[[Draw], Any]:
         values = self.replay.selected(attrgetter("values"))
@@ -224,4 +225,5 @@ class Fitted:
 def count_rows(x_new: Given) -> int:
     if isinstance(x_new, Rows):
         return len(x_new.x)
+    x_new = x_new.table if isinstance(x_new, Placed) else x_new
     return len(as_frame(x_new) if is_table(x_new) else np.atleast_1d(x_new))

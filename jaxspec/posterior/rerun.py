@@ -133,11 +133,11 @@ class Rerun(NamedTuple):
                         f"The model cannot be run on these rows, so prediction needs {needs}. The "
                         f"reason: {str(error).rstrip('.')}."
                     ) from error
-        return self.at_places(self._places(x_new))
+        return self.at_places(x_new)
 
-    def at_places(self, x: Locations) -> Rows:
+    def at_places(self, given: Given) -> Rows:
         """With whatever all the fitted rows share."""
-        count = rounded_up(len(x), _LEAST_ROWS)
+        count = rounded_up(len(x := self._places(given)), _LEAST_ROWS)
         replay = Replay.of(lambda draw: self._run(self.fitted, None, count, draw), self.draw)
         return self._rows(replay, x)
 

@@ -36,3 +36,9 @@ class Rows(eqx.Module):
 
     def parts(self, draw: Draw) -> Parts:
         return self.model(self.columns, draw)
+
+
+class Placed(NamedTuple):
+    """Rows like those that a process itself was given, which do not pass through the model."""
+
+    table: Any

@@ -41,6 +41,16 @@ def test_new_locations_pass_through_the_model():
     assert_allclose(mean, kriged(*(v["east"].to_numpy() / 1000 for v in (DATA, NEW))))
 
 
+def test_a_term_is_drawn_in_the_units_that_its_process_has():
+    def model(data):
+        kernel = js.Exponential(numpyro.sample("length", dist.LogNormal())).on("east")
+        places = data.assign(east=data["east"] / 1000)
+        numpyro.sample("y", js.GaussianProcess(js.Terms(line=kernel), places, noise=0.1), obs=Y)
+
+    km, curve = js.plot.terms(js.Posterior(model, ONE, DATA)).axes[0].lines[0].get_data()
+    assert_allclose(curve, kriged(DATA["east"].to_numpy() / 1000, np.asarray(km)), atol=1e-9)
+
+
 def test_locations_may_depend_on_a_parameter():
     def warped(x, y=None):
         places = x / numpyro.sample("length", dist.LogNormal())
