@@ -97,4 +97,4 @@ def _balanced(misses: Matrix, count: int, rng: np.random.Generator) -> Indices:
                 cost[others] = np.inf
                 chosen[k] = cost.argmin()
         found.append(np.sort(chosen))
-    return min(found, key=lambda rows: np.abs(misses[rows].sum(0)).max())
+    return min(found, key=lambda rows: np.abs(misses[rows].sum(0)).max(initial=0))
