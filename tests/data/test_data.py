@@ -65,11 +65,11 @@ def test_an_interrupted_save_leaves_the_old_fit(tmp_path, monkeypatch, request):
     saved = request.config.rootpath / "tests/fixtures/format_1.nc"
     (tmp_path / "fit.nc").write_bytes(saved.read_bytes())
 
-    def interrupted(tree, path, **options):
+    def interrupted(path, data):
         path.write_text("half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(type(tmp_path), "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         js.load(saved).save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [saved.read_bytes()]

@@ -83,7 +83,7 @@ def test_density_and_leave_one_out_with_every_option_match_scipy():
     whole, rest = (
         stats.multivariate_normal(mean[i:], matrix[i:, i:]).logpdf(np.log(Y[i:])) for i in (0, 1)
     )
-    process = measured(model, draw)
+    process = measured(model, jax.tree.map(np.asarray, draw))
     density, terms = jax.jit(
         lambda: (process.log_density(), process.left_out_terms(*process.cavity()))
     )()

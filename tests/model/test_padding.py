@@ -1,6 +1,6 @@
 """Padding changes nothing that a user can see."""
 
-import jax
+import equinox as eqx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,6 +12,7 @@ from jaxspec.model.field_model import FieldModel
 from jaxspec.model.options import Options
 from jaxspec.model.problem import Problem
 from jaxspec.model.specification import Specification, checked
+from jaxspec.process.measured import Measured
 from jaxspec.workflow.draft import measured
 
 RNG = np.random.default_rng(0)
@@ -43,7 +44,9 @@ def test_likelihood_terms_and_predictions(y, options, monkeypatch):
         prediction = js.Fit(problem, posterior).predict(X[:5] + 0.03, num_draws=1)
         terms = posterior.leave_one_out()["y"].terms[..., :30]
         return (
-            jax.jit(measured(model, {k: np.array(v) for k, v in DRAW.items()}).log_density)(),
+            eqx.filter_jit(Measured.log_density)(
+                measured(model, {k: np.array(v) for k, v in DRAW.items()})
+            ),
             terms,
             prediction.mean,
             prediction.sd,

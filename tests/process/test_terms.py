@@ -174,4 +174,4 @@ def test_a_field_for_each_group_shares_the_neighbours_of_a_lasting_one():
         js.GaussianProcess(kernel, TABLE, noise=0.1, solver=solver).log_prob(y)
         for solver in (js.Vecchia(TABLE[["x", "y"]], len(TABLE) - 1), js.Dense())
     )
-    assert near == pytest.approx(exact, abs=1e-6)
+    assert float(near) == pytest.approx(float(exact), abs=1e-6)
