@@ -81,13 +81,10 @@ class Mode(NamedTuple):
             density = replace(
                 density, surrogate=Surrogate.flat(len(moves), sum(density.feature_sizes))
             )
+        # The likelihood is the quicker to compile, so it is the first to refuse bad data.
+        _check_finite(0.0 if likelihood is None else likelihood.heights(point[None]))
         first = cls(density, likelihood, density.origin())
-        exact = 0.0 if likelihood is None else likelihood.heights(point[None])
-        if not np.isfinite(first.state.log_density + exact):
-            raise ValueError(
-                "The model's log density is not finite at the middle of its prior. Look for data "
-                "that its likelihood cannot give, or for a covariance that is singular."
-            )
+        _check_finite(first.state.log_density)
         mode = first.climbed()
         if start is None and (quiet := mode._less_noise()) is not None:
             rival = first._replace(state=_plain(density, np.where(quiet, quiet, point)).origin())
@@ -239,6 +236,14 @@ class Mode(NamedTuple):
         quiet: Any = 0 * point
         quiet[moves[is_noise]] = point[moves[is_noise]] + np.log(_LOW_NOISE) / powers[is_noise]
         return quiet
+
+
+def _check_finite(log_density: Any) -> None:
+    if not np.isfinite(log_density):
+        raise ValueError(
+            "The model's log density is not finite at the middle of its prior. Look for data "
+            "that its likelihood cannot give, or for a covariance that is singular."
+        )
 
 
 def _moves(target: Target) -> Any:
