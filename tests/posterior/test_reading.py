@@ -159,3 +159,16 @@ def test_any_name_is_saved_and_nothing_is_computed_for_it(tmp_path, monkeypatch)
     monkeypatch.delattr(js.Posterior, "leave_one_out")
     js.Posterior(model, draws).save(tmp_path / "p.nc")
     np.testing.assert_equal(js.load(tmp_path / "p.nc", model).draws, draws)
+
+
+def test_a_peaked_spline_is_drawn_on_a_fine_grid():
+    def model(x):
+        beta = np.array([-43.0, -11.0, 24.0, 45.0, 38.0, -40.0, -85.0, -94.0])
+        spectrum = js.SplineSpectrum(js.SplineBasis(-0.3, 4.7, 8), beta)
+        kernel = js.SpectralKernel(spectrum, 2, numpyro.sample("length", dist.LogNormal()))
+        numpyro.sample("y", js.GaussianProcess(kernel, x, noise=0.1), obs=Y)
+
+    posterior = js.Posterior(model, ONE, np.random.default_rng(0).random((12, 2)))
+    grid = np.indices((25, 25)).reshape(2, -1).T / 25
+    draws = posterior.simulate("y", grid, include_noise=False, num_draws=400, among=1)
+    assert_allclose(draws.std(0), posterior.predict("y", grid, include_noise=False).sd, rtol=0.2)
