@@ -14,11 +14,12 @@ from jaxspec.arrays.types import Floats, Locations, Matrix, Scalar, Values, Vect
 from jaxspec.data.covariates import indicators
 from jaxspec.data.table import Data
 from jaxspec.numerics.drift import Drift
+from jaxspec.observations.base import LOG_MEAN_SCALE
 
 # In sds of the values, for each sd of a term.
 SLOPE_SCALE = 5.0
-# The prior sd of the level: in sds of the process, and at most this in the log of the mean of y.
-_LEVEL_SCALE, _LOG_MEAN_SCALE = 3.0, 0.7
+# The prior sd of the level, in sds of the process.
+_LEVEL_SCALE = 3.0
 
 
 class Design(NamedTuple):
@@ -107,7 +108,7 @@ class LinearMean(eqx.Module):
                 "_effects", dist.Normal(0.0, SLOPE_SCALE).expand([count]).to_event(1)
             )
             slope = numpyro.deterministic("slope", effects * self.y_sd / self.term_sds)
-        spread = ((_LEVEL_SCALE**2 * variance) ** -1 + (convexity / _LOG_MEAN_SCALE) ** 2) ** -0.5
+        spread = ((_LEVEL_SCALE**2 * variance) ** -1 + (convexity / LOG_MEAN_SCALE) ** 2) ** -0.5
         level = self.level - convexity * variance / 2
         level += spread * numpyro.sample("_level", dist.Normal())
         intercept = level - self.term_means @ slope

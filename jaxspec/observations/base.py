@@ -17,6 +17,8 @@ from jaxspec.numerics.quadrature import log_integral
 Columns = Mapping[str, Floats]
 # The least precision that a site is given, beside the field's, so that its noise is finite.
 FLAT = 1e-8
+# For `fit`: the most that the prior sd of the log of the mean of y may be.
+LOG_MEAN_SCALE = 0.7
 
 
 class Match(NamedTuple):

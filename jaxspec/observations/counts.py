@@ -12,7 +12,7 @@ from scipy import special
 from jaxspec.arrays.checks import array_module, is_concrete, refuse_rows
 from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import integral, special_module
-from jaxspec.observations.base import Columns, Latent, Observation, cantelli
+from jaxspec.observations.base import LOG_MEAN_SCALE, Columns, Latent, Observation, cantelli
 from jaxspec.observations.transforms import Log, Logistic
 
 # A negative binomial of this shape is a Poisson, for counts up to millions.
@@ -103,7 +103,11 @@ class Poisson(Count):
         return cls(), Poisson(columns.get("exposure", 1.0)).rough(y)[0]
 
     def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
-        return np.log(y.mean() / np.mean(columns.get("exposure", 1.0)))
+        """With no dispersion, patchy counts leave their mean to its prior, which is log-normal.
+
+        So that prior has their average as its expectation, and not as its median.
+        """
+        return _log_rate(y, columns) - LOG_MEAN_SCALE**2 / 2
 
     def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
         """Among many zeros the rough logarithms hardly vary, however patchy the counts are."""
@@ -144,6 +148,9 @@ class NegativeBinomial(Poisson):
 
     is_noise_additive: ClassVar[bool] = False
     dispersion: Floats = 1.0
+
+    def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
+        return _log_rate(y, columns)
 
     def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
         """The dispersion may be all that the counts show. Otherwise the field would have to be."""
@@ -220,3 +227,7 @@ class Binomial(Count):
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         n, (p, spread) = self.trials, Logistic().moments(mean, variance)
         return n * p, n * p * (1 - p) + n * (n - 1) * spread
+
+
+def _log_rate(y: np.ndarray, columns: Columns) -> float:
+    return np.log(y.mean() / np.mean(columns.get("exposure", 1.0)))
