@@ -179,9 +179,10 @@ class Predictor:
             (field, residual), x = field.distinct(residual), np.asarray(targets.x)
             if (known := np.asarray(field.x).tobytes()) not in solvers:
                 solvers[known] = joint_solver(field, x)
-            noise = np.maximum(noise, _MORE_JITTER * field.at_least_jitter(0.0, x))
+            # Terms are drawn one by one, apart from the noise, which would not help them.
+            if not (is_terms := isinstance(field.kernel, Terms)):
+                noise = np.maximum(noise, _MORE_JITTER * field.at_least_jitter(0.0, x))
             joint = field.extended(x, noise, solvers[known])
-            is_terms = isinstance(field.kernel, Terms)
             drawn: Any = joint.draw_terms(rng, each) if is_terms else {None: joint.draw(rng, each)}
             at_data = np.sum([*drawn.values()], 0)[:, : len(residual)]
             kept = drawn if self.terms is None else [*self.terms, None]
