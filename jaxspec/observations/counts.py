@@ -107,7 +107,7 @@ class Poisson(Count):
 
         So that prior has their average as its expectation, and not as its median.
         """
-        return _log_rate(y, columns) - LOG_MEAN_SCALE**2 / 2
+        return log_average_rate(y, columns) - LOG_MEAN_SCALE**2 / 2
 
     def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
         """Among many zeros the rough logarithms hardly vary, however patchy the counts are."""
@@ -150,7 +150,7 @@ class NegativeBinomial(Poisson):
     dispersion: Floats = 1.0
 
     def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
-        return _log_rate(y, columns)
+        return log_average_rate(y, columns)
 
     def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
         """The dispersion may be all that the counts show. Otherwise the field would have to be."""
@@ -229,5 +229,5 @@ class Binomial(Count):
         return n * p, n * p * (1 - p) + n * (n - 1) * spread
 
 
-def _log_rate(y: np.ndarray, columns: Columns) -> float:
+def log_average_rate(y: np.ndarray, columns: Columns) -> float:
     return np.log(y.mean() / np.mean(columns.get("exposure", 1.0)))

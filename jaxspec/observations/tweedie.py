@@ -19,7 +19,7 @@ from jaxspec.arrays.checks import array_module, check_positive, is_concrete, ref
 from jaxspec.arrays.types import Floats, Mask, Scalar
 from jaxspec.numerics.quadrature import integral, log_integral, special_module
 from jaxspec.observations.base import Columns, Latent, Observation, cantelli, normal_log_density
-from jaxspec.observations.counts import check_exposure
+from jaxspec.observations.counts import check_exposure, log_average_rate
 from jaxspec.observations.transforms import Log
 
 # With fewer terms, the window would skip every other one while the peak is still too narrow.
@@ -68,7 +68,7 @@ class Tweedie(Latent):
         return cls(y.mean(), np.float64(1.0)), rough
 
     def level(self, y: np.ndarray, rough: np.ndarray, columns: Columns) -> float:
-        return np.log(y.mean() / np.mean(columns.get("exposure", 1.0)))
+        return log_average_rate(y, columns)
 
     def variances(self, y: np.ndarray, rough: float, columns: Columns) -> tuple[float, float]:
         """The dispersion may be all that the values show, or else the field may be."""
