@@ -33,8 +33,9 @@ _LAGS = {1: 17, 2: 17, 3: 9}
 _GAP = 0.17
 # The share of the gap, on each side, in which the field may be asked for.
 _MARGIN = 0.2
-# Nodes of the mesh for each frequency. The highest wave then errs by 0.2%.
-_OVERSAMPLING = 3
+# Nodes of the mesh for each frequency. The highest wave then errs by 0.2%. On a graded basis, which
+# is refined until that wave hardly matters, it has this many nodes and errs by 1.2%.
+_OVERSAMPLING, _GRADED_NODES = 3, 4
 # The variance beyond the last frequency goes to those before it, by this power of their size.
 _FOLD = 8
 # On a graded basis the lowest frequencies are this many times closer, and spread out over about
@@ -101,9 +102,15 @@ class FourierBasis(eqx.Module):
         width = np.where(is_isotropic | (extent == 0), extent.max() or 1.0, extent)
         period, margin = extent + _GRADED_GAP * width, _GRADED_MARGIN * width
         shape = 2 * np.ceil(cycles * period / width + _SPREAD * np.log(_CLOSER)).astype(int) + 1
-        mesh = np.ceil((extent + 2 * margin) / period * _OVERSAMPLING * shape).astype(int) + 4
+        mesh = np.ceil((extent + 2 * margin) / period * _graded_nodes(shape)).astype(int) + 4
         sizes = tuple(shape.tolist()), tuple(mesh.tolist())
         return cls(x.min(0) - margin, x.max(0) + margin, period, extent, *sizes, (), True)
+
+    @property
+    def _nodes(self) -> Indices:
+        """For each axis, the steps of the mesh in one period."""
+        shape = np.array(self.shape)
+        return _graded_nodes(shape) if self.is_graded else _OVERSAMPLING * shape
 
     @property
     def frequencies(self) -> Floats:
@@ -162,11 +169,10 @@ class FourierBasis(eqx.Module):
                 if weight
                 else 0
             )
-        for count, size in zip(self.shape, self.mesh, strict=True):
-            cycles = self._cycles(np.arange(count)[:, None] - count // 2)[0] / (
-                _OVERSAMPLING * count
-            )
-            phases = 2 * np.pi * cycles * np.arange(size)
+        for count, size, nodes in zip(self.shape, self.mesh, self._nodes, strict=True):
+            cycles = self._cycles(np.arange(count)[:, None] - count // 2)[0] / nodes
+            # Graded waves start at the corner of the box, so that a finer basis has the same ones.
+            phases = 2 * np.pi * cycles * (np.arange(size) - self.is_graded)
             waves = (np.cos(phases) + np.sin(phases)) / np.sinc(cycles) ** 4
             total = jnp.moveaxis(total, -dim, -1) @ waves
         return jnp.reshape(total, (*amplitudes.shape[:-dim], -1))
@@ -195,7 +201,7 @@ class FourierBasis(eqx.Module):
     def stencil(self, x: Locations) -> tuple[Indices, Matrix]:
         """For each location, the nodes around it, and their weights. Outside, those are NaN."""
         xp = array_module(x, self)
-        steps = (x - self.low) / self.period * _OVERSAMPLING * np.array(self.shape)
+        steps = (x - self.low) / self.period * self._nodes
         first, t = xp.floor(steps).astype(np.int32), steps % 1
         t = xp.where((x < self.low) | (x > self.high), np.nan, t)
         if xp is not np:
@@ -220,6 +226,10 @@ class FourierBasis(eqx.Module):
         nodes, weights = _outside_cube(len(self.shape))
         last: Any = 2 * np.pi * self._cycles(np.array(self.shape) / 2)[0] / self.period
         return spectral_density(kernel, nodes * last) @ weights * last.prod()
+
+
+def _graded_nodes(shape: Indices) -> Indices:
+    return np.ceil(_GRADED_NODES * (shape / 2 - _SPREAD * np.log(_CLOSER))).astype(int)
 
 
 def _whole_numbers(shape: tuple[int, ...]) -> Indices:
