@@ -18,7 +18,7 @@ from jaxspec.inference.likelihood import Likelihood
 from jaxspec.inference.surrogate import Differences, Surrogate
 from jaxspec.inference.target import Target
 from jaxspec.inference.transport import Transport
-from jaxspec.inference.weights import Preconditioner
+from jaxspec.inference.weights import MOST_DIRECTIONS, Preconditioner
 from jaxspec.numerics.ascent import Ascent, ascend_whitened
 from jaxspec.runtime.batches import take
 
@@ -26,7 +26,7 @@ from jaxspec.runtime.batches import take
 _TOLERANCE, MAX_SHORTFALL, _MAX_ROUNDS = 0.3, 1.0, 40
 # With weights, the height is an average over a few draws, which is this much rougher. A round
 # then costs as much as many trajectories, so the chains go the rest of the way.
-_ROUGHER, _ROUNDS_WITH_WEIGHTS = 10, 3
+_ROUGHER, _ROUNDS_WITH_WEIGHTS, _FIRST_DIRECTIONS = 10, 2, 128
 _MAX_STEPS = 25
 # A round ends once a coordinate has moved by this many sds of its prior, plus its own size.
 _TRUSTED = 2.0
@@ -147,7 +147,9 @@ class Mode(NamedTuple):
             surrogate, exact = _expanded(density, self.likelihood, place.point, is_final)
             density = replace(density, surrogate=surrogate)
         if density.preconditioner is not None:
-            density = _preconditioned(density, place, rng)
+            # Far from the mode, a whole sketch would be dear and soon out of date.
+            most = MOST_DIRECTIONS if place.point[target.size :].any() else _FIRST_DIRECTIONS
+            density = _preconditioned(density, place, rng, most)
         spread = _spread(density, rng)
 
         def read(transport: Transport, positions: Matrix, nudges: Matrix) -> State:
@@ -156,6 +158,13 @@ class Mode(NamedTuple):
         density = replace(density, transport=density.transport.matched(target, place, read))
         state = density.origin()
         return self._replace(density=density, state=state, height=state.log_density + exact)
+
+    def centred(self, z: Vector, rng: np.random.Generator) -> "Mode":
+        """Refitted at a position of the parameters, and the middle of the weights there."""
+        mode = self._moved(np.pad(z, (0, self.density.size - len(z))))
+        held = replace(mode.density.transport, root=0 * mode.density.transport.root)
+        top = _ascent(replace(mode.density, transport=held), _spread(mode.density, rng)).point
+        return mode._moved(top).refitted(rng)
 
     def _moved(self, position: Vector) -> "Mode":
         density, transport = self.density, self.density.transport
@@ -268,7 +277,7 @@ def _plain(density: Density, point: Vector) -> Density:
     target, preconditioner = density.target, None
     if len(weights := point[target.size :]):
         drivers = np.zeros(len(_moves(target)))
-        preconditioner = Preconditioner.at(weights, np.ones(len(weights)), drivers)
+        preconditioner = Preconditioner.at(weights, 0 * weights, drivers)
     return replace(
         density, transport=Transport.to(target, point[: target.size]), preconditioner=preconditioner
     )
@@ -299,7 +308,7 @@ def _expanded(
     ), height
 
 
-def _preconditioned(density: Density, place: Place, rng: np.random.Generator) -> Density:
+def _preconditioned(density: Density, place: Place, rng: np.random.Generator, most: int) -> Density:
     """With the weights' curvature, and with how their mean follows the parameters."""
     size, old = density.target.size, density.preconditioner
     assert old is not None
@@ -311,13 +320,13 @@ def _preconditioned(density: Density, place: Place, rng: np.random.Generator) ->
         moved = density.gradients(np.pad(1e-6 * rows, [(0, 0), (size, 0)]))[:, size:]
         return np.nan_to_num((gradient - moved) / 1e-6 - rows)
 
-    sketched = plain.sketched(curvature, rng, int(np.count_nonzero(old.gains)))
+    sketched = plain.sketched(curvature, rng, most)
     nudges, _ = _nudges(density, 10 * _DIFFERENCE)
     states = replace(density, preconditioner=sketched).at(
         np.zeros((len(nudges), density.size)), nudges
     )
     changes = [v[1:] - v[0] for v in (states.place.drivers, states.gradient[:, size:])]
-    slopes = sketched.times_root(np.linalg.solve(*changes))
+    slopes = sketched.solved(curvature, np.linalg.solve(*changes))
     return replace(density, preconditioner=replace(sketched, slopes=slopes))
 
 

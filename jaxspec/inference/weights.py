@@ -17,21 +17,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy.sparse import linalg
 
 from jaxspec.arrays.types import Floats, Indices, Matrix, Scalar, Vector
 
 # Directions are applied this many at a time, so that one program serves any number of them.
 _BLOCK = 64
-_MOST_DIRECTIONS, _MOST_ENTRIES = 2048, 2**26
+MOST_DIRECTIONS, _MOST_ENTRIES = 2048, 2**26
 # A direction is strong if the data have this many times the precision of the prior.
 _STRONG = 1.0
 # The sketch grows until its strong directions are at most this share of it.
 _FULLEST = 0.7
+# A weight that the data hardly see alone is still part of strong directions, which a change in its
+# scale would upset. So outside the root it is centred as if they said this many times more.
+_FIRMER = 30.0
+_ITERATIONS = 12
 _TINY = 1e-150
+
+Curvature = Callable[[Matrix], Matrix]
 
 
 class Preconditioner(eqx.Module):
-    """All is as it is where the weights multiply these `variances`."""
+    """All is as it is where the weights multiply these `variances`, or anywhere if those are 0."""
 
     variances: Vector
     mean: Vector
@@ -52,22 +59,23 @@ class Preconditioner(eqx.Module):
     ) -> "Preconditioner":
         """The one that only adds these weights."""
         size, zero = len(weights), np.zeros(len(weights))
-        blocks = -(-min(size, _MOST_DIRECTIONS, _MOST_ENTRIES // size) // _BLOCK)
-        directions = (
-            jax.device_put(np.zeros((blocks, _BLOCK, size), np.float32))
-            if like is None
-            else like.directions
-        )
-        gains, slopes = np.zeros((blocks, _BLOCK), np.float32), np.zeros((len(drivers), size))
-        return cls(
-            scales**2 + _TINY, weights, directions, gains, np.int64(0), zero, zero, slopes, drivers
-        )
+        if like is None:
+            shape = -(-min(size, MOST_DIRECTIONS, _MOST_ENTRIES // size) // _BLOCK), _BLOCK
+            root = jax.device_put(np.zeros((*shape, size), np.float32)), np.zeros(shape, np.float32)
+        else:
+            root = like.directions, like.gains
+        slopes = np.zeros((len(drivers), size))
+        return cls(scales**2, weights, *root, np.int64(0), zero, zero, slopes, drivers)
+
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.gains))
 
     def __call__(self, white: Vector, scales: Vector, drivers: Vector) -> tuple[Vector, Scalar]:
         """The weights, and the log Jacobian."""
-        ratios = (scales**2 + _TINY) / self.variances
-        outer = (1 + self.conditional) / (1 + ratios * self.conditional)
-        whole = (1 + self.marginal) / (1 + ratios * self.marginal)
+        ratios = jnp.where(self.variances > 0, (scales**2 + _TINY) / (self.variances + _TINY), 1)
+        outer = (1 + _FIRMER * self.conditional) / (1 + _FIRMER * self.conditional * ratios)
+        whole = (1 + self.marginal) / (1 + self.marginal * ratios)
         spread = _times_root(
             self.directions, self.gains, self.num_blocks, jnp.sqrt(whole / outer) * white
         )
@@ -76,46 +84,33 @@ class Preconditioner(eqx.Module):
 
     def times_root(self, rows: Matrix) -> Matrix:
         """As `__call__` does it, outside compiled code."""
-        directions = np.asarray(self.directions[: self.num_blocks]).reshape(-1, len(self.mean))
-        return (
-            rows
-            + (rows.astype(np.float32) @ directions.T * self.gains.ravel()[: len(directions)])
-            @ directions
-        )
+        directions = np.asarray(self.directions)[: self.num_blocks].reshape(-1, len(self.mean))
+        along = rows.astype(np.float32) @ directions.T * self.gains.ravel()[: len(directions)]
+        return rows + along @ directions
+
+    def solved(self, curvature: Curvature, gradients: Matrix) -> Matrix:
+        """Newton's steps for gradients in the standard normals. The root alone would overshoot."""
+        norms = np.linalg.norm(gradients, axis=1, keepdims=True) + _TINY
+
+        def times(flat: Vector) -> Vector:
+            rows = self.times_root(flat.reshape(gradients.shape))
+            sizes = np.linalg.norm(rows, axis=1, keepdims=True) + _TINY
+            return self.times_root(rows + sizes * curvature(rows / sizes)).ravel()
+
+        matrix = linalg.LinearOperator((gradients.size,) * 2, times, dtype=float)
+        steps, _ = linalg.cg(matrix, (gradients / norms).ravel(), rtol=0.01, maxiter=_ITERATIONS)
+        return self.times_root(norms * np.nan_to_num(steps).reshape(gradients.shape))
 
     def sketched(
-        self, curvature: Callable[[Matrix], Matrix], rng: np.random.Generator, guess: int
+        self, curvature: Curvature, rng: np.random.Generator, most: int
     ) -> "Preconditioner":
-        """From the products of H with rows, by Nyström's method. About `guess` are strong."""
+        """From the products of H with rows. It keeps up to the `most` directions."""
         size, room = len(self.mean), self.gains.size
-        probes = images = np.zeros((0, size))
-        count = max(int(1.1 * guess / _FULLEST), _BLOCK)
-        while True:
-            more = (
-                rng.choice([-1.0, 1.0], (count - len(probes), size))
-                if count < size
-                else np.eye(size)
-            )
-            probes, images = (
-                (np.vstack([probes, more]), np.vstack([images, curvature(more)]))
-                if count < size
-                else (more, curvature(more))
-            )
-            core = probes @ images.T
-            values, vectors = np.linalg.eigh((core + core.T) / 2)
-            is_kept = values > 1e-9 * max(values[-1], 1)
-            half = (vectors[:, is_kept] / values[is_kept] ** 0.5).T @ images
-            values, vectors = np.linalg.eigh(half @ half.T)
-            if np.sum(values > _STRONG) < _FULLEST * count or count >= min(size, room / _FULLEST):
-                break
-            count += max(count // 2, _BLOCK)
-        strong = np.flatnonzero(values > _STRONG)[::-1][:room]
-        values, rows = values[strong], (vectors[:, strong] / values[strong] ** 0.5).T @ half
+        values, rows, conditional = _nystrom(curvature, size, rng, self.rank, min(most, room))
         directions, gains = np.zeros((room, size), np.float32), np.zeros(room, np.float32)
         directions[: len(rows)], gains[: len(rows)] = rows, (1 + values) ** -0.5 - 1
-        conditional = np.square(half).sum(0)
-        rest = (conditional - values @ rows**2).clip(0)
-        variances = (1 - values / (1 + values) @ rows**2).clip(1e-12)
+        rest = (conditional - values @ (squares := rows**2)).clip(0)
+        variances = (1 - values / (1 + values) @ squares).clip(1e-12)
         return replace(
             self,
             directions=jax.device_put(directions.reshape(self.directions.shape)),
@@ -126,14 +121,37 @@ class Preconditioner(eqx.Module):
         )
 
 
+def _nystrom(
+    curvature: Curvature, size: int, rng: np.random.Generator, guess: int, most: int
+) -> tuple[Vector, Matrix, Vector]:
+    """The strong eigenvalues of H, of which there are about `guess`; their rows; its diagonal."""
+    limit = min(size, int(most / _FULLEST))
+    (probes, images), done = np.empty((2, limit, size)), 0
+    count = min(max(int(1.1 * guess / _FULLEST), _BLOCK), limit)
+    while True:
+        if count == size:
+            probes[:], done = np.eye(size), 0
+        else:
+            probes[done:count] = 2 * rng.integers(2, size=(count - done, size), dtype=np.int8) - 1
+        images[done:count], done = curvature(probes[done:count]), count
+        core = probes[:count] @ images[:count].T
+        values, vectors = np.linalg.eigh((core + core.T) / 2)
+        is_kept = values > 1e-9 * max(values[-1], 1)
+        half = (vectors[:, is_kept] / values[is_kept] ** 0.5).T @ images[:count]
+        values, vectors = np.linalg.eigh(half @ half.T)
+        if np.sum(values > _STRONG) < _FULLEST * count or count == limit:
+            break
+        count = min(count + max(count // 2, _BLOCK), limit)
+    strong = np.flatnonzero(values > _STRONG)[::-1][:most]
+    rows = (vectors[:, strong] / values[strong] ** 0.5).T @ half
+    return values[strong], rows, np.einsum("ij,ij->j", half, half)
+
+
 @jax.custom_vjp
 def _times_root(directions: Floats, gains: Floats, count: Indices, vector: Vector) -> Vector:
     """In single precision, since any nearby matrix would be as exact a change of variables."""
-    single, gains, directions = (
-        vector.astype(jnp.float32),
-        jnp.asarray(gains),
-        jnp.asarray(directions),
-    )
+    single = vector.astype(jnp.float32)
+    gains, directions = jnp.asarray(gains), jnp.asarray(directions)
 
     def add(k: Indices, total: Vector) -> Vector:
         along = jnp.dot(directions[k], single, precision="highest") * gains[k]
