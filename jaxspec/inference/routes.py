@@ -23,6 +23,7 @@ from jaxspec.arrays.types import Draw, Indices, Scalar, Vector
 from jaxspec.inference import sites
 from jaxspec.inference.chains import Chains
 from jaxspec.inference.methods import run_sampler, width_for
+from jaxspec.inference.sampler import piloted
 from jaxspec.inference.search import Mode
 from jaxspec.inference.sites import Call, Model, swap_parts
 from jaxspec.inference.target import Target
@@ -48,7 +49,7 @@ _MOST_WEIGHTS, _MOST_CYCLES = 50_000, 400
 # With more rows, a field that is integrated out has Vecchia's approximation.
 _MOST_DENSE = 2000
 # Chains that have converged are thrown away only if the misfit is this many times too large.
-_SLACK = 2.0
+_SLACK, _ROOM = 2.0, 1.3
 _WITH_WEIGHTS = 400
 
 
@@ -128,8 +129,8 @@ def _declare(name: str, process: Measured, expansion: Expansion, matrix: SparseM
         return jnp.where(field.observed, process.likelihood.log_likelihood(y, f), 0.0)
 
     precisions = jnp.maximum(slope_and_curvature(terms, f)[1], 0)
-    precision = jnp.sum(precisions / (1 + precisions * field.noise))
-    numpyro.deterministic(_misfits_site(name), expansion.misfits(field.kernel, precision))
+    precisions /= 1 + precisions * field.noise
+    numpyro.deterministic(_misfits_site(name), expansion.misfits(field.kernel, precisions))
     return terms(f).sum()
 
 
@@ -171,9 +172,10 @@ def _refined(route: Route, draws: Draw, slack: float = 1.0) -> dict[str, Any] | 
         misfits = draws[_misfits_site(name)].reshape(-1, len(expansion.cycles))
         allowed = _MOST_MISFIT * max(sum(expansion.sizes) / _CHEAP_WEIGHTS, 1) ** 0.5
         excess = np.median(misfits, 0) / allowed
-        # An excess falls about as the fourth power of the cycles, and a new basis must be compiled.
-        growth = np.where(excess > slack, np.clip(1.2 * excess**0.25, 1.25, 3), 1)
-        plan[name] = {"cycles": np.ceil(growth * expansion.cycles).astype(int).tolist()}
+        # An excess falls about as the cube of the cycles. A coarse basis makes a field seem smooth,
+        # and a new one must be compiled, so every summand is then given room.
+        growth = np.clip(_ROOM * excess ** (1 / 3), 1, 3) if np.any(excess > slack) else 1
+        plan[name] = {"cycles": np.ceil(np.multiply(growth, expansion.cycles)).astype(int).tolist()}
     return None if plan == route.plan else plan
 
 
@@ -188,8 +190,8 @@ def sample_model(
         if route.plan:
             matrices = {k: v.matrix(processes[k].field.x) for k, v in route.expansions.items()}
             own = Target.of(Call(_routed, (model, route, matrices), {}))
-        mode = Mode.of(own, width_for(method, num_chains), bar.update, start)
-        if (plan := _refined(route, mode.state.draw)) is None:
+        mode = piloted(Mode.of(own, width_for(method, num_chains), bar.update, start))
+        if (plan := _refined(route, mode.state.draw, _ROOM if start else 1)) is None:
             for name in processes if progress else ():
                 bar.write(_described(name, processes[name], route), sys.stderr)
             chains = run_sampler(method, mode, seed, bar, max_draws)

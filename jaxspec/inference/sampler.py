@@ -24,7 +24,7 @@ _ACCEPTANCE, _EXACT_ACCEPTANCE = 0.8, 0.35
 _JITTER = 0.5, 1.4
 _LONGEST_STEP, _MOST_STEPS = 0.8, 64
 # Coordinates and corrections are fitted after this many moves, and whenever those have doubled.
-_FIRST_WINDOW, _WARMUP = 16, 64
+_FIRST_WINDOW, _PILOT_WINDOW, _WARMUP = 16, 6, 64
 # A covariance is shrunk as if this many draws had been standard normal.
 _SHRINKAGE = 10
 # The share of moves on a surrogate that are short, to leave any place where it is far too low.
@@ -43,7 +43,9 @@ _MOVES_WITH_WEIGHTS = 3
 class Sampler:
     """Chains that share a step, a length and their coordinates. Those adapt ever less."""
 
-    def __init__(self, density: Density, rng: np.random.Generator) -> None:
+    def __init__(
+        self, density: Density, rng: np.random.Generator, window: int = _FIRST_WINDOW
+    ) -> None:
         self.density, self.rng = density, rng
         self.step, self.length, self.moves, self.gradients = 0.3, np.pi / 2, 0, 0
         start = rng.normal(size=(density.width, density.size))
@@ -51,7 +53,7 @@ class Sampler:
         self.state = density.at(start, with_draws=True)
         if not (is_finite := np.isfinite(self.state.log_density)).all():
             self.state = density.at(start * is_finite[:, None], with_draws=True)
-        self._window, self._history = _FIRST_WINDOW, list[tuple[Matrix, Matrix]]()
+        self._window, self.history = window, list[tuple[Matrix, Matrix]]()
 
     def advance(self) -> Records:
         """To the next draw. It gives the statistics of that."""
@@ -79,12 +81,12 @@ class Sampler:
         That is exact for a normal posterior after only as many draws as it has dimensions.
         """
         transport, size = self.density.transport, self.density.target.size
-        self._history.append(
+        self.history.append(
             take((self.state.position, self.state.gradient), np.s_[:, np.arange(size)])
         )
         if self.moves < self._window or not size:
             return
-        z, gradients = stack(self._history[len(self._history) // 4 :], np.concatenate)
+        z, gradients = stack(self.history[len(self.history) // 4 :], np.concatenate)
         # A few gradients at a steep wall would rule their covariance.
         norms, mean = np.linalg.norm(gradients, axis=1, keepdims=True), z.mean(0)
         gradients = gradients * np.minimum(np.quantile(norms, 0.9) / (norms + 1e-300), 1)
@@ -98,7 +100,7 @@ class Sampler:
         self.restart(
             position, transport=replace(transport, centre=centre, root=transport.root @ root)
         )
-        self._window, self._history = 2 * self.moves, []
+        self._window, self.history = 2 * self.moves, []
 
     def restart(self, position: Matrix, **changes: Any) -> None:
         self.density = replace(self.density, **changes)
@@ -175,6 +177,18 @@ def warmed(sampler: Sampler, bar: tqdm, count: int = _WARMUP) -> Sampler:
         sampler.advance()
         bar.update()
     return sampler
+
+
+def piloted(mode: Mode) -> Mode:
+    """With weights, a search understates variances. So it ends where some short chains go."""
+    if mode.density.preconditioner is None:
+        return mode
+    sampler = Sampler(mode.density, rng := np.random.default_rng(0), _PILOT_WINDOW)
+    for _ in range(3 * _PILOT_WINDOW):
+        sampler.adapt()
+        sampler.move(2)
+    middle = np.mean([z for z, _ in sampler.history], (0, 1))
+    return mode._replace(density=sampler.density).centred(middle, rng)
 
 
 def _started(mode: Mode, rng: np.random.Generator) -> Sampler:

@@ -17,7 +17,7 @@ from jaxspec.arrays.checks import require_float64
 from jaxspec.arrays.types import Given
 from jaxspec.inference.hamiltonian import Density
 from jaxspec.inference.methods import computing
-from jaxspec.inference.sampler import tuned
+from jaxspec.inference.sampler import piloted, tuned
 from jaxspec.inference.search import Mode
 from jaxspec.inference.sites import Call
 from jaxspec.inference.target import Target
@@ -61,7 +61,7 @@ def whiten(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[...
     """
     require_float64("whiten")
     with computing(_CHAINS):
-        mode = Mode.of(Target.of(Call(model, args, kwargs)), _CHAINS).finished()
+        mode = piloted(Mode.of(Target.of(Call(model, args, kwargs)), _CHAINS)).finished()
         fitted = tuned(mode, np.random.default_rng(0), tqdm(disable=True), _MOVES)[0]
 
     def whitened(*args: Any, **kwargs: Any) -> Any:

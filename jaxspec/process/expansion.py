@@ -15,10 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from jaxspec.arrays.types import Floats, Locations, Scalar, Vector
-from jaxspec.kernels.base import Kernel
+from jaxspec.kernels.base import Kernel, Nugget
 from jaxspec.kernels.tables import summands
 from jaxspec.numerics.sparse import SparseMatrix
 from jaxspec.process.axes import NUM_ANCHORS, Axis, Waves, axis_for, own_kernel
+from jaxspec.solvers.features import columns_of
 
 # The first guess at the cycles across the data, by dimension, is this times a power of the rows.
 _FIRST_CYCLES, _GROWTH = {1: 4.0, 2: 1.5, 3: 0.4}, 0.25
@@ -110,9 +111,13 @@ class Expansion(eqx.Module):
         """None if a factor has no basis. By default the resolution is a guess from the rows."""
         parts, chosen = [], [*cycles] or [0] * len(summands(kernel))
         for k, (_, factors) in enumerate(summands(kernel)):
+            # Each level of a label has a field of its own, and a share of the rows.
+            labels = [v for v in factors if type(own_kernel(v)) is Nugget]
+            columns = [j for v in labels for j in columns_of(v, x.shape[1])]
+            rows = len(x) / len(np.unique(x[:, columns], axis=0))
 
-            def resolution(dim: int, k: int = k) -> int:
-                chosen[k] = chosen[k] or round(_FIRST_CYCLES[dim] * len(x) ** _GROWTH)
+            def resolution(dim: int, k: int = k, rows: float = rows) -> int:
+                chosen[k] = chosen[k] or round(_FIRST_CYCLES[dim] * rows**_GROWTH)
                 return chosen[k]
 
             parts.append(Summand.of(factors, x, resolution))
@@ -147,8 +152,15 @@ class Expansion(eqx.Module):
         ]
         return np.concatenate(padded, axis=None)
 
-    def misfits(self, kernel: Kernel, precision: Scalar) -> Vector:
-        return jnp.array([each.misfit(factors, precision) for each, factors in self.paired(kernel)])
+    def misfits(self, kernel: Kernel, precisions: Vector) -> Vector:
+        """For each summand, given the precision with which each row measures the field."""
+        pairs = self.paired(kernel)
+        powers = jnp.concatenate([v.scales(own) ** 2 * v.mean_squares.prod() for v, own in pairs])
+        # What the other rows leave unknown of the field at a row is, to them, more noise.
+        total = precisions.sum()
+        for _ in range(3):
+            total = jnp.sum(precisions / (1 + precisions * jnp.sum(powers / (1 + total * powers))))
+        return jnp.array([each.misfit(factors, total) for each, factors in pairs])
 
     def paired(self, kernel: Kernel) -> list[tuple[Summand, list[Kernel]]]:
         return [(a, b) for a, (_, b) in zip(self.summands, summands(kernel), strict=True)]
