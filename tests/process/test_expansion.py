@@ -63,8 +63,10 @@ def test_a_kernel_with_no_spectrum_has_no_basis():
     assert Expansion.of(js.Spherical(1.0).on(0, 1), X) is None
 
 
-def test_the_sparse_product_is_the_dense_one_under_every_transform():
-    dense, vectors = RNG.normal(size=(5, 7)) * (RNG.random((5, 7)) < 0.4), RNG.normal(size=(3, 7))
+@pytest.mark.parametrize(("width", "share"), [(7, 0.4), (60, 0.7), (53, 1.0)])
+def test_the_sparse_product_is_the_dense_one_under_every_transform(width, share):
+    dense = RNG.normal(size=(5, width)) * (RNG.random((5, width)) < share)
+    vectors = RNG.normal(size=(3, width))
     matrix = SparseMatrix.of(sparse.csr_array(dense))
     for transform in (lambda f: f, jax.grad, jax.hessian):
         ours, theirs = (
