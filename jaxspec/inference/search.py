@@ -26,7 +26,7 @@ from jaxspec.runtime.batches import take
 _TOLERANCE, MAX_SHORTFALL, _MAX_ROUNDS = 0.3, 1.0, 40
 # With weights, the height is an average over a few draws, which is this much rougher. A round
 # then costs as much as many trajectories, so the chains go the rest of the way.
-_ROUGHER, _ROUNDS_WITH_WEIGHTS, _FIRST_DIRECTIONS = 10, 2, 128
+_ROUGHER, _ROUNDS_WITH_WEIGHTS, _FIRST_DIRECTIONS = 10, 3, 128
 _MAX_STEPS = 25
 # A round ends once a coordinate has moved by this many sds of its prior, plus its own size.
 _TRUSTED = 2.0
@@ -121,9 +121,10 @@ class Mode(NamedTuple):
         """It gives up once it is bound for the mode of a `rival`, or has long been below that."""
         mode, rng = self, np.random.default_rng(0)
         has_weights = self.density.preconditioner is not None
-        # Weights that an earlier search has placed need a round less.
+        # Weights that an earlier search has placed need only one round.
         is_warm = self.state.place.point[self.density.target.size :].any()
-        for count in range(_ROUNDS_WITH_WEIGHTS - is_warm if has_weights else _MAX_ROUNDS):
+        with_weights = 1 if is_warm else _ROUNDS_WITH_WEIGHTS
+        for count in range(with_weights if has_weights else _MAX_ROUNDS):
             mode = mode.refitted(rng)
             top, _, gain, _ = _ascent(mode.density, _spread(mode.density, rng))
             mode = mode._replace(shortfall=float(gain) / _ROUGHER**has_weights)
