@@ -13,14 +13,20 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from numpyro.infer import MCMC, NUTS
 from scipy import stats
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import jaxspec as js
 from benchmarks.harness import Row, in_own_process, kept, run_parts
+from jaxspec.numerics.convergence import import_arviz
 
 PRIORS = {
     "level": dist.Normal(1.0, 0.5),
@@ -30,6 +36,7 @@ PRIORS = {
     "vessel_sd": dist.HalfNormal(0.5),
 }
 TRUTH = {"level": 1.0, "field_sd": 0.75, "length": 0.2, "depth_sd": 0.6, "vessel_sd": 0.4}
+NUTS_DRAWS = 1000
 BAM = """
 d <- read.csv(commandArgs(TRUE)[1]); d$vessel <- factor(d$vessel); library(mgcv)
 k <- if (nrow(d) > 5000) 400 else 200
@@ -125,6 +132,85 @@ def speed(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
+def by_nuts(table: pd.DataFrame) -> Row:
+    """Stock NUTS on the dense model, which is written without jaxspec."""
+    x, depth, vessel = table[["x", "y"]].to_numpy(), table[["depth"]].to_numpy(), table["vessel"]
+    plane, line = 3**0.5 * cdist(x, x), 5**0.5 * cdist(depth, depth)
+    values, vectors = np.linalg.eigh((1 + line + line**2 / 3) * np.exp(-line))
+    smooth = (vectors * values.clip(0) ** 0.5)[:, values > 1e-6]
+
+    def model() -> None:
+        def normals(name: str, size: int) -> jax.Array:
+            return numpyro.sample(name, dist.Normal(np.zeros(size)))
+
+        drawn = {name: numpyro.sample(name, prior) for name, prior in PRIORS.items()}
+        lags = plane / drawn["length"]
+        root = jnp.linalg.cholesky((1 + lags) * jnp.exp(-lags) + 1e-8 * np.eye(len(x)))
+        f = drawn["level"] + drawn["field_sd"] * (root @ normals("field", len(x)))
+        f += drawn["depth_sd"] * (smooth @ normals("depth", smooth.shape[1]))
+        f += drawn["vessel_sd"] * normals("vessel", 12)[vessel.to_numpy()]
+        numpyro.sample("count", dist.Poisson(jnp.exp(f)), obs=table["count"].to_numpy())
+
+    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=NUTS_DRAWS, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    return {name: mcmc.get_samples(group_by_chain=True)[name] for name in PRIORS}
+
+
+def exact(args: argparse.Namespace) -> list[Row]:
+    """Each quantile's gap from that of NUTS, in Monte Carlo errors."""
+    table, arviz = survey(400), import_arviz()
+    theirs, ours, rows = kept("surveys/nuts", by_nuts, table), sampled(table, "matern").draws, []
+    for name in PRIORS:
+        rows.append(row := {"parameter": name, "nuts_ess": arviz.ess(np.array(theirs[name]))})
+        for q in (0.05, 0.5, 0.95):
+            both = ours[name], np.array(theirs[name])
+            errors = [arviz.mcse(each, method="quantile", prob=q) for each in both]
+            gap = np.quantile(both[0], q) - np.quantile(both[1], q)
+            row[f"gap_at_{q}"] = float(np.squeeze(gap / np.hypot(*errors)))
+    return rows
+
+
+def over_areas(side: int = 55) -> Row:
+    """Counts on a lattice of areas, each of which touches up to six others."""
+    os.environ["JAXSPEC_CACHE"] = "off"
+    rng, places = np.random.default_rng(0), np.indices((side, side)).reshape(2, -1).T
+    x = (places + places[:, ::-1] % 2 * [0.5, 0]) / side
+    neighbors = {
+        k: sorted({*near} - {k}) for k, near in enumerate(KDTree(x).query_ball_point(x, 1.2 / side))
+    }
+    truth = 0.4 * matern(rng, x, 0.5, 0.3) + 0.2 * rng.normal(size=len(x))
+    table = pd.DataFrame({"area": range(len(x)), "expected": rng.gamma(2.0, 5.0, len(x))})
+
+    def model(data: pd.DataFrame, cases: np.ndarray | None = None) -> None:
+        sd, mixing = (
+            numpyro.sample("sd", dist.HalfNormal()),
+            numpyro.sample("mixing", dist.Uniform()),
+        )
+        terms = js.Terms(area=js.BYM2(neighbors, mixing, sd**2).on("area"))
+        process = js.GaussianProcess(terms, data, numpyro.sample("level", dist.Normal()))
+        numpyro.sample(
+            "cases",
+            js.ObservedProcess(process, js.observations.Poisson(data["expected"])),
+            obs=cases,
+        )
+
+    start = time.process_time()
+    posterior = js.sample(
+        model, table, rng.poisson(table["expected"] * np.exp(truth)), progress=False
+    )
+    rate = posterior.predict("cases", table, include_noise=False, progress=False)
+    low, high = np.log(rate.interval(0.9))
+    row = {"areas": len(x), "seconds": time.process_time() - start}
+    return row | {
+        "covered": np.mean((low < truth) & (truth < high)),
+        "converged": posterior.converged,
+    }
+
+
+def areas(args: argparse.Namespace) -> list[Row]:
+    return [in_own_process(over_areas)]
+
+
 def ranked(seed: int) -> Row:
     """Where parameters that were drawn from the prior fall among their posterior's draws."""
     rng = np.random.default_rng(seed)
@@ -153,4 +239,4 @@ if __name__ == "__main__":
     parser.add_argument("--sites", type=int, nargs="+", default=[2000, 20_000])
     parser.add_argument("--kernels", nargs="+", default=["matern", "spline"])
     parser.add_argument("--surveys", type=int, default=100, help="for the ranks")
-    run_parts("surveys", parser, speed, ranks)
+    run_parts("surveys", parser, speed, exact, ranks, areas)
