@@ -113,6 +113,23 @@ def fit_likelihood(
 
     Gives a `ConvergenceWarning` if the optimum is on a boundary, or is not reached.
 
+    A parameter on a boundary has a standard error of NaN, and the others take it as fixed. For a
+    length scale the boundary is 1,000 diameters of the data. Under a penalty, standard errors come
+    from the penalised information, and each direction counts towards `num_parameters` for the
+    likelihood's share of its curvature. A spline has too many coefficients to fit without one, and
+    its first is held at zero, since adding a constant to them all changes nothing::
+
+        basis = js.SplineBasis.from_locations(x, num_knots=10)
+        tent = -np.abs(basis.knots - basis.knots.mean())
+        spline = js.SpectralKernel(js.SplineSpectrum(basis, tent), dim=2)
+
+
+        def roughness(kernel, noise):
+            return -js.RandomWalkPrior(basis, tau=0.5).log_prob(kernel.spectrum.coefficients)
+
+
+        js.fit_likelihood(spline, x, y, method="reml", penalty=roughness)
+
     Args:
         kernel: The model, at the values that the search starts from.
         x: Locations, of shape `(n, d)` or `(n,)`; or a table, if the kernel names columns.

@@ -36,6 +36,11 @@ class Variogram:
     `distance` is the mean distance of a bin's pairs, and `counts` their number. An empty bin has
     count 0, its midpoint as distance, and NaN as semivariance. `direction` is a unit vector, or
     None if pairs in all directions count, and `dim` is the number of coordinates.
+
+    Distances are in the units of the coordinates, and semivariances in those of y, squared.
+
+    >>> variogram([0.0, 1.0, 2.0], [0.0, 2.0, 4.0], bins=[0.5, 1.5, 2.5]).semivariance.tolist()
+    [2.0, 8.0]
     """
 
     distance: np.ndarray

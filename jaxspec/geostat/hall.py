@@ -49,6 +49,11 @@ def hall_kernel(
         bandwidth: The smoother's half-width. The default is twice the median distance to the
             nearest neighbour.
         max_distance: The default is half the diameter of `x`.
+
+    >>> x = np.arange(100.0)
+    >>> kernel = hall_kernel(x, np.sin(x / 2))
+    >>> bool(kernel.covariance(2 * np.pi) < 0)  # Half a cycle apart.
+    True
     """
     sites = Sites.of(x)
     x, y = sites.x, sites.values(y)

@@ -78,6 +78,8 @@ def fit_variogram(
         weights: For N pairs at distance h, "distance" is N/h² (gstat's default), "counts" is N,
             "equal" is 1, and "cressie" is N over the square of the model's semivariance.
 
+    Under the default weights, a bin at distance 0 takes the h of the next bin.
+
     A `ConvergenceWarning` says if the bins do not determine the parameters.
 
     >>> from jaxspec import PowerVariogram

@@ -43,6 +43,10 @@ def read_table(
     of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out from
     the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
 
+    For a file with semicolons and decimal commas, in which −1 marks a missing value::
+
+        table = js.read_table("samples.csv", separator=";", decimal=",", missing=[-1])
+
     Args:
         path: The file. Its content decides how it is read, not its suffix.
         encoding: Of a text file, such as `"cp1250"`.

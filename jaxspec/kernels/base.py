@@ -37,6 +37,12 @@ class Kernel(eqx.Module):
     Kernels add and multiply, with each other and with non-negative numbers. A field that is
     annotated with a `Domain` is a parameter: it is checked, and fits estimate it.
     Parameters with axes, as under a `plate`, make a batch of kernels for `GaussianProcess`.
+
+    Calling one on locations `(n, d)`, or on those and `(m, d)`, gives the covariance matrix:
+
+    >>> from jaxspec import Exponential
+    >>> (2.0 * Exponential(1.0) + 0.5)([0.0, 1.0]).round(2).tolist()
+    [[2.5, 1.24], [1.24, 2.5]]
     """
 
     # Most kernels take distances in their columns. Labels reach one as their `label_numbers`.
@@ -150,7 +156,14 @@ class Kernel(eqx.Module):
 
 
 class IsotropicKernel(Kernel):
-    """C(h) = variance × correlation(h) at Euclidean distance h. Subclasses define `correlation`."""
+    """C(h) = variance × correlation(h) at Euclidean distance h. Subclasses define `correlation`.
+
+    h is in the units of the coordinates, and `variance` in those of the field, squared.
+
+    >>> from jaxspec import Exponential
+    >>> Exponential(length_scale=2.0, variance=3.0).covariance([0.0, 2.0]).round(2).tolist()
+    [3.0, 1.1]
+    """
 
     is_stationary = True
 

@@ -95,6 +95,9 @@ class CAR(Areal):
     an area has `dependence` times its neighbours' average as its mean, and `variance` over their
     number as its variance. An island is independent, with that `variance`.
 
+    A label that is not in the graph, or a neighbour that does not list the area back, gets an error
+    that names it. The graph's dense eigendecomposition is made once.
+
     Args:
         neighbors: A mapping from each area's label to those of its neighbours. Or a GeoDataFrame
             of polygons with the labels as its index: those that share a point are neighbours.

@@ -72,6 +72,21 @@ class SpectralKernel(SpectrumKernel):
     `dim=math.inf` it is exp(−x²/2), so ω is an inverse length scale; that kernel is valid in
     every dimension, but is never negative.
 
+    If ω² has a gamma distribution of shape m + d/2, E[Ω(hω)] is a Laguerre polynomial times an
+    exponential. With m = 1,600 that is a bump of sd 0.0125 in log ω. Such bumps lie on a ladder
+    with that step, weighted by the spline after a correction for their blur. On a grid in log h
+    their mixture is a convolution, so one FFT gives a table, which is read by cubic interpolation.
+    Beyond its ends it follows the exact power laws. `Matern` uses the same table.
+
+    Tests hold the table to 1e-6 of Gauss quadrature, or 1e-5 for peaked splines, and the
+    eigenvalues of prior draws above −1e-8. It loses accuracy for peaks narrower than about 0.05 in
+    log ω, which the default knots cannot form.
+
+    Args:
+        spectrum: The distribution of ω, in radians per unit of distance.
+        dim: The number of dimensions, or `math.inf`.
+        variance: C(0), in the units of the field, squared.
+
     >>> from jaxspec import SplineBasis
     >>> spectrum = SplineSpectrum(SplineBasis(0.0, 2.0, 5), [0.0, 4.0, 8.0, 4.0, 0.0])
     >>> SpectralKernel(spectrum, dim=2).covariance([0.0, 0.5, 1.3]).round(2).tolist()
@@ -161,6 +176,11 @@ class Directional(Kernel):
         stretches: The symmetric S_b, of shape `(bands, d, d)`, from the coarsest scale to the
             finest. A band's ranges along the eigenvectors are multiplied by exp(eigenvalue). The
             bands share the span of the knots equally.
+
+    >>> from jaxspec import SplineBasis
+    >>> plain = SpectralKernel(SplineSpectrum(SplineBasis(0.0, 2.0, 5), [0, 4, 8, 4, 0.0]), 2)
+    >>> Directional(plain, np.zeros((3, 2, 2))).stretches.shape
+    (3, 2, 2)
     """
 
     is_stationary = True

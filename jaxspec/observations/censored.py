@@ -21,6 +21,12 @@ class Censored(Latent):
         censored: True where the value is below y, a detection limit.
         above: True where it is above y.
         up_to: Where this exceeds y, the value is between the two. Elsewhere make it y.
+
+    A value that is below a limit of 0 has an even chance, if f is 0:
+
+    >>> below = Censored(noise=1.0, censored=True)
+    >>> round(float(np.exp(below.log_likelihood(0.0, 0.0))), 2)
+    0.5
     """
 
     noise: Floats

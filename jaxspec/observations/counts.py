@@ -89,7 +89,15 @@ def _overdispersion(y: np.ndarray, columns: Columns) -> float:
 
 
 class Poisson(Count):
-    """y ~ Poisson(exposure × exp f)."""
+    """y ~ Poisson(exposure × exp f).
+
+    f is the log of a rate. `exposure` is the time, area or expected count behind each value: a
+    scalar, or shape `(n,)`.
+    The mean and the variance of y, where the rate is exactly 3:
+
+    >>> np.round(Poisson(exposure=2.0).moments(np.log(3.0), 0.0), 2).tolist()
+    [6.0, 6.0]
+    """
 
     exposure: Floats = 1.0
 
@@ -144,7 +152,15 @@ class Poisson(Count):
 
 
 class NegativeBinomial(Poisson):
-    """y has mean μ = exposure × exp f, and variance μ + dispersion × μ²."""
+    """y has mean μ = exposure × exp f, and variance μ + dispersion × μ².
+
+    Each is a scalar, or has shape `(n,)`. `exposure` comes first, so give `dispersion` by name.
+
+    The mean and the variance of y, where μ is exactly 4:
+
+    >>> np.round(NegativeBinomial(dispersion=0.5).moments(np.log(4.0), 0.0), 2).tolist()
+    [4.0, 12.0]
+    """
 
     is_noise_additive: ClassVar[bool] = False
     dispersion: Floats = 1.0
@@ -184,7 +200,15 @@ class NegativeBinomial(Poisson):
 
 
 class Binomial(Count):
-    """y is the number of successes in `trials`, each with log odds f."""
+    """y is the number of successes in `trials`, each with log odds f.
+
+    `trials` is a scalar, or has shape `(n,)`. The default of 1 is for presence and absence.
+
+    The mean and the variance of y, at even odds:
+
+    >>> np.round(Binomial(trials=10).moments(0.0, 0.0), 2).tolist()
+    [5.0, 2.5]
+    """
 
     trials: Floats = 1.0
 

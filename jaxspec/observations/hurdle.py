@@ -21,6 +21,13 @@ class Hurdle(Latent):
     """y > 0 with probability Φ(intercept + slope (f − centre)), and then log y ~ N(f, noise).
 
     With an `exposure`, its logarithm is added to f in both.
+
+    Each parameter is a scalar, or has shape `(n,)`. `noise` is a variance of log y. Here half the
+    values are zero, and the others average exp(0.1):
+
+    >>> mean, variance = Hurdle(noise=0.2, intercept=0.0, slope=1.0).moments(0.0, 0.0)
+    >>> round(float(mean), 2)
+    0.55
     """
 
     noise: Floats

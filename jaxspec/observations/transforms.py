@@ -113,7 +113,13 @@ class Logistic(Transformed):
 
 
 class Log(Transformed):
-    """y = exp(z), where z is f, or what `inner` makes of f."""
+    """y = exp(z), where z is f, or what `inner` makes of f.
+
+    The mean and the variance of y, where f is standard normal:
+
+    >>> np.round(Log().moments(0.0, 1.0), 2).tolist()
+    [1.65, 4.67]
+    """
 
     @classmethod
     def prepare(cls, y: np.ndarray, columns: Columns, name: str) -> tuple[Observation, Floats]:
@@ -148,6 +154,10 @@ class Warp(Transformed):
 
     That is asinh((y − a)/b), in parameters that are smooth at the identity, where both are zero.
     As `tails` falls to zero it is log(1 + skew u), and with no `skew` it is symmetric.
+
+    A learned transform could gain without limit by growing ever steeper at a value that many rows
+    share, such as a rounded zero. So `fit` keeps b, the width of its steep part, at least as wide
+    as the range that holds as many other values.
 
     Args:
         skew: Positive for a long upper tail.

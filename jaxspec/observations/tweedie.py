@@ -38,6 +38,9 @@ class Tweedie(Latent):
     It is zero with probability exp(−μ^(2 − power)/(dispersion × (2 − power))), and otherwise has a
     density. Each parameter is a scalar, or has shape `(n,)`.
 
+    The density is a series, summed to 1e-8 until rounding takes over, at a mean of over 1,000 gamma
+    amounts in one value. The quantiles of a new value need a double integral for each draw.
+
     Args:
         dispersion: Positive, in the units of y to the power 2 − power.
         power: Between 1, where y is a multiple of a Poisson count, and 2, where it is a gamma.

@@ -25,6 +25,8 @@ def residuals(fit: Fit | Posterior, *, site: str | None = None, ranks: Any = Non
     a random place within its own probability. Along a column, the marks are averages with 95%
     bars, and should stay near zero. For a posterior with several observed sites, name the `site`.
     Give `ranks` if you have them already, since they can take long.
+
+    Under a likelihood function of your own, a rank is among simulated replicates.
     """
     if ranks is None:
         ranks = fit.ranks() if isinstance(fit, Fit) else fit.ranks(site)

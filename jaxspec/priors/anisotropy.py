@@ -38,6 +38,15 @@ def sample_anisotropy(
     The ranges are the kernel's own times the eigenvalues of exp(S), where S is symmetric with trace
     zero. The site `name` holds S in an orthonormal basis: normal, with sd 0.5 in the plane and 1 in
     space. Unlike an angle, it is smooth at isotropy. `frame` is as for `sample_directional`.
+
+    The prior favours no direction. In the plane the shortest range over the longest has a median of
+    0.43, and is above 0.18 with probability 0.95.
+
+    >>> from jaxspec import Matern
+    >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+    ...     kernel = sample_anisotropy("ellipse", Matern(1.5, 2.0))
+    >>> sites["ellipse"]["value"].shape
+    (2,)
     """
     if dim not in PRIOR_SCALES:
         raise ValueError(f"dim must be 2 or 3, but got {dim!r}.")
@@ -52,6 +61,11 @@ def sample_directional(
 
     The site `name` is their common ellipse. `{name}_tau`, which is half-normal with scale 0.5, is
     how far each departs from it, and `{name}_coefficients` are the departures.
+
+    A band's departure lengthens its ranges, so that it cannot pass for a finer one. In a model::
+
+        kernel = js.SpectralKernel(js.sample_spectrum("spectrum", basis, dim=2), dim=2)
+        kernel = js.sample_directional("directions", kernel)
 
     Args:
         name: Prefix of the sites.

@@ -25,6 +25,12 @@ def sample_coregional(name: str, kernel: Kernel, scales: Given, num_bands: int =
         kernel: The covariance of variable 0.
         scales: A rough sd of each variable. Only their ratios matter.
         num_bands: For a spline.
+
+    >>> from jaxspec import Matern
+    >>> with numpyro.handlers.seed(rng_seed=0):
+    ...     kernel = sample_coregional("metals", Matern(1.5, 2.0), scales=[1.0, 30.0])
+    >>> kernel([[0.0, 0], [0.0, 1]]).shape  # The last column is the variable's number.
+    (2, 2)
     """
     check_positive("scales", scales := as_floats("scales", scales))
     if scales.ndim != 1 or (count := len(scales)) < 2:

@@ -143,6 +143,11 @@ def sample_nonstationary(
     `{name}_shape` the log anisotropy, which a line lacks, and `{name}_scale` the log of the local
     sd. Their τ are exponential, with means 0.5, 0.25 and 0.25; at zero the kernel is unchanged.
 
+    For locations `x` of shape `(n, d)`::
+
+        basis = js.SurfaceBasis.from_locations(x)  # Outside the model.
+        kernel = js.sample_nonstationary("local", js.Matern(1.5, length_scale), basis)
+
     Args:
         name: Prefix of the sites.
         kernel: The base, as for `Nonstationary`. It describes a typical place.

@@ -24,6 +24,11 @@ def sample_noise(name: str, variance: Scalar) -> Floats:
     """Declare a noise variance inside a NumPyro model, for values of about this `variance`.
 
     √noise ~ HalfNormal(√variance/2). This is the prior of `fit`.
+
+    >>> with numpyro.handlers.seed(rng_seed=0), numpyro.handlers.trace() as sites:
+    ...     noise = sample_noise("noise", variance=8.0)
+    >>> float(sites["noise"]["fn"].mean)
+    2.0
     """
     return numpyro.sample(name, dist.Gamma(0.5, 2 / variance))
 
@@ -66,6 +71,11 @@ def sample_lines(name: str, frequencies: Given, variances: Given, extent: Scalar
     The likelihood has a mode for every cycle more or less across the data, so each of
     `{name}_frequency` keeps within about a quarter of a cycle of its start. `{name}_variance` and
     `{name}_coherence` are log-normal, about `variances` and three times the extent.
+
+    Frequencies have shape `(lines, d)`, in radians per unit of distance. For a yearly cycle in ten
+    years of days::
+
+        season = js.sample_lines("season", [[2 * np.pi / 365.25]], [1.0], extent=3650.0)
     """
     start = Lines(frequencies, variances, extent)
     cycles = numpyro.sample(
@@ -94,6 +104,10 @@ def sample_space_time(
     lasting map holds station effects, the regional series what all stations share, and the local
     product what is finer or briefer than the main term. Each has a `{name}_{term}_variance`, and a
     `_range` or a `_duration` or both.
+
+    For stations 5 to 400 km apart, measured daily for 90 days::
+
+        kernel = js.sample_space_time("time", js.Matern(1.5, 100.0), 1.0, (5, 400), (1, 90))
 
     Args:
         name: Prefix of the sites.

@@ -46,6 +46,10 @@ def write_report(fit: Fit | Posterior, path: PathLike) -> None:
     """Write one HTML page, with no scripts or outside files, that describes and checks `fit`.
 
     For a `Posterior`, it has `explain`, each term, the residuals and the convergence.
+
+    For example::
+
+        js.write_report(js.auto_fit(x, y), "report.html")
     """
     if not isinstance(fit, Fit | Posterior):
         raise TypeError(f"fit must be a Fit or a Posterior, not {type(fit).__name__}.")
