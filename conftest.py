@@ -98,11 +98,7 @@ def hasty(monkeypatch):
 def pytest_collection_modifyitems(items):
     """The long files go first, so that the workers finish together."""
     items.sort(
-        key=lambda item: (
-            not re.match(
-                r"tests/(workflow|test_notebooks|test_pages|inference|solvers)", item.nodeid
-            )
-        )
+        key=lambda item: not re.match(r"tests/(workflow|test_pages|inference|solvers)", item.nodeid)
     )
 
 

@@ -4,7 +4,12 @@ use_directory_urls: false
 theme:
   font: false
   features: [navigation.sections, content.code.copy]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc]
+extra_css: [style.css]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+  - toc
 plugins:
   - search
   - mkdocstrings:
@@ -21,8 +26,20 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Tutorial: index.md
+  - Start:
+      - Overview: index.md
+      - install.md
+      - coming-from.md
+      - troubleshooting.md
+  - Tutorials:
+      - tutorials/first-map.md
+      - A hierarchical model: tutorials/hierarchical.md
+      - tutorials/survey-index.md
+      - tutorials/areas.md
+      - tutorials/series.md
+      - The thesis's method: tutorials/thesis.md
   - How to:
+      - Choose a field: choosing.md
       - Write a NumPyro model: numpyro.md
       - Add up, check and explain: analysis.md
       - Use a field as a function: basis.md
@@ -36,7 +53,20 @@ nav:
       - Use the command: command.md
       - Read files: files.md
       - Work with a GIS: gis.md
-      - Come from another library: coming-from.md
   - Classical tools: [kernels.md, variograms.md, likelihood.md, kriging.md]
   - Method and evidence: [model.md, monte-carlo.md, evidence.md, limits.md]
-  - Reference: [api.md, fit-file.md, architecture.md]
+  - Reference:
+      - Topics: api.md
+      - reference/models.md
+      - reference/fitting.md
+      - reference/spline.md
+      - reference/kernels.md
+      - reference/terms.md
+      - reference/priors.md
+      - reference/observations.md
+      - reference/solvers.md
+      - reference/classical.md
+      - reference/plots.md
+      - reference/data.md
+      - fit-file.md
+      - architecture.md
