@@ -62,9 +62,8 @@ def main() -> None:
     heights = js.datasets.terrain()
     x, y = heights[["x", "y"]], heights["elevation"]
     fit, empirical = js.auto_fit(x, y), js.variogram(x, y)
-    grid, model = fit.grid(), js.fit_variogram(js.Spherical(length_scale=3.0), empirical)
+    model = js.fit_variogram(js.Spherical(length_scale=3.0), empirical)
     figures = {
-        "map": js.plot.prediction(fit, grid, fit.predict(grid)),
         "overview": js.plot.overview(fit),
         "variogram": js.plot.variogram(empirical, model).figure,
         "spectra": spectra(),
