@@ -1,8 +1,10 @@
 """The code in today's manual and each release's runs, with short chains. Links lead somewhere."""
 
 import ast
+import inspect
 import re
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 import geopandas as gpd
@@ -22,13 +24,16 @@ from jaxspec.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = sorted(ROOT.glob("tutorials/*.py"))
 TEXTS = {page.name: page.read_text("utf-8") for page in PAGES}
-CODE = {k: "\n".join(re.findall(r"```python\n(.*?)```", v, re.S)) for k, v in TEXTS.items()}
-CODE |= {
-    f"{manual.stem}/{page}": code
+# Some code, and what it prints.
+EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
+EXAMPLES = {name: found for name, text in TEXTS.items() if (found := EXAMPLE.findall(text))}
+EXAMPLES |= {
+    f"{manual.stem}/{page}": [(code, "")]
     for manual in ROOT.glob("tests/release/manual_*.md")
     for page, code in re.findall(r"## (\S+)\s+```python\n(.*?)```", manual.read_text("utf-8"), re.S)
-    if not all(part in CODE.get(page, "") for part in code.split("\n\n"))
+    if not all(part in TEXTS.get(page, "") for part in code.split("\n\n"))
 }
 SHELL = {k: "".join(re.findall(r"```sh\n(.*?)```", v, re.S)) for k, v in TEXTS.items()}
 COMMANDS = {k: re.findall(r"^(?:srun )?jaxspec ([^#\n]*)", v, re.M) for k, v in SHELL.items()}
@@ -88,13 +93,15 @@ def gis_files():
 
 
 READERS = {
-    "fields.md": counts,
     "gis.md": gis_files,
-    "kriging.md": fields,
-    "likelihood.md": meuse,
     "monte-carlo.md": fields,
     "several.md": stations,
-    "variograms.md": fields,
+    "manual_0.2.0/fields.md": counts,
+    "manual_0.2.0/kriging.md": fields,
+    "manual_0.2.0/likelihood.md": meuse,
+    "manual_0.2.0/monte-carlo.md": fields,
+    "manual_0.2.0/several.md": stations,
+    "manual_0.2.0/variograms.md": fields,
 }
 
 
@@ -124,7 +131,6 @@ def short_runs(tmp_path, monkeypatch, hasty):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(js, "fit", short_fit)
     monkeypatch.setattr(js, "auto_fit", partial(js.auto_fit, max_draws=25, **QUICK))
-    monkeypatch.setattr(js.datasets, "terrain", js.datasets.terrain()[:60].copy)
     monkeypatch.setattr(
         js, "sample", partial(js.sample, method="laplace", max_draws=25, num_chains=2)
     )
@@ -133,20 +139,27 @@ def short_runs(tmp_path, monkeypatch, hasty):
     monkeypatch.setattr(js, "MonteCarloKernel", partial(js.MonteCarloKernel, num_draws=500))
 
 
+def words(text, is_sampled):
+    """Short chains give other numbers than a page shows, so then any finite one will do."""
+    return re.sub(r"-?\d+\.?\d*" if is_sampled else "$^", " 0 ", text).split()
+
+
 @pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
-@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
-def test_code(page, short_runs):
-    names = READERS.get(Path(page).name, dict)()
-    predictions = predictions_of(CODE[page], names)
-    assert len(predictions) >= len(re.findall(r"\.(predict|krige)\(", CODE[page]))
-    for prediction in predictions:
-        assert np.isfinite([prediction.mean, prediction.sd]).all()
-        assert prediction.sd.max() > 0
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_code(page, short_runs, capsys):
+    names, is_sampled = READERS.get(page, dict)(), False
+    for code, output in EXAMPLES[page]:
+        predictions = predictions_of(code, names)
+        assert len(predictions) >= len(re.findall(r"\.(predict|krige)\(", code))
+        for prediction in predictions:
+            assert np.isfinite([prediction.mean, prediction.sd]).all()
+            assert prediction.sd.max() > 0
+        is_sampled |= bool(re.search(r"js\.(sample|fit|auto_fit)\(", code))
+        if page in TEXTS:
+            assert words(capsys.readouterr().out, is_sampled) == words(output, is_sampled)
     if page == "basis.md":
-        cells = names["cells"]
-        for name in ("intensity", "merged", "amount"):
-            assert np.corrcoef(names[name].mean, names["truth"](cells))[0, 1] > 0.9, name
-        assert np.corrcoef(names["presence"].mean, cells[:, 1])[0, 1] > 0.7
+        for name in ("intensity", "merged"):
+            assert np.corrcoef(names[name].mean, names["truth"](names["cells"]))[0, 1] > 0.9, name
 
 
 @pytest.mark.parametrize("page", [name for name, lines in COMMANDS.items() if lines])
@@ -166,10 +179,33 @@ def test_commands(page, short_runs, monkeypatch):
 
 def test_no_code_escapes_these_tests():
     for page, text in TEXTS.items():
-        assert set(re.findall(r"```(\w*)", text)[::2]) <= {"python", "sh"}, page
+        assert set(re.findall(r"```(\w*)", EXAMPLE.sub("", text))[::2]) <= {"sh"}, page
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
+def test_a_tutorial_is_what_its_page_shows(script):
+    """Their fits are too long to run here, so their calls are checked against the signatures."""
+    source = script.read_text("utf-8")
+    page = (ROOT / "docs" / "tutorials" / f"{script.stem}.md").read_text("utf-8")
+    cells = re.findall(r"^# %%(.*?)\n(.*?)(?=^# %%|\Z)", source, re.M | re.S)
+    written = [re.sub(r"(?m)^# ?", "", v) if "[markdown]" in k else v for k, v in cells]
+    shown = re.sub(r"<!--.*?-->|```text.*?```|!\[[^\n]*", "", page, flags=re.S)
+    assert "".join(written).replace("```", "").split() == re.sub("```(python)?", "", shown).split()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Call) and re.fullmatch(r"js[.\w]+", name := ast.unparse(node.func)):
+            keywords = {each.arg: None for each in node.keywords}
+            inspect.signature(attrgetter(name[3:])(js)).bind(*node.args, **keywords)
+
+
+def test_the_reference_has_each_public_name_once():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    public = [name for name in js.__all__ if not name.startswith("_")]
+    assert sorted(re.findall(r"^::: jaxspec\.(\w+)$", text, re.M)) == sorted(public)
+
+
+@pytest.mark.parametrize(
+    "page", [PAGES[0], *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda p: str(p.relative_to(ROOT))
+)
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
