@@ -55,9 +55,9 @@ print(posterior.summary().round(2))
 
 # %% [markdown]
 # The chains have converged, since each `r_hat` is at most 1.01 and each effective sample size is
-# over 400. An `sd` of 0.46 means that a typical county's risk differs from the average by a factor
-# of about 1.6. Probably most of that variance is shared with neighbours, though `mixing` has a wide
-# interval.
+# over 400. An `sd` a little under 0.5 means that a typical county's risk differs from the average
+# by a factor of about 1.6. Probably most of that variance is shared with neighbours, though
+# `mixing` has a wide interval.
 #
 # ## The map
 #
@@ -85,7 +85,7 @@ plt.show()
 print(table[table["raised"] > 0.95].sort_values("risk", ascending=False).round(2))
 
 # %% [markdown]
-# Eight counties have a raised risk with a probability above 95%. All but Anson lie in two clusters,
+# These counties have a raised risk with a probability above 95%. All but Anson lie in two clusters,
 # one in the north-east and one in the south. Each is pulled from its raw ratio towards its
 # neighbours, and the fewer deaths it expects, the further. The counties with no deaths no longer
 # appear to have no risk.

@@ -62,8 +62,8 @@ plt.show()
 print(f"Above: {(chance > 0.95).mean():.0%}. Below: {(chance < 0.05).mean():.0%}.")
 
 # %% [markdown]
-# With a probability over 95%, 41% of the ground lies above 700 m and 30% below. The rest is in
-# doubt, and the palest places are where another sample would tell us most.
+# With a probability over 95%, about two fifths of the ground lies above 700 m, and nearly a third
+# below. The rest is in doubt, and the palest places are where another sample would tell us most.
 #
 # ## Check
 #
@@ -84,9 +84,9 @@ print(f"Within their intervals: {scores['covered'].sum():.0f} of {len(hidden)}."
 print(f"The heights themselves have an sd of {hidden['elevation'].std():.0f} m.")
 
 # %% [markdown]
-# The typical error is 40 m, a quarter of the heights' own spread. The intervals hold 41 heights.
-# That is a little short of 45, but chance alone moves the count by about two either way, and
-# `explain` found 90% over all 200 fitted values.
+# The typical error is about a quarter of the heights' own spread. The intervals hold a few less
+# than 45 heights, but by chance alone that count has an sd of about two, and `explain` found close
+# to 90% over all 200 fitted values.
 #
 # ## Keep it
 #

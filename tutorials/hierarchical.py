@@ -103,10 +103,10 @@ ranking = az.compare({"matern": with_matern.to_arviz(), "spline": with_spline.to
 print(ranking.filter(regex="elpd|dse|warning").round(1))
 
 # %% [markdown]
-# A higher `elpd_loo` is better. The two differ by less than 1 over 224 plots, which is too little
-# to matter, so the quicker Matérn would do for this trial. By default the spline is shrunk towards
-# a Matérn, and so it costs little where one is right. In [the sunspots](series.md) it finds much
-# more.
+# A higher `elpd_loo` is better. The two differ by about 1 or less over 224 plots, which is too
+# little to matter, so the quicker Matérn would do for this trial. By default the spline is shrunk
+# towards a Matérn, and so it costs little where one is right. In [the sunspots](series.md) it finds
+# much more.
 #
 # ## Check the model
 #
@@ -118,9 +118,9 @@ js.plot.residuals(with_spline)
 plt.show()
 
 # %% [markdown]
-# The points follow the normal quantiles, apart from a few plots that yielded less than the model
-# allows. No trace of the poor corner is left on the map. One variety, the third, has residuals that
-# average above zero: the prior has shrunk its effect more than its plots would like.
+# The points follow the normal quantiles, apart from a few plots in each tail. No trace of the poor
+# corner is left on the map. One variety, the third, has residuals that average above zero: the
+# prior has shrunk its effect more than its plots would like.
 #
 # ## The answer
 #

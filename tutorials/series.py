@@ -62,11 +62,11 @@ posteriors = {
 print(posteriors["spline"].explain())
 
 # %% [markdown]
-# The spline has found the cycle: at wavelengths from about 9 to 14 years there is up to nine times
-# the variance that a Matérn would allow. The fast term's sd is 2.5 and the slow one's 1.6, so the
-# fast term has about 70% of their variance. Its range is short, because an oscillating correlation
-# first reaches zero after a quarter of a cycle. The slow term's range has no interval, because we
-# fixed its length scale.
+# The spline has found the cycle: at wavelengths from about 9 to 14 years there is several times the
+# variance that a Matérn would allow. The fast term's sd is about 2.5 and the slow one's about 1.6,
+# so the fast term has some 70% of their variance. Its range is short, because an oscillating
+# correlation first reaches zero after a quarter of a cycle. The slow term's range has no interval,
+# because we fixed its length scale.
 
 # %% alt="The slow term and the fast term through the years, with their 90% bands"
 js.plot.terms(posteriors["spline"])
@@ -113,8 +113,8 @@ print(pd.DataFrame(scores).round(2))
 
 # %% [markdown]
 # The spline foresees the next maximum, and the one after it more faintly and a little late. The
-# Matérn forgets within five years. For each score but the last, lower is better, and `covered`
-# should be near 0.9. The spline's squared error is about a third less.
+# Matérn returns to the mean within a few years. For each score but the last, lower is better, and
+# `covered` should be near 0.9. The spline's squared error is about a third less.
 #
 # ## Check the model
 #
@@ -127,10 +127,10 @@ js.plot.residuals(posteriors["spline"])
 plt.show()
 
 # %% [markdown]
-# The residuals look standard normal. But this score is a tie, since the difference is within its
-# standard error. A year that is left out still has its neighbours on both sides, and any smooth
-# curve can bridge one year. The shape of the spectrum matters for forecasts, for wide gaps and for
-# understanding, and much less for filling small gaps.
+# The residuals look standard normal. But this score is a tie, since the difference is well within
+# two standard errors. A year that is left out still has its neighbours on both sides, and any
+# smooth curve can bridge one year. The shape of the spectrum matters for forecasts, for wide gaps
+# and for understanding, and much less for filling small gaps.
 #
 # A cycle that does keep time, such as a season or a tide, is too sharp for a spline. Give it a
 # `Periodic` term, or let `fit` look for [lines](../fitting.md#lines).
