@@ -179,8 +179,10 @@ class Directional(Kernel):
 
     >>> from jaxspec import SplineBasis
     >>> plain = SpectralKernel(SplineSpectrum(SplineBasis(0.0, 2.0, 5), [0, 4, 8, 4, 0.0]), 2)
-    >>> Directional(plain, np.zeros((3, 2, 2))).stretches.shape
-    (3, 2, 2)
+    >>> longer_in_x = np.tile(np.diag(np.log([2.0, 0.5])), (3, 1, 1))
+    >>> _, along, across = Directional(plain, longer_in_x)([[0, 0], [1.0, 0], [0, 0.25]])[0]
+    >>> bool(np.isclose(along, across))  # The range is four times as long along x.
+    True
     """
 
     is_stationary = True

@@ -93,6 +93,7 @@ class Poisson(Count):
 
     f is the log of a rate. `exposure` is the time, area or expected count behind each value: a
     scalar, or shape `(n,)`.
+
     The mean and the variance of y, where the rate is exactly 3:
 
     >>> np.round(Poisson(exposure=2.0).moments(np.log(3.0), 0.0), 2).tolist()

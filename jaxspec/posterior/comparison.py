@@ -37,7 +37,10 @@ def compare(
     gives a `ConvergenceWarning`.
 
     With `folds`, posteriors are ranked by `Posterior.cross_validate(site, folds, **options)`, and
-    each fold takes the place of an observation.
+    each fold takes the place of an observation::
+
+        js.compare({"spline": js.fit(x, y), "matern": js.fit(x, y, kernel="matern")})
+        js.compare({"a": one_posterior, "b": another}, folds="year", future=True)
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Scored) for fit in fits.values()):
         raise TypeError(

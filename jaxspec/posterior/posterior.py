@@ -53,7 +53,10 @@ class Posterior:
     """Draws from the posterior of `model(*args, **kwargs)`, as `sample` returns them.
 
     To wrap draws of your own, give a NumPyro `MCMC` that has run, or a dict with every latent site
-    and leading axes `(chain, draw)` or `(draw,)`, such as a guide's `sample_posterior` gives.
+    and leading axes `(chain, draw)` or `(draw,)`, such as a guide's `sample_posterior` gives::
+
+        posterior = js.Posterior(model, mcmc, table, counts)
+        posterior.predict("counts", new_table).interval(0.9)
     """
 
     def __init__(

@@ -117,6 +117,10 @@ class Grid(Vecchia):
     A stationary kernel is evaluated once for each lag. Everything else is as for `Vecchia`, which
     has the same arguments: the likelihood, prediction variances, targets off the grid, and kernels
     that are not stationary. So are the means, if conjugate gradients do not converge.
+
+    For the pixels of an image, with locations `x` of shape `(n, 2)`::
+
+        js.krige(js.Matern(1.5, 10.0), x, y, gaps, noise=0.01, solver=js.Grid(x))
     """
 
     lags: Lags

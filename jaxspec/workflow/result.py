@@ -454,7 +454,10 @@ def load(path: PathLike, model: Callable[..., Any] | None = None, *args: Any, **
     """Read a `Fit`; or a `Posterior`, given the model and the arguments that `sample` had.
 
     The file holds only numbers and text, so no code runs. It is refused if the model's log density
-    is not what it was, as it will not be for other priors or other data.
+    is not what it was, as it will not be for other priors or other data::
+
+        fit = js.load("fit.nc")
+        posterior = js.load("posterior.nc", model, table, counts)
     """
     with files.reading(path) as saved:
         chains, is_fit = saved.chains(), "specification" in saved.header
