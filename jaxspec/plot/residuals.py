@@ -94,4 +94,7 @@ def _draw_along(ax: Axes, column: pd.Series, scores: np.ndarray, size: float) ->
         ax.set_xticks(
             range(len(levels)), [literal(str(k)) for k in levels], rotation=60, ha="right"
         )
+    elif column.dtype.kind in "iuf":
+        # Years have long labels, and no halves.
+        ax.locator_params("x", nbins=5, integer=bool(np.all(x % 1 == 0)))
     ax.set(xlabel=literal(str(column.name)), ylabel="residual")
