@@ -106,5 +106,6 @@ print(table.assign(rank=posterior.ranks()).nlargest(2, "rank")[["county", "death
 # such an exception, so it has probably shrunk Anson's risk too far. That county deserves an inquiry
 # of its own.
 #
-# To adjust for a covariate, add its column times a slope to `mean`. For a map that changes over the
-# years, multiply the `BYM2` by a kernel on time.
+# To adjust for a covariate, sample a `slope` and give `mean=level + slope *
+# table["poverty"].to_numpy()`, since a parameter cannot multiply a pandas column itself. For a map
+# that changes over the years, multiply the `BYM2` by a kernel on time.

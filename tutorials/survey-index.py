@@ -14,6 +14,9 @@
 # ```
 #
 # `X` and `Y` are in km, `depth` in metres, and `density` in kg/km². The grid's cells are 2 km wide.
+# A few are shallower or deeper than any tow, and we give those the nearest depth that was fished.
+# Beyond the data a curve is so uncertain that, once it is exponentiated, those few cells could rule
+# the total.
 
 # %%
 import matplotlib.pyplot as plt
@@ -27,6 +30,7 @@ import jaxspec as js
 numpyro.enable_x64()
 tows = pd.read_csv("pcod.csv", usecols=["year", "X", "Y", "depth", "density"])
 grid = pd.read_csv("qcs_grid.csv", usecols=["X", "Y", "depth"])
+grid["depth"] = grid["depth"].clip(tows["depth"].min(), tows["depth"].max())
 for table in (tows, grid):
     table["log_depth"] = np.log(table["depth"])
 print(f"{len(tows):,} tows, of which {(tows['density'] == 0).mean():.0%} caught no cod.")
@@ -72,7 +76,9 @@ print(posterior)
 print(posterior.summary().round(2))
 
 # %% [markdown]
-# @1
+# The chains have converged. The range is about 15 km, so the patches are small beside the Sound. A
+# `yearly_ratio` below 1 says that the differences which last are larger than those which change
+# from year to year.
 #
 # ## Where the cod are
 #
@@ -95,7 +101,10 @@ figure.colorbar(dots, label="effect on log density")
 plt.show()
 
 # %% [markdown]
-# @2
+# Cod are densest at a depth of about 150 m, and scarce below 300 m. The curve's band is wide
+# because its height trades off against the years' levels, and their sum is known far better. The
+# lasting field shows the grounds that are good or poor for their depth. The yearly one adds weaker
+# patches of its own.
 #
 # ## The index
 #
@@ -109,6 +118,7 @@ index = posterior.total("density", cells, weights=4 / 1000, by="year")
 print(index.round())
 
 plain = tows.groupby("year")["density"].mean() * len(grid) * 4 / 1000
+plt.figure(figsize=(7, 3.8))
 plt.plot(index["median"], "o-", label="index, with 95% interval")
 plt.fill_between(index.index, index["lower"], index["upper"], alpha=0.25)
 plt.plot(plain, "kx", label="average tow × area")
@@ -117,7 +127,10 @@ plt.legend(frameon=False)
 plt.show()
 
 # %% [markdown]
-# @3
+# The index falls to about a quarter of its peak by 2007, recovers by 2013, and halves again by
+# 2017. The plain average tells much the same story, but it depends on which depths and grounds the
+# year's tows happened to reach, and in 2013 it is well below the index. The intervals reach further
+# up than down, because a rich patch could lie between the tows.
 #
 # ## Check the model
 #
@@ -128,7 +141,8 @@ js.plot.residuals(posterior)
 plt.show()
 
 # %% [markdown]
-# @4
+# The residuals keep close to the normal quantiles, though the highest are a little lower than
+# expected. They show no pattern on the map, by year or by depth.
 #
 # If presence and amount follow different patterns, give each its own field in
 # [a delta model](../analysis.md#a-delta-model). For fields that carry over from one year to the
