@@ -37,6 +37,7 @@ EXAMPLES |= {
 }
 SHELL = {k: "".join(re.findall(r"```sh\n(.*?)```", v, re.S)) for k, v in TEXTS.items()}
 COMMANDS = {k: re.findall(r"^(?:srun )?jaxspec ([^#\n]*)", v, re.M) for k, v in SHELL.items()}
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]\d+)?")
 QUICK = {"kernel": "exponential", "method": "laplace"}
 FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3)
 
@@ -139,9 +140,15 @@ def short_runs(tmp_path, monkeypatch, hasty):
     monkeypatch.setattr(js, "MonteCarloKernel", partial(js.MonteCarloKernel, num_draws=500))
 
 
-def words(text, is_sampled):
-    """Short chains give other numbers than a page shows, so then any finite one will do."""
-    return re.sub(r"-?\d+\.?\d*" if is_sampled else "$^", " 0 ", text).split()
+def check_output(printed, shown, is_sampled):
+    """Short chains give other numbers than a page shows, so then any finite one will do.
+
+    Other numbers may differ in their last digit, or as an optimiser does between processors.
+    """
+    assert NUMBER.sub(" 0 ", printed).split() == NUMBER.sub(" 0 ", shown).split()
+    for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        last_digit = 10.0 ** -len(theirs.partition(".")[2])
+        assert is_sampled or float(ours) == pytest.approx(float(theirs), 1e-3, 1.01 * last_digit)
 
 
 @pytest.mark.filterwarnings("ignore::jaxspec.ConvergenceWarning")
@@ -156,7 +163,7 @@ def test_code(page, short_runs, capsys):
             assert prediction.sd.max() > 0
         is_sampled |= bool(re.search(r"js\.(sample|fit|auto_fit)\(", code))
         if page in TEXTS:
-            assert words(capsys.readouterr().out, is_sampled) == words(output, is_sampled)
+            check_output(capsys.readouterr().out, output, is_sampled)
     if page == "basis.md":
         for name in ("intensity", "merged"):
             assert np.corrcoef(names[name].mean, names["truth"](names["cells"]))[0, 1] > 0.9, name
