@@ -40,6 +40,7 @@ COMMANDS = {k: re.findall(r"^(?:srun )?jaxspec ([^#\n]*)", v, re.M) for k, v in 
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]\d+)?")
 QUICK = {"kernel": "exponential", "method": "laplace"}
 FIT, MCMC, SHORT_NUTS = js.fit, infer.MCMC, partial(infer.NUTS, max_tree_depth=3)
+FIND_START = infer.util.find_valid_initial_params
 
 
 def short_fit(*data, **options):
@@ -51,6 +52,11 @@ def short_fit(*data, **options):
 
 def short_mcmc(kernel, **options):
     return MCMC(kernel, num_warmup=25, num_samples=25, progress_bar=False)
+
+
+def compiled_start(key, *args, **options):
+    """NumPyro takes its first gradient an operation at a time, and compiles each by itself."""
+    return jax.jit(lambda key: FIND_START(key, *args, **options))(key)
 
 
 RNG = np.random.default_rng(0)
@@ -137,6 +143,7 @@ def short_runs(tmp_path, monkeypatch, hasty):
     )
     monkeypatch.setattr(infer, "MCMC", short_mcmc)
     monkeypatch.setattr(infer, "NUTS", SHORT_NUTS)
+    monkeypatch.setattr(infer.util, "find_valid_initial_params", compiled_start)
     monkeypatch.setattr(js, "MonteCarloKernel", partial(js.MonteCarloKernel, num_draws=500))
 
 
