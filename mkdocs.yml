@@ -18,6 +18,7 @@ plugins:
           paths: [.]
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [docs/docstrings.py]
             filters:
               - "!^_"
               # What the package's own layers, or NumPyro, call.
