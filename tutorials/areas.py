@@ -87,7 +87,7 @@ print(table[table["raised"] > 0.95].sort_values("risk", ascending=False).round(2
 # %% [markdown]
 # These counties have a raised risk with a probability above 95%. All but Anson lie in two clusters,
 # one in the north-east and one in the south. Each is pulled from its raw ratio towards its
-# neighbours, and the fewer deaths it expects, the further. The counties with no deaths no longer
+# neighbours, and a large county such as Robeson hardly moves. The counties with no deaths no longer
 # appear to have no risk.
 #
 # ## Check the model

@@ -84,7 +84,7 @@ print(f"Within their intervals: {scores['covered'].sum():.0f} of {len(hidden)}."
 print(f"The heights themselves have an sd of {hidden['elevation'].std():.0f} m.")
 
 # %% [markdown]
-# The typical error is about a quarter of the heights' own spread. The intervals hold a few less
+# The typical error is about a quarter of the heights' own spread. The intervals hold slightly fewer
 # than 45 heights, but by chance alone that count has an sd of about two, and `explain` found close
 # to 90% over all 200 fitted values.
 #

@@ -139,5 +139,5 @@ print(table.nlargest(5, "effect").round(1))
 # is allowed for it comes first. With four plots of each variety the sds are large, so its lead over
 # the next few is likely rather than certain.
 #
-# [Writing NumPyro models](../numpyro.md) lists the other kinds of term, and
-# [the survey tutorial](survey-index.md) gives a field a likelihood that is not Gaussian.
+# [Which field to use](../choosing.md) lists the other kinds of term, and [the survey
+# tutorial](survey-index.md) gives a field a likelihood that is not Gaussian.
