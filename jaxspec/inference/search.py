@@ -177,9 +177,7 @@ class Mode(NamedTuple):
             density, transport=replace(transport, centre=transport.centre + transport.root @ z)
         )
         if (own := density.preconditioner) is not None:
-            density = replace(
-                density, preconditioner=replace(own, mean=own.mean + own.times_root(white))
-            )
+            density = replace(density, preconditioner=own.moved(white))
         return self._replace(density=density, state=state)
 
     def _higher(self, top: Vector, shares: Vector = _SHARES) -> Vector | None:

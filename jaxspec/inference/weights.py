@@ -2,7 +2,7 @@
 
 The weights w are standard normal under their prior, and multiply scales that the parameters set.
 With H the curvature of the log-likelihood in w, the posterior has the root (I + H)^(−½). That is
-the identity but for a few strong directions, which a randomised sketch finds (Tropp and others,
+nearly diagonal but for a few strong directions, which a randomised sketch finds (Tropp and others,
 2017). Nothing is factorised in a gradient.
 
 As a scale changes, a weight that the data fix must change against it, and one that they hardly see
@@ -42,7 +42,8 @@ class Preconditioner(eqx.Module):
 
     variances: Vector
     mean: Vector
-    # The root is I + Σ gain × direction × direction′, over the first `num_blocks`.
+    # The root is (I + Σ gain × direction × direction′) diag(sds), over the first `num_blocks`.
+    sds: Vector
     directions: Floats
     gains: Floats
     num_blocks: Indices
@@ -65,7 +66,7 @@ class Preconditioner(eqx.Module):
         else:
             root = like.directions, like.gains
         slopes = np.zeros((len(drivers), size))
-        return cls(scales**2, weights, *root, np.int64(0), zero, zero, slopes, drivers)
+        return cls(scales**2, weights, zero + 1, *root, np.int64(0), zero, zero, slopes, drivers)
 
     @property
     def rank(self) -> int:
@@ -76,14 +77,17 @@ class Preconditioner(eqx.Module):
         ratios = jnp.where(self.variances > 0, (scales**2 + _TINY) / (self.variances + _TINY), 1)
         outer = (1 + _FIRMER * self.conditional) / (1 + _FIRMER * self.conditional * ratios)
         whole = (1 + self.marginal) / (1 + self.marginal * ratios)
-        spread = _times_root(
-            self.directions, self.gains, self.num_blocks, jnp.sqrt(whole / outer) * white
-        )
+        white = jnp.sqrt(whole / outer) * self.sds * white
+        spread = _times_root(self.directions, self.gains, self.num_blocks, white)
         mean = jnp.sqrt(ratios * outer) * self.mean + (drivers - self.origin) @ self.slopes
         return jnp.sqrt(outer) * (mean + spread), jnp.log(whole).sum() / 2
 
-    def times_root(self, rows: Matrix) -> Matrix:
-        """As `__call__` does it, outside compiled code."""
+    def moved(self, white: Vector) -> "Preconditioner":
+        """With its mean where these standard normals lead."""
+        return replace(self, mean=self.mean + self._shrunk(self.sds * white))
+
+    def _shrunk(self, rows: Matrix) -> Matrix:
+        """Along the strong directions, as `__call__` does it, but outside compiled code."""
         directions = np.asarray(self.directions)[: self.num_blocks].reshape(-1, len(self.mean))
         along = rows.astype(np.float32) @ directions.T * self.gains.ravel()[: len(directions)]
         return rows + along @ directions
@@ -93,13 +97,13 @@ class Preconditioner(eqx.Module):
         norms = np.linalg.norm(gradients, axis=1, keepdims=True) + _TINY
 
         def times(flat: Vector) -> Vector:
-            rows = self.times_root(flat.reshape(gradients.shape))
+            rows = self._shrunk(flat.reshape(gradients.shape))
             sizes = np.linalg.norm(rows, axis=1, keepdims=True) + _TINY
-            return self.times_root(rows + sizes * curvature(rows / sizes)).ravel()
+            return self._shrunk(rows + sizes * curvature(rows / sizes)).ravel()
 
         matrix = linalg.LinearOperator((gradients.size,) * 2, times, dtype=float)
         steps, _ = linalg.cg(matrix, (gradients / norms).ravel(), rtol=0.01, maxiter=_ITERATIONS)
-        return self.times_root(norms * np.nan_to_num(steps).reshape(gradients.shape))
+        return self._shrunk(norms * np.nan_to_num(steps).reshape(gradients.shape))
 
     def sketched(
         self, curvature: Curvature, rng: np.random.Generator, most: int
@@ -109,16 +113,27 @@ class Preconditioner(eqx.Module):
         values, rows, conditional = _nystrom(curvature, size, rng, self.rank, min(most, room))
         directions, gains = np.zeros((room, size), np.float32), np.zeros(room, np.float32)
         directions[: len(rows)], gains[: len(rows)] = rows, (1 + values) ** -0.5 - 1
-        rest = (conditional - values @ (squares := rows**2)).clip(0)
-        variances = (1 - values / (1 + values) @ squares).clip(1e-12)
-        return replace(
+        own = replace(
             self,
             directions=jax.device_put(directions.reshape(self.directions.shape)),
             gains=gains.reshape(self.gains.shape),
             num_blocks=np.int64(-(-len(rows) // _BLOCK)),
-            conditional=conditional,
-            marginal=np.minimum(1 / variances - 1 + rest, conditional),
         )
+        # The sketch misses most of a curvature that is weak in very many directions, as that of
+        # areas is. Hutchinson's probes find its diagonal.
+        probes = own._shrunk(signs := _signs(rng, _BLOCK, size))
+        left = np.mean(signs * own._shrunk(probes + curvature(probes)), 0) - 1
+        strong = values @ (squares := rows**2)
+        rest = np.maximum(conditional - strong, left).clip(0)
+        variances = (1 - values / (1 + values) @ squares).clip(1e-12)
+        marginal = np.minimum(1 / variances - 1, strong) + rest
+        return replace(
+            own, sds=(1 + left.clip(0)) ** -0.5, conditional=strong + rest, marginal=marginal
+        )
+
+
+def _signs(rng: np.random.Generator, *shape: int) -> Matrix:
+    return 2.0 * rng.integers(2, size=shape, dtype=np.int8) - 1
 
 
 def _nystrom(
@@ -132,7 +147,7 @@ def _nystrom(
         if count == size:
             probes[:], done = np.eye(size), 0
         else:
-            probes[done:count] = 2 * rng.integers(2, size=(count - done, size), dtype=np.int8) - 1
+            probes[done:count] = _signs(rng, count - done, size)
         images[done:count], done = curvature(probes[done:count]), count
         core = probes[:count] @ images[:count].T
         values, vectors = np.linalg.eigh((core + core.T) / 2)
