@@ -6,7 +6,7 @@ the data cannot tell it from the kernel. Any other process has its field integra
 """
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from numpyro import handlers
 from tqdm import tqdm
 
 from jaxspec.arrays.checks import is_concrete
-from jaxspec.arrays.types import Draw, Indices, Scalar, Vector
+from jaxspec.arrays.types import Draw, Floats, Indices, Scalar, Vector
 from jaxspec.inference import sites
 from jaxspec.inference.chains import Chains
 from jaxspec.inference.methods import run_sampler, width_for
@@ -27,10 +27,9 @@ from jaxspec.inference.sampler import piloted
 from jaxspec.inference.search import Mode
 from jaxspec.inference.sites import Call, Model, swap_parts
 from jaxspec.inference.target import Target
-from jaxspec.kernels.base import Nugget
 from jaxspec.numerics.sparse import SparseMatrix
 from jaxspec.observations.base import slope_and_curvature
-from jaxspec.priors.roles import Scaled
+from jaxspec.priors.roles import RowEffects, Scaled
 from jaxspec.process.expansion import Expansion
 from jaxspec.process.field import Field
 from jaxspec.process.measured import Measured
@@ -51,6 +50,7 @@ _MOST_DENSE = 2000
 # Chains that have converged are thrown away only if the misfit is this many times too large.
 _SLACK, _ROOM = 2.0, 1.3
 _WITH_WEIGHTS = 400
+_TINY = 1e-300
 
 
 def weights_site(name: str) -> str:
@@ -59,10 +59,6 @@ def weights_site(name: str) -> str:
 
 def _misfits_site(name: str) -> str:
     return f"_misfits of {name}"
-
-
-def _noise_site(name: str) -> str:
-    return f"_noise of {name}"
 
 
 class Route(NamedTuple):
@@ -111,27 +107,52 @@ def _routed(model: Model, route: Route, matrices: Mapping[str, SparseMatrix]) ->
             numpyro.sample(name, route.solved(name, site["fn"]), obs=site["value"])
     for name, expansion in route.expansions.items():
         process: Any = sites.as_process((site := trace[name])["fn"])
-        terms = _declare(name, process.measured(site["value"]), expansion, matrices[name])
-        numpyro.factor(name, sites.scale_of(site) * terms)
+        terms, log_ratio = _declare(
+            name, process.measured(site["value"]), expansion, matrices[name]
+        )
+        numpyro.factor(name, sites.scale_of(site) * terms + log_ratio)
 
 
-def _declare(name: str, process: Measured, expansion: Expansion, matrix: SparseMatrix) -> Scalar:
-    """The weights as sites. It gives the log-likelihood."""
+def _declare(
+    name: str, process: Measured, expansion: Expansion, matrix: SparseMatrix
+) -> tuple[Scalar, Floats]:
+    """The weights as sites. It gives the log-likelihood, and what the noise adds to the prior."""
     field, y = process.field, jnp.asarray(process.y)
     prior = Scaled(field.kernel, field.x, expansion.scales(field.kernel))
     amplitudes = prior.scales * numpyro.sample(weights_site(name), prior)
     f = process.mean + matrix @ jnp.concatenate(expansion.on_nodes(field.kernel, amplitudes))
-    if not is_concrete(field.noise) or np.any(field.noise):
-        sds = jnp.sqrt(field.noise + jnp.zeros(y.shape))
-        f += sds * numpyro.sample(_noise_site(name), Scaled(Nugget(field.noise), field.x, sds))
 
     def terms(f: Vector) -> Vector:
         return jnp.where(field.observed, process.likelihood.log_likelihood(y, f), 0.0)
 
+    log_ratio: Floats = 0.0
+    if not is_concrete(field.noise) or np.any(field.noise):
+        white = numpyro.sample(f"_noise of {name}", RowEffects(len(y)))
+        f, log_ratio = _with_noise(process, terms, f, white)
     precisions = jnp.maximum(slope_and_curvature(terms, f)[1], 0)
     precisions /= 1 + precisions * field.noise
     numpyro.deterministic(_misfits_site(name), expansion.misfits(field.kernel, precisions))
-    return terms(f).sum()
+    return terms(f).sum(), log_ratio
+
+
+def _with_noise(
+    process: Measured, terms: Callable[[Vector], Vector], f: Vector, white: Vector
+) -> tuple[Vector, Scalar]:
+    """f plus each row's noise, and the log ratio of that noise's density to the density of `white`.
+
+    The noise is placed and scaled as its own row has it, by one step of Newton's method. Otherwise
+    a large count would tie its noise to the field.
+    """
+    noise, (rough, precision) = (
+        process.field.noise,
+        process.likelihood.rough(jnp.asarray(process.y)),
+    )
+    start = (rough - f) * (1 - 1 / (1 + noise * precision * process.field.observed))
+    slope, curvature = slope_and_curvature(terms, f + start)
+    total = 1 + noise * (curvature := jnp.maximum(curvature, 0))
+    sd = jnp.sqrt(noise + _TINY)
+    own = sd * (slope + curvature * start) / total + white / jnp.sqrt(total)
+    return f + sd * own, (white**2 - own**2 - jnp.log(total)).sum() / 2
 
 
 def _first_route(processes: Mapping[str, Measured], method: str) -> Route:
@@ -208,7 +229,6 @@ def _without_weights(chains: Chains, route: Route) -> Chains:
     draws, weights = chains.draws, {}
     for name in route.expansions:
         del draws[_misfits_site(name)]
-        draws.pop(_noise_site(name), None)
         every = draws.pop(site := weights_site(name))
         weights[site] = every[:, with_weights(every.shape)].astype(np.float32)
     return chains._replace(weights=weights, plan=route.plan)

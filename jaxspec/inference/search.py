@@ -275,8 +275,8 @@ def _plain(density: Density, point: Vector) -> Density:
     """With position zero at this point, and coordinates that are fitted to nothing."""
     target, preconditioner = density.target, None
     if len(weights := point[target.size :]):
-        drivers = np.zeros(len(_moves(target)))
-        preconditioner = Preconditioner.at(weights, 0 * weights, drivers)
+        width = len(weights) - target.num_row_effects
+        preconditioner = Preconditioner.of(weights, len(_moves(target)), width)
     return replace(
         density, transport=Transport.to(target, point[: target.size]), preconditioner=preconditioner
     )
@@ -311,7 +311,7 @@ def _preconditioned(density: Density, place: Place, rng: np.random.Generator, mo
     """With the weights' curvature, and with how their mean follows the parameters."""
     size, old = density.target.size, density.preconditioner
     assert old is not None
-    plain = Preconditioner.at(place.point[size:], place.scales, place.drivers, old)
+    plain = old.plain(place.point[size:], place.scales, place.drivers)
     density = replace(density, preconditioner=plain)
     gradient = density.origin().gradient[size:]
 

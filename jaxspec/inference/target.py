@@ -23,7 +23,7 @@ from jaxspec.inference.sites import Model, Site, Trace, is_latent, parts_of
 from jaxspec.kernels.spectral import SpectrumKernel
 from jaxspec.kernels.variances import components
 from jaxspec.priors.latent import White
-from jaxspec.priors.roles import HYPERPARAMETER, Innovations, Scaled, Standard
+from jaxspec.priors.roles import HYPERPARAMETER, Innovations, RowEffects, Scaled, Standard
 from jaxspec.priors.spectrum import RandomWalkPrior
 from jaxspec.process.field import Field
 from jaxspec.process.measured import Measured
@@ -44,8 +44,8 @@ class Latent(NamedTuple):
         name: Its own.
         shape: That of its coordinates.
         role: "hyperparameter", "innovations", "weights", or else "free".
-        kind: "real"; "log"; "scale", if it is a logarithm of what may well be zero; "bounded"; or
-            "step", within a scan.
+        kind: "real"; "log"; "scale", if it is a logarithm of what may well be zero; "bounded";
+            "step", within a scan; or "row", for `RowEffects`.
     """
 
     name: str
@@ -91,7 +91,8 @@ class Reading(NamedTuple):
 
 
 class Target(eqx.Module):
-    """A *point* is all the coordinates, end to end, with the weights last.
+    """A *point* is all the coordinates, end to end, with the weights last, and those of rows
+    last of all.
 
     *Offsets* are added to the coefficients of the blocks, to see what those alone do.
     """
@@ -105,7 +106,8 @@ class Target(eqx.Module):
         latents, sizes = Traced.of(_Survey(model)).code.skeleton
         point = {each.name: np.zeros(each.size) for each in latents}
         traced = Traced.of(_Reader(model, latents, sizes), point, np.zeros(sum(sizes)))
-        return cls(traced, tuple(sorted(latents, key=lambda v: v.role == "weights")), sum(sizes))
+        ordered = sorted(latents, key=lambda v: (v.role == "weights", v.kind == "row"))
+        return cls(traced, tuple(ordered), sum(sizes))
 
     def read(self, select: Callable[[Reading], PyTree], point: Draw, offsets: Vector) -> PyTree:
         """The selected part of a `Reading`, at a point that has been `split`."""
@@ -127,6 +129,10 @@ class Target(eqx.Module):
     @property
     def num_weights(self) -> int:
         return sum(each.size for each in self.latents) - self.size
+
+    @property
+    def num_row_effects(self) -> int:
+        return sum(each.size for each in self.latents if each.kind == "row")
 
     def split(self, point: Vector) -> Draw:
         ends = np.cumsum([each.size for each in self.latents])
@@ -194,12 +200,14 @@ def _latent(site: Site, is_in_scan: bool) -> Latent:
         role = "innovations"
     elif site["infer"].get(HYPERPARAMETER) and not is_in_scan:
         role = "hyperparameter"
-    elif isinstance(prior, Scaled) or math.prod(shape) > _MOST_PARAMETERS:
+    elif isinstance(prior, Scaled | RowEffects) or math.prod(shape) > _MOST_PARAMETERS:
         role = "weights"
     return Latent(site["name"], shape, role, kind)
 
 
 def _kind(prior: dist.Distribution) -> str:
+    if isinstance(prior, RowEffects):
+        return "row"
     if isinstance(prior, dist.Gamma) and is_concrete(prior.concentration):
         return "scale" if np.max(prior.concentration) <= 1 else "log"
     if isinstance(prior, dist.HalfNormal | dist.Exponential):
@@ -289,8 +297,9 @@ def _reading(trace: Trace, latents: tuple[Latent, ...], point: Draw, log_prior: 
         for each in every
         if isinstance(each.kernel, SpectrumKernel)
     ]
+    of_rows = {v.name for v in latents if v.kind == "row"}
     return Reading(
-        sites.parameters(trace),
+        {name: value for name, value in sites.parameters(trace).items() if name not in of_rows},
         log_prior,
         log_likelihood,
         processes,

@@ -43,6 +43,7 @@ class Preconditioner(eqx.Module):
     variances: Vector
     mean: Vector
     # The root is (I + Σ gain × direction × direction′) diag(sds), over the first `num_blocks`.
+    # Directions span only the first weights, since the others are nearly independent.
     sds: Vector
     directions: Floats
     gains: Floats
@@ -55,18 +56,23 @@ class Preconditioner(eqx.Module):
     origin: Vector
 
     @classmethod
-    def at(
-        cls, weights: Vector, scales: Vector, drivers: Vector, like: "Preconditioner | None" = None
-    ) -> "Preconditioner":
-        """The one that only adds these weights."""
-        size, zero = len(weights), np.zeros(len(weights))
-        if like is None:
-            shape = -(-min(size, MOST_DIRECTIONS, _MOST_ENTRIES // size) // _BLOCK), _BLOCK
-            root = jax.device_put(np.zeros((*shape, size), np.float32)), np.zeros(shape, np.float32)
-        else:
-            root = like.directions, like.gains
-        slopes = np.zeros((len(drivers), size))
-        return cls(scales**2, weights, zero + 1, *root, np.int64(0), zero, zero, slopes, drivers)
+    def of(cls, weights: Vector, num_drivers: int, width: int) -> "Preconditioner":
+        """The one that only adds these weights. It has room for directions of this `width`."""
+        shape = -(-min(width, MOST_DIRECTIONS, _MOST_ENTRIES // width) // _BLOCK), _BLOCK
+        root = jax.device_put(np.zeros((*shape, width), np.float32)), np.zeros(shape, np.float32)
+        zero, slopes = 0 * weights, np.zeros((num_drivers, len(weights)))
+        return cls(zero, weights, zero + 1, *root, np.int64(0), zero, zero, slopes, slopes[:, 0])
+
+    def plain(self, weights: Vector, scales: Vector, drivers: Vector) -> "Preconditioner":
+        """The one that only adds these weights, where they multiply these scales."""
+        zero, root = 0 * weights, (self.directions, self.gains, np.int64(0))
+        return Preconditioner(
+            scales**2, weights, zero + 1, *root, zero, zero, 0 * self.slopes, drivers
+        )
+
+    @property
+    def width(self) -> int:
+        return self.directions.shape[-1]
 
     @property
     def rank(self) -> int:
@@ -88,9 +94,12 @@ class Preconditioner(eqx.Module):
 
     def _shrunk(self, rows: Matrix) -> Matrix:
         """Along the strong directions, as `__call__` does it, but outside compiled code."""
-        directions = np.asarray(self.directions)[: self.num_blocks].reshape(-1, len(self.mean))
-        along = rows.astype(np.float32) @ directions.T * self.gains.ravel()[: len(directions)]
-        return rows + along @ directions
+        directions = np.asarray(self.directions)[: self.num_blocks].reshape(-1, self.width)
+        along = rows[..., : self.width].astype(np.float32) @ directions.T
+        return rows + self._padded(along * self.gains.ravel()[: len(directions)] @ directions)
+
+    def _padded(self, rows: Floats) -> Floats:
+        return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, len(self.mean) - self.width)])
 
     def solved(self, curvature: Curvature, gradients: Matrix) -> Matrix:
         """Newton's steps for gradients in the standard normals. The root alone would overshoot."""
@@ -109,8 +118,14 @@ class Preconditioner(eqx.Module):
         self, curvature: Curvature, rng: np.random.Generator, most: int
     ) -> "Preconditioner":
         """From the products of H with rows. It keeps up to the `most` directions."""
-        size, room = len(self.mean), self.gains.size
-        values, rows, conditional = _nystrom(curvature, size, rng, self.rank, min(most, room))
+        size, room = self.width, self.gains.size
+        values, rows, conditional = _nystrom(
+            lambda rows: curvature(self._padded(rows))[:, :size],
+            size,
+            rng,
+            self.rank,
+            min(most, room),
+        )
         directions, gains = np.zeros((room, size), np.float32), np.zeros(room, np.float32)
         directions[: len(rows)], gains[: len(rows)] = rows, (1 + values) ** -0.5 - 1
         own = replace(
@@ -121,11 +136,11 @@ class Preconditioner(eqx.Module):
         )
         # The sketch misses most of a curvature that is weak in very many directions, as that of
         # areas is. Hutchinson's probes find its diagonal.
-        probes = own._shrunk(signs := _signs(rng, _BLOCK, size))
+        probes = own._shrunk(signs := _signs(rng, _BLOCK, len(self.mean)))
         left = np.mean(signs * own._shrunk(probes + curvature(probes)), 0) - 1
-        strong = values @ (squares := rows**2)
-        rest = np.maximum(conditional - strong, left).clip(0)
-        variances = (1 - values / (1 + values) @ squares).clip(1e-12)
+        strong = self._padded(values @ (squares := rows**2))
+        rest = np.maximum(self._padded(conditional) - strong, left).clip(0)
+        variances = (1 - self._padded(values / (1 + values) @ squares)).clip(1e-12)
         marginal = np.minimum(1 / variances - 1, strong) + rest
         return replace(
             own, sds=(1 + left.clip(0)) ** -0.5, conditional=strong + rest, marginal=marginal
@@ -165,14 +180,15 @@ def _nystrom(
 @jax.custom_vjp
 def _times_root(directions: Floats, gains: Floats, count: Indices, vector: Vector) -> Vector:
     """In single precision, since any nearby matrix would be as exact a change of variables."""
-    single = vector.astype(jnp.float32)
+    single = vector[: directions.shape[-1]].astype(jnp.float32)
     gains, directions = jnp.asarray(gains), jnp.asarray(directions)
 
     def add(k: Indices, total: Vector) -> Vector:
         along = jnp.dot(directions[k], single, precision="highest") * gains[k]
         return total + jnp.dot(along, directions[k], precision="highest")
 
-    return vector + lax.fori_loop(0, count, add, jnp.zeros_like(single))
+    change = lax.fori_loop(0, count, add, jnp.zeros_like(single))
+    return vector + jnp.pad(change, (0, len(vector) - len(single)))
 
 
 # The matrix is symmetric, so it is its own transpose.

@@ -58,6 +58,13 @@ class Scaled(Standard):
         super().__init__(scales.shape[:-1], scales.shape[-1:])
 
 
+class RowEffects(Standard):
+    """One for each row, and all but independent given the data too. Samplers keep no draws."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__((), (size,))
+
+
 def sample_hyperparameter(name: str, prior: dist.Distribution) -> Floats:
     """Declare a parameter of the distribution of some coefficients."""
     return numpyro.sample(name, prior, infer={HYPERPARAMETER: True})

@@ -114,3 +114,23 @@ def test_many_gaussian_rows_get_vecchia_beside_knots(monkeypatch):
     process = js.GaussianProcess(terms(posterior.draws["length"][0, 0]), DATA, noise=SD**2)
     near, dense = posterior.predict("y", NEW, num_draws=[0]), process.predict(Y, NEW)
     assert np.abs((near.mean - dense.mean) / dense.sd).max() < 0.1
+
+
+def test_noise_beside_precise_measurements_has_its_exact_posterior():
+    """Nearly all the scatter is the process's noise, so that each row ties its own to the field."""
+
+    def noisy(data, y=None):
+        noise = numpyro.sample("noise", dist.LogNormal(-2.0, 1.0))
+        process = js.GaussianProcess(terms(1.0), data, noise=noise)
+        numpyro.sample("y", js.ObservedProcess(process, lambda f: dist.Normal(f, 0.02)), obs=y)
+
+    posterior = js.sample(noisy, DATA, Y, progress=False)
+    assert posterior.converged and list(posterior.draws) == ["noise"]
+    values, vectors = np.linalg.eigh(terms(1.0)(DATA))
+    sds = np.sqrt(values + (grid := np.geomspace(0.05, 0.16, 200))[:, None] + 0.02**2)
+    logs = stats.norm.logpdf(Y @ vectors, 0, sds).sum(1) + stats.norm.logpdf(np.log(grid), -2)
+    for q in (0.05, 0.5, 0.95):
+        share = np.mean(
+            posterior.draws["noise"] < np.interp(q, special.softmax(logs).cumsum(), grid)
+        )
+        assert abs(share - q) < 4 * np.sqrt(q * (1 - q) / posterior.diagnostics["ess"])
