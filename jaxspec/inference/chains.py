@@ -26,6 +26,8 @@ class Chains(NamedTuple):
     # The `Route.plan` by which they were made, and the weights of its bases at some of the draws.
     plan: Mapping[str, Any] = {}
     weights: Mapping[str, np.ndarray] = {}
+    # That of the first file that held them, which decides how solvers approximate.
+    format: int = 4
 
 
 def join(blocks: Sequence[Records]) -> Records:

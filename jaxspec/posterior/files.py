@@ -35,9 +35,8 @@ class Saved(NamedTuple):
 
     def chains(self) -> Chains:
         draws, statistics, weights = map(self.arrays, ("posterior", "sample_stats", "weights"))
-        return Chains(
-            draws, statistics, self.header["diagnostics"], self.header.get("plan", {}), weights
-        )
+        plan, first = self.header.get("plan", {}), self.header.get("first_format", self.version)
+        return Chains(draws, statistics, self.header["diagnostics"], plan, weights, first)
 
 
 def with_header(groups: dict[str, xr.Dataset], header: Header) -> xr.DataTree:

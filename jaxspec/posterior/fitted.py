@@ -195,7 +195,7 @@ class Fitted:
             terms = tuple(k for k in kernel.names if k not in dropped)  # type: ignore[attr-defined]
         if expansion := self.route.expansions.get(name):
             return ExpandedPredictor(self.process(site), terms, name=name, expansion=expansion)
-        return Predictor(self.sampled(site), terms)
+        return Predictor(self.sampled(site), terms, self.chains.format < 4)
 
     def rows(self, site: str | None, x_new: Given, *asked: Any) -> Rows:
         """The rest of a `Request` is `asked`."""

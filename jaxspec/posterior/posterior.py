@@ -446,6 +446,7 @@ class Posterior:
         header: dict[str, Any] = {
             "diagnostics": self.diagnostics,
             "log_densities": self._fitted.identity(),
+            "first_format": self._fitted.chains.format,
         }
         groups = self._groups(self.leave_one_out() if self._terms else {})
         if self._fitted.chains.weights:

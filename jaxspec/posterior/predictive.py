@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from jaxspec.arrays.types import Draw, Floats, Indices, Matrix, PerSite, Records
+from jaxspec.arrays.types import Draw, Floats, Indices, Locations, Matrix, PerSite, Records
 from jaxspec.kernels.terms import Terms
 from jaxspec.posterior.own import OwnPrediction
 from jaxspec.posterior.replay import Replay
@@ -19,6 +19,7 @@ from jaxspec.process.prediction import Prediction, merge_components
 from jaxspec.runtime.batches import BATCH, length, map_rows, rounded_up, take
 from jaxspec.runtime.device import check_memory
 from jaxspec.runtime.programs import program
+from jaxspec.solvers import format_3
 from jaxspec.solvers.base import Solver, Targets
 from jaxspec.solvers.dense import Dense
 from jaxspec.solvers.low_rank import LowRank
@@ -94,6 +95,7 @@ class Predictor:
     process: Replay
     # The terms to predict, if not the whole.
     terms: tuple[str, ...] | None = None
+    is_format_3: bool = False
 
     @property
     def solver(self) -> Solver:
@@ -103,6 +105,10 @@ class Predictor:
     def num_fields(self) -> int:
         return int(np.prod(self.process.outline.y.shape[:-1]))
 
+    def targets(self, x: Locations) -> Targets:
+        with format_3.in_force(self.is_format_3):
+            return replace(self.solver.targets(x), terms=self.terms)
+
     def each(
         self, draws: Records, rows: Rows, bar: tqdm | None = None
     ) -> tuple[Prediction, Floats]:
@@ -110,7 +116,7 @@ class Predictor:
         padded = rows.take(
             np.resize(np.arange(count := len(rows.x)), rounded_up(count, _LEAST_BLOCK))
         )
-        shared = self.process, replace(self.solver.targets(padded.x), terms=self.terms), padded
+        shared = self.process, self.targets(padded.x), padded
         batch = BATCH if len(padded.x) == _LEAST_BLOCK else 1
         both = map_rows(
             _predict_one, shared, draws, batch, on_progress=getattr(bar, "update", None)
@@ -159,7 +165,7 @@ class Predictor:
         """Joint draws `(size, ..., m)`, which take the draws of the parameters in turn."""
         bar.total = count = length(draws)
         rng, each = np.random.default_rng(seed), -(-size // count)
-        placed = replace(self.solver.targets(rows.x), terms=self.terms)
+        placed = self.targets(rows.x)
         solvers: dict[bytes, Solver] = {}
 
         def joint_solver(field: Field, x: Matrix) -> Solver:

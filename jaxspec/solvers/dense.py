@@ -66,6 +66,11 @@ class Packing(NamedTuple):
             jnp.where(left, values[left_across][None], values[corner_across][None]),
         )
 
+    def covariances(self, kernel: Kernel, x: Locations) -> Array:
+        embedded = kernel.embed(jnp.asarray(x))
+        pairs = (jax.tree.map(lambda v, k=k: self.pairs(v)[k], embedded) for k in (0, 1))
+        return kernel.between(*pairs).astype(float)
+
     def pack(self, matrix: Array) -> Array:
         """From its upper triangle."""
         i, j = self.pairs(jnp.arange(self.n))
@@ -200,10 +205,8 @@ class Dense(Solver):
 
 def _packed_covariance(kernel: Kernel, x: Locations, noise: PerSite) -> Array:
     Dense().check(kernel, x)
-    packing, embedded = Packing(len(x)), kernel.embed(jnp.asarray(x))
-    pairs = (jax.tree.map(lambda v, k=k: packing.pairs(v)[k], embedded) for k in (0, 1))
-    covariance = kernel.between(*pairs).astype(float)
-    return covariance.at[packing.diagonal()].add(noise, unique_indices=True)
+    packing = Packing(len(x))
+    return packing.covariances(kernel, x).at[packing.diagonal()].add(noise, unique_indices=True)
 
 
 @jax.custom_jvp

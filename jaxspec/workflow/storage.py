@@ -82,6 +82,7 @@ def to_tree(problem: Problem, chains: Chains, terms: np.ndarray | None) -> xr.Da
         "levels": data.levels,
         **{name: getattr(data, name) for name in _DESCRIBED},
         "diagnostics": chains.diagnostics,
+        "first_format": chains.format,
     }
     return with_header(groups, header)
 
