@@ -1,7 +1,8 @@
 """Prediction and simulation at new rows, averaged over draws of the parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,22 @@ def _moved(targets: Targets, new: Parts) -> Targets:
     return targets if new.x is None else replace(targets, x=new.x.swapaxes(-2, -1))
 
 
+def _joined(blocks: Iterator[Prediction], size: int) -> Prediction:
+    """Filled in place, since holding the blocks too would double the memory."""
+    start, whole = 0, None
+    for block in blocks:
+        if whole is None:
+            whole = jax.tree.map(
+                lambda v: v if v.shape[-1] == 1 else np.empty((*v.shape[:-1], size), v.dtype), block
+            )
+        stop = start + block.component_means.shape[-1]
+        for values, part in zip(jax.tree.leaves(whole), jax.tree.leaves(block), strict=True):
+            if part.shape[-1] > 1:
+                values[..., start:stop] = part
+        start = stop
+    return cast(Prediction, whole)
+
+
 def _predict_one(
     process: Replay, targets: Targets, rows: Rows, draw: Draw
 ) -> tuple[Prediction, Floats]:
@@ -144,12 +161,7 @@ class Predictor:
             mixture = Prediction(each.component_means, variances, observation)
             return mixture if rows.likelihood else merge_components(mixture, components)
 
-        def joined(*parts: np.ndarray) -> np.ndarray:
-            is_shared = parts[0].shape[-1] == 1
-            return parts[0] if is_shared else np.concatenate(parts, axis=-1)
-
-        blocks = np.array_split(np.arange(size), num_blocks)
-        whole = jax.tree.map(joined, *map(predict_block, blocks))
+        whole = _joined(map(predict_block, np.array_split(np.arange(size), num_blocks)), size)
         return OwnPrediction.through(whole, rows.likelihood, draws) if rows.likelihood else whole
 
     def simulate(
