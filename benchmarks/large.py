@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 
 import jaxspec as js
@@ -93,6 +95,45 @@ def whole_maps(args: argparse.Namespace) -> list[Row]:
     return [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows]
 
 
+def _matern_model(x: np.ndarray, y: np.ndarray, solver: js.Vecchia) -> None:
+    nu, length = (numpyro.sample(name, dist.LogNormal()) for name in ("nu", "length"))
+    process = js.GaussianProcess(js.Matern(nu, length), x, noise=0.09, solver=solver)
+    numpyro.sample("y", process, obs=y)
+
+
+def _predicted(n: int, m: int, num_draws: int) -> Row:
+    """The draws are given, so that every release predicts from the same ones."""
+    numpyro.enable_x64()
+    x = (rng := np.random.default_rng(0)).random((n + m, 2))
+    y = matern_field(x, 0.05, rng) + 0.3 * rng.normal(size=len(x))
+    draws = {k: v * rng.lognormal(0, 0.03, 2000) for k, v in {"nu": 1.5, "length": 0.05}.items()}
+    posterior = js.Posterior(_matern_model, draws, x[:n], y[:n], js.Vecchia(x[:n]))
+    row: Row = {"sites": n, "targets": m, "draws": num_draws}
+    for name in ("first_cpu_s", "again_cpu_s"):
+        start = time.process_time()
+        found = posterior.predict("y", x[n:], num_draws=num_draws, progress=False)
+        row[name] = time.process_time() - start
+    return row | score(found, y[n:])
+
+
+def _million_targets(n: int) -> Row:
+    x = (rng := np.random.default_rng(0)).random((n, 2))
+    fit = js.fit(x, matern_field(x, 0.05, rng) + 0.3 * rng.normal(size=n), progress=False)
+    start = time.process_time()
+    fit.predict(rng.random((10**6, 2)), progress=False).to_frame()
+    return {"sites": n, "targets": 10**6, "first_cpu_s": time.process_time() - start}
+
+
+def prediction(args: argparse.Namespace) -> list[Row]:
+    """Under Vecchia. It runs under release 0.3.0 too."""
+    return [in_own_process(_predicted, *v) for v in ((2000, 2000, 128), (100_000, 10_000, 4))]
+
+
+def million_targets(args: argparse.Namespace) -> list[Row]:
+    """The peak memory of a small fit and its map, with the dense solver and with Vecchia."""
+    return [in_own_process(_million_targets, n) for n in (150, 2000)]
+
+
 def _covered(seed: int) -> Row:
     x = (rng := np.random.default_rng(seed)).random((20_500, 2))
     y = matern_field(x, 0.05, rng) + 0.3 * rng.normal(size=len(x))
@@ -137,7 +178,9 @@ def main() -> None:
     parser.add_argument("--validate", choices=MASKS, help="score on gaps cut from the image")
     parser.add_argument("--datasets", type=int, default=40, help="for the coverage")
     parser.add_argument("--kernels", nargs="+", default=["spline", "matern"])
-    run_parts("large", parser, satellite, soundings, whole_maps, coverage)
+    run_parts(
+        "large", parser, satellite, soundings, whole_maps, prediction, million_targets, coverage
+    )
 
 
 if __name__ == "__main__":
