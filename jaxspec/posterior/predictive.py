@@ -32,8 +32,6 @@ _VALUES_HELD, _COMPONENTS = 2**20, 16
 _LEAST_BLOCK, _MOST_BLOCK = 256, 2**16
 # Data and targets together: beyond this many, the prior is drawn by Vecchia's approximation.
 _MAX_EXACT, _NUM_NEIGHBORS = 4000, 30
-# A peaked spline is tabulated to about 1e-6, which close targets need as their least noise.
-_MORE_JITTER = 1e3
 
 
 @program
@@ -197,9 +195,7 @@ class Predictor:
             (field, residual), x = field.distinct(residual), np.asarray(targets.x)
             if (known := np.asarray(field.x).tobytes()) not in solvers:
                 solvers[known] = joint_solver(field, x)
-            # Terms are drawn one by one, apart from the noise, which would not help them.
-            if not (is_terms := isinstance(field.kernel, Terms)):
-                noise = np.maximum(noise, _MORE_JITTER * field.at_least_jitter(0.0, x))
+            is_terms = isinstance(field.kernel, Terms)
             joint = field.extended(x, noise, solvers[known])
             drawn: Any = joint.draw_terms(rng, each) if is_terms else {None: joint.draw(rng, each)}
             at_data = np.sum([*drawn.values()], 0)[:, : len(residual)]

@@ -31,6 +31,8 @@ from jaxspec.solvers.base import Errors, Factor, Pulls, Solver, Targets
 # Without noise, a smooth kernel's matrix is singular to rounding. Draws and predictions then take
 # this share of its variance as the noise; the log density never does.
 _JITTER = 1e-9
+# A peaked spline is tabulated to about this share, so a draw that fails takes it instead.
+_TABLE_ERROR = 1e-6
 # A noise below this share of the whole variance is lost to rounding, and so counts as none.
 _ROUNDING = 1e-14
 # A noise variance beside which any other is lost to rounding.
@@ -133,7 +135,11 @@ class Field(eqx.Module):
     def draw(self, rng: np.random.Generator, count: int) -> Matrix:
         """Draws of shape `(count, n)`. Call it outside `jit`."""
         self.check()
-        return require_definite(np.asarray(self.solver.draw(*self.floored(), rng, count)))
+        kernel, x, noise = self.floored()
+        if not np.isfinite(draws := self.solver.draw(kernel, x, noise, rng, count)).all():
+            noise = jnp.maximum(noise, _TABLE_ERROR / _JITTER * self.at_least_jitter(0.0, x))
+            draws = self.solver.draw(kernel, x, noise, rng, count)
+        return require_definite(np.asarray(draws))
 
     def draw_terms(self, rng: np.random.Generator, count: int) -> dict[str | None, Matrix]:
         """Draws that add up to `draw`'s: of each term by its name, and of the noise under None."""

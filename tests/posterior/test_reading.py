@@ -161,11 +161,13 @@ def test_any_name_is_saved_and_nothing_is_computed_for_it(tmp_path, monkeypatch)
     np.testing.assert_equal(js.load(tmp_path / "p.nc", model).draws, draws)
 
 
-def test_a_peaked_spline_is_drawn_on_a_fine_grid():
+@pytest.mark.parametrize("is_term", [False, True])
+def test_a_peaked_spline_is_drawn_on_a_fine_grid(is_term):
     def model(x):
         beta = np.array([-43.0, -11.0, 24.0, 45.0, 38.0, -40.0, -85.0, -94.0])
         spectrum = js.SplineSpectrum(js.SplineBasis(-0.3, 4.7, 8), beta)
         kernel = js.SpectralKernel(spectrum, 2, numpyro.sample("length", dist.LogNormal()))
+        kernel = js.Terms(field=kernel) if is_term else kernel
         numpyro.sample("y", js.GaussianProcess(kernel, x, noise=0.1), obs=Y)
 
     posterior = js.Posterior(model, ONE, np.random.default_rng(0).random((12, 2)))
