@@ -6,6 +6,7 @@ from functools import reduce
 from operator import mul
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -37,17 +38,10 @@ class Features(eqx.Module):
     def size(self) -> int:
         return self.num_groups * self.values.shape[1]
 
-    def combined(self, rows: Indices, weights: Matrix) -> Matrix:
-        """For each i, Σⱼ weights[i, j] × U[rows[i, j]]."""
-        values = self.values[rows]
-        if self.num_groups == 1:
-            return (weights[..., None] * values).sum(1)
-        zeros = jnp.zeros((len(rows), self.num_groups, values.shape[-1]))
-        where = jnp.arange(len(rows))[:, None], jnp.asarray(self.groups)[rows]
-        return zeros.at[where].add(weights[..., None] * values).reshape(len(rows), -1)
-
     def dense(self) -> Matrix:
-        return self.combined(jnp.arange(len(self.values))[:, None], jnp.ones((len(self.values), 1)))
+        return _every_product(
+            jax.nn.one_hot(self.groups, self.num_groups, dtype=float), self.values
+        )
 
 
 def times(features: Sequence[Features], weights: Values) -> Array:

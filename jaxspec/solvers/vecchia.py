@@ -36,6 +36,7 @@ from jaxspec.solvers.elimination import (
     whitening_weights,
 )
 from jaxspec.solvers.features import Features
+from jaxspec.solvers.gram import whitened_gram
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.space.locations import as_locations
@@ -83,16 +84,7 @@ class VecchiaFactor(Factor):
         return self._gather(self.weights**2)
 
     def gram(self, features: Sequence[Features]) -> Matrix:
-        """In chunks of rows, which the gradient computes again, so that L⁻¹U is never held."""
-        size, (n, width) = sum(each.size for each in features), self.sites.shape
-        count = -(-n * width * size // (16 * plan().chunk))
-        rows = (jnp.pad(v, [(0, -n % count), (0, 0)]) for v in (self.sites, self.weights))
-
-        def add(total: Matrix, chunk: list[Array]) -> tuple[Matrix, None]:
-            return total + _squared(jnp.hstack([each.combined(*chunk) for each in features])), None
-
-        chunks = [v.reshape(count, -1, width) for v in rows]
-        return lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros((size, size)), chunks)[0]
+        return whitened_gram(self.sites, self.weights, features)
 
     def _multiply(self, vector: Array) -> Array:
         return (self.weights * vector[self.sites]).sum(1)
@@ -100,17 +92,6 @@ class VecchiaFactor(Factor):
     def _gather(self, entries: Array) -> Array:
         """The sum of each column of a matrix with the pattern of L⁻¹."""
         return jnp.zeros(len(self.sites)).at[self.sites].add(entries)
-
-
-@jax.custom_jvp
-def _squared(matrix: Matrix) -> Matrix:
-    return matrix.T @ matrix
-
-
-@_squared.defjvp
-def _squared_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
-    """By symmetry, one product serves for two."""
-    return _squared(*primals), (half := primals[0].T @ tangents[0]) + half.T
 
 
 def _each(function: Callable[[Array], Array], vectors: Array) -> Array:
