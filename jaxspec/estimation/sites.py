@@ -100,10 +100,10 @@ class Sites:
         # A constant mean is the same in any column.
         return sorted(widest) or [0]
 
-    def solver(self, solver: Solver | None) -> Solver:
+    def solver(self, solver: Solver | None, is_final: bool = False) -> Solver:
         """The given solver or the dense one, with a low-rank part for terms that need it."""
-        solver = as_solver(solver)
-        return split(solver, self.kernel, self.x) if tables.names_columns(self.kernel) else solver
+        solver, is_named = as_solver(solver), tables.names_columns(self.kernel)
+        return split(solver, self.kernel, self.x, is_final) if is_named else solver
 
     def by_row(self, **arguments: Given) -> list[Any]:
         """These arguments, each with its rows in the order of the locations."""

@@ -131,7 +131,9 @@ class System:
 def proper_field(sites: Sites, noise: Given, solver: Solver | None) -> Field:
     sites.kernel.check_locations(sites.x)
     kernel = as_proper(with_array_scales(sites.kernel), sites.x)
-    return Field(kernel, sites.x, as_noise("noise", noise, len(sites.x)), sites.solver(solver))
+    return Field(
+        kernel, sites.x, as_noise("noise", noise, len(sites.x)), sites.solver(solver, True)
+    )
 
 
 def as_known_mean(mean: Given) -> float:

@@ -74,7 +74,7 @@ class Route(NamedTuple):
         for name, own in plan.items():
             field = with_values(processes[name].field)
             if "neighbors" in own:
-                solvers[name] = vecchia_for(field.kernel, field.x, own["neighbors"])
+                solvers[name] = vecchia_for(processes[name].field.kernel, field.x, own["neighbors"])
             elif expansion := Expansion.of(field.kernel, field.x, own["cycles"]):
                 expansions[name] = expansion
         return cls(expansions, solvers)

@@ -29,6 +29,7 @@ from jaxspec.posterior.totals import Simulator
 from jaxspec.process.measured import Measured
 from jaxspec.runtime.batches import take
 from jaxspec.runtime.progress import progress_bar
+from jaxspec.solvers import format_3
 
 
 class Fitted:
@@ -48,10 +49,14 @@ class Fitted:
     @cached_property
     def _snapshot(self) -> tuple[Replay, dict[str, Any]]:
         """The model as it was when it was first read, and the tables of its processes."""
-        replay, tables = replayed(self.model, self.first)
+        replay, tables = self._replayed()
         if saved := vars(self).get("_pickled"):
             check_identity(identity_of(replay, self.parameters, files.FORMAT_VERSION), saved)
         return replay, tables
+
+    def _replayed(self) -> tuple[Replay, dict[str, Any]]:
+        with format_3.in_force(self.chains.format < 4):
+            return replayed(self.model, self.first)
 
     @property
     def replay(self) -> Replay:
@@ -67,7 +72,7 @@ class Fitted:
 
     def unchanged(self) -> Any:
         """The model, to be run again."""
-        if not replayed(self.model, self.first)[0].traced.is_like(self.replay.traced):
+        if not self._replayed()[0].traced.is_like(self.replay.traced):
             raise ValueError(
                 "The model, or data that it reads, has changed since these draws were made. "
                 "Restore them, or sample again."

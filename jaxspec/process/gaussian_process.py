@@ -325,7 +325,7 @@ def _build_field(
     sites = as_locations(x.reshape(-1, x.shape[-1]))[: (n := x.shape[-2])]
     kernel.check_locations(sites)
     if not isinstance(solver, Unchosen):
-        (solver := split(solver, kernel, sites)).check(kernel, sites)
+        (solver := split(solver, kernel, sites, is_final=True)).check(kernel, sites)
     noise, kernel = as_noise("noise", noise, n, batched=True), with_array_scales(kernel)
     completer = observed if isinstance(observed, Completer) else None
     mask = True if observed is None else _as_mask(completer.observed if completer else observed, n)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from operator import mul
+from operator import attrgetter, mul
 
 import equinox as eqx
 import jax
@@ -12,19 +12,28 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 
+from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Indices, Locations, Matrix, Values, Vector
-from jaxspec.kernels.base import Constant, Kernel, Nugget
+from jaxspec.kernels.base import Constant, IsotropicKernel, Kernel, Nugget
 from jaxspec.kernels.graphs import Areal
+from jaxspec.kernels.parameters import with_array_scales
 from jaxspec.kernels.parametric import Periodic
 from jaxspec.kernels.tables import innermost, kind_of
 from jaxspec.kernels.terms import Linear
+from jaxspec.runtime.programs import program
 from jaxspec.space.neighbors import maxmin_order
 
 # Of the knots' covariance, as a share of its mean variance.
 _JITTER = 1e-9
 # Knots are chosen among this many rows.
 _CANDIDATES = 4096
+# For a kernel whose shape is known, this many knots are allowed in all groups together.
+_MOST_KNOTS = 1024
+# Shares of its variance that knots leave out. The first is not worth another knot. If the usual
+# number leave over the second, they are added to until they leave the third.
+_NEGLIGIBLE, _TOLERATED, _REFINED = 1e-5, 1e-2, 1e-3
 
 
 class Features(eqx.Module):
@@ -88,7 +97,8 @@ class Basis(eqx.Module):
     labels: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, factors: list[Kernel], x: Locations, num_knots: int) -> "Basis":
+    def of(cls, factors: list[Kernel], x: Locations, num_knots: int, is_final: bool) -> "Basis":
+        """If the parameters are final, and those of the shape are known, the knots suit them."""
         nuggets = [each for each in factors if kind_of(each) is Nugget]
         labels = tuple(k for each in nuggets for k in columns_of(each, x.shape[1]))
         columns = sorted({k for each in _smooth(factors) for k in columns_of(each, x.shape[1])})
@@ -103,7 +113,13 @@ class Basis(eqx.Module):
             points = x[rows := rows[:_CANDIDATES]][:, columns]
             rows = rows[maxmin_order(points / np.where(points.std(0) > 0, points.std(0), 1))]
         count = num_knots * (len(columns) + 3 * is_cyclic if len(columns) < 4 else 4)
-        return cls(x, rows, x[rows[:count]], labels).regrouped(x)
+        basis = cls(x, rows, x[rows[:count]], labels).regrouped(x)
+        if is_final and columns and (shape := _shape(factors)) is not None:
+            most = max(_MOST_KNOTS // len(basis.levels), count)
+            return replace(
+                basis, knots=_suited(shape, x[rows[: max(_MOST_KNOTS, count)]], count)[:most]
+            )
+        return basis
 
     def regrouped(self, x: Locations) -> "Basis":
         """For other data."""
@@ -140,6 +156,41 @@ class Basis(eqx.Module):
 
 def _smooth(factors: list[Kernel]) -> list[Kernel]:
     return [each for each in factors if kind_of(each) not in (Constant, Nugget, Linear)]
+
+
+def _shape(factors: list[Kernel]) -> Kernel | None:
+    """The smooth factors with unit variances, if that leaves no parameter unknown."""
+
+    def is_scaled(part: object) -> bool:
+        return isinstance(part, IsotropicKernel)
+
+    def unit(part: Kernel) -> Kernel:
+        return eqx.tree_at(attrgetter("variance"), part, 1.0) if is_scaled(part) else part
+
+    smooth = jax.tree.map(unit, _smooth(factors), is_leaf=is_scaled)
+    return reduce(mul, smooth) if is_known(smooth) else None
+
+
+def is_known(factors: list[Kernel]) -> bool:
+    """An outline has NaN for each parameter that is sampled."""
+    leaves = filter(eqx.is_inexact_array_like, jax.tree.leaves(factors))
+    return is_concrete(factors) and not any(np.isnan(v).any() for v in leaves)
+
+
+def _suited(kernel: Kernel, candidates: Locations, usual: int) -> Locations:
+    """Knots, each where those before it leave the most variance: a pivoted Cholesky factor's."""
+    among = _among(with_array_scales(kernel), candidates)
+    lower, pivots, rank, _ = dpstrf(among, _JITTER * among.diagonal().mean(), lower=True)
+    left = 1 - np.square(np.tril(lower)[:, :rank]).sum(0).cumsum() / among.trace()
+    count = min(usual, 1 + np.count_nonzero(left > _NEGLIGIBLE))
+    if (left[count - 1 :] > _TOLERATED).any():
+        count = 1 + np.count_nonzero(left > _REFINED)
+    return candidates[pivots[:count] - 1]
+
+
+@program
+def _among(kernel: Kernel, x: Locations) -> Matrix:
+    return kernel.evaluate(x[:, None], x)
 
 
 def _root(variance: Vector) -> Array:

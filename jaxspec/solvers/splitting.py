@@ -6,7 +6,6 @@ from functools import lru_cache
 import jax
 import numpy as np
 
-from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Locations
 from jaxspec.io.options import DataWarning
 from jaxspec.kernels.base import Constant, Kernel, Nugget
@@ -16,11 +15,12 @@ from jaxspec.kernels.parametric import Periodic
 from jaxspec.kernels.tables import kind_of, names_columns, summands
 from jaxspec.kernels.terms import Linear
 from jaxspec.runtime.device import check_memory
+from jaxspec.solvers import format_3
 from jaxspec.solvers.base import Solver, check_fixed
-from jaxspec.solvers.features import Basis, columns_of
+from jaxspec.solvers.features import Basis, columns_of, is_known
 from jaxspec.solvers.low_rank import LowRank
 from jaxspec.solvers.pooled import Pooled
-from jaxspec.solvers.vecchia import Vecchia
+from jaxspec.solvers.vecchia import NUM_KNOTS, Vecchia
 
 # Rows that are far apart in the columns of these may be closely correlated.
 _UNFADING = Periodic, CAR, BYM2
@@ -30,8 +30,11 @@ _MOST_WEIGHTS = 4000
 _MOST_LEFT_OUT = 0.1
 
 
-def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
-    """The solver for this kernel: itself, or itself beside a low-rank part."""
+def split(solver: Solver, kernel: Kernel, x: Locations, is_final: bool = False) -> Solver:
+    """The solver for this kernel: itself, or itself beside a low-rank part.
+
+    If the kernel `is_final`, its known parameters will not change, so knots can be fitted to them.
+    """
     own = solver.solver if isinstance(solver, Pooled) else solver
     if not isinstance(own, Vecchia):
         return solver
@@ -41,14 +44,14 @@ def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
         return solver
     check_fixed("with terms that link distant rows, the table", (x, solver))
     x, place = np.asarray(x), _positions(np.asarray(solver.x), np.asarray(x))  # type: ignore[attr-defined]
-    bases, extra = [], set()
+    bases, extra, is_final = [], set(), is_final and not format_3.in_force.value
     for name, factors in products:
         beyond = [each for each in factors if set(columns_of(each, dim)) - set(place)]
         # Along a line, a few knots serve each group better than its share of the neighbours would.
         is_grouped = len(place) == 1 and Nugget in map(kind_of, beyond)
         if is_near := _fades(factors, set(place), dim) and not is_grouped:
             extra |= {k for each in beyond for k in columns_of(each, dim)}
-        bases.append(basis := None if is_near else Basis.of(factors, x, own.num_knots))
+        bases.append(basis := None if is_near else Basis.of(factors, x, own.num_knots, is_final))
         if basis is not None:
             _tell_if_rough(name, factors, basis, x)
 
@@ -62,7 +65,7 @@ def split(solver: Solver, kernel: Kernel, x: Locations) -> Solver:
 def _tell_if_rough(name: str, factors: list[Kernel], basis: Basis, x: Locations) -> None:
     """If the parameters are known. Otherwise `Posterior` judges the knots at its draws."""
     with jax.ensure_compile_time_eval():
-        share = float(basis.unresolved(factors, x)) if is_concrete(factors) else 0.0
+        share = float(basis.unresolved(factors, x)) if is_known(factors) else 0.0
     if share > _MOST_LEFT_OUT:
         message = (
             f"The term {name!r} is too rough for its {len(basis.knots)} knots, which leave out "
@@ -71,8 +74,16 @@ def _tell_if_rough(name: str, factors: list[Kernel], basis: Basis, x: Locations)
         warnings.warn(message, DataWarning, stacklevel=5)
 
 
-def vecchia_for(kernel: Kernel, x: Locations, num_neighbors: int) -> Solver:
-    """With neighbours in the columns of the summand that fades along the most."""
+def vecchia_for(
+    kernel: Kernel, x: Locations, num_neighbors: int, num_knots: int = NUM_KNOTS
+) -> Solver:
+    """With neighbours in the columns of the summand that fades along the most.
+
+    The kernel is an outline, with a shape in place of each parameter that is sampled.
+    """
+    kernel = jax.tree.map(
+        lambda v: np.full(v.shape, np.nan) if isinstance(v, jax.ShapeDtypeStruct) else v, kernel
+    )
     columns = field_columns(kernel, dim := x.shape[1])
     labels = {
         k
@@ -82,7 +93,7 @@ def vecchia_for(kernel: Kernel, x: Locations, num_neighbors: int) -> Solver:
         for k in columns_of(v, dim)
     }
     near = x[:, [k for k in columns if k not in labels] or columns]
-    return split(Vecchia(near, num_neighbors).pooled(), kernel, x)
+    return split(Vecchia(near, num_neighbors, num_knots=num_knots).pooled(), kernel, x, True)
 
 
 def fading_columns(kernel: Kernel, dim: int) -> list[int]:

@@ -141,12 +141,13 @@ def test_nuts_svi_and_sample_agree_and_the_posterior_is_saved(tmp_path):
 
 def test_too_few_knots_are_a_problem():
     def rough():
-        terms = kernel() + js.Terms(depth=js.Exponential(0.01).on("depth"))
+        length = 0.02 * numpyro.sample("variance", dist.LogNormal())
+        terms = kernel() + js.Terms(depth=js.Exponential(length).on("depth"))
         solver = js.Vecchia(TABLE[["x", "y"]], num_knots=5)
         process = js.GaussianProcess(
             terms, TABLE, numpyro.sample("slope", dist.Normal()), 1.0, solver
         )
         numpyro.sample("y", process, obs=TABLE["count"].to_numpy())
 
-    with pytest.warns(UserWarning, match="'depth' is too rough for its 5 knots"):
+    with pytest.warns(js.ConvergenceWarning, match="knots"):
         assert "num_knots" in js.Posterior(rough, DRAWS).problems[-1]

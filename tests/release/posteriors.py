@@ -42,6 +42,12 @@ def neighbours(data, y=None, solver=None):
     numpyro.sample("y", js.GaussianProcess(terms(), data, mean, noise, solver), obs=y)
 
 
+def rough(data, y=None, solver=None):
+    kernel = js.Terms(field=js.Exponential(0.3).on("x", "y"), depth=js.Exponential(0.2).on("depth"))
+    noise = js.sample_noise("noise", 1.0)
+    numpyro.sample("y", js.GaussianProcess(kernel, data, 0.0, noise, solver), obs=y)
+
+
 def waves(x, y, basis):
     kernel = js.Matern(2.5, 0.4, numpyro.sample("sd", dist.HalfNormal(1.0)) ** 2)
     numpyro.sample("y", dist.Normal(js.sample_field("f", kernel, basis)(x), 0.3), obs=y)
@@ -60,6 +66,7 @@ def cases():
     return {
         "counts": ((counts, OLD, COUNTS), ("y", NEW)),
         "neighbours": ((neighbours, OLD, VALUES, js.Vecchia(OLD[["x", "y"]], 8)), ("y", NEW)),
+        "rough": ((rough, OLD, VALUES, js.Vecchia(OLD[["x", "y"]], 4, num_knots=8)), ("y", NEW)),
         "waves": ((waves, PLACES, VALUES, basis), ("f", NEW_PLACES)),
         "latent": ((latent, PLACES, COUNTS), ("f", NEW_PLACES)),
     }
