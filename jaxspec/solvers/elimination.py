@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxspec.runtime.device import plan
+from jaxspec.runtime.device import plan, sharing
 
 # The name of all that the gradient needs to keep.
 REGRESSION = "regression"
@@ -54,24 +54,24 @@ def _by_tiles(
     return found.reshape(*found.shape[:-2], batch)
 
 
-def _pivot(
-    j: Array, state: tuple[Array, Array, Array], keeps_row: bool
-) -> tuple[Array, Array, Array]:
-    """Carrying the pivot's row and column lets XLA update the table in place."""
+def _pivot(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """Carrying the pivot's row and column lets XLA update the table in one pass."""
     table, row, column = state
     table -= column[:, None] * row
-    table = lax.dynamic_update_index_in_dim(table, row, j, 0) if keeps_row else table
     return table, *_cross(table, j + 1)
 
 
 def _cross(table: Array, j: Array | int) -> tuple[Array, Array]:
-    return table[j] / jnp.where(table[j, j] > 0, table[j, j], jnp.nan), table[:, j]
+    column = jnp.where(np.arange(len(table))[:, None] == j, 0.0, table[:, j])
+    return table[j] / jnp.where(table[j, j] > 0, table[j, j], jnp.nan), column
 
 
-def _eliminated(table: Array, count: int, keeps_rows: bool) -> Array:
-    return lax.fori_loop(
-        0, count, partial(_pivot, keeps_row=keeps_rows), (table, *_cross(table, 0))
-    )[0]
+def _eliminated(table: Array, count: int) -> Array:
+    """With its first `count` columns cleared, but for their pivots."""
+    # Our own programs, which set `sharing`, are compiled in a way that does not vectorise an update
+    # in place. Two pivots at a time are written elsewhere.
+    unroll = 2 if sharing.value else 1
+    return lax.fori_loop(0, count, _pivot, (table, *_cross(table, 0)), unroll=unroll)[0]
 
 
 def regress(lower: Array, vectors: Array) -> Regression:
@@ -80,7 +80,8 @@ def regress(lower: Array, vectors: Array) -> Regression:
 
     def gauss_jordan(part: tuple[Array, Array]) -> Array:
         table = jnp.concatenate([part[0][index], part[1].swapaxes(0, 1)], axis=1)
-        return _eliminated(table, size - 1, True)[:, size - 1 :]
+        table, own = _eliminated(table, size - 1), np.arange(size)
+        return table[:, size - 1 :] / table[own, own].at[-1].set(1.0)[:, None]
 
     table = _by_tiles(gauss_jordan, lower, vectors)
     return Regression(
@@ -126,7 +127,7 @@ def _schur_complement(index: np.ndarray, part: tuple[Array, Array]) -> Array:
     """The table is cut down in a few stages, since a loop's shapes cannot change."""
     table = jnp.concatenate([part[0][index], part[1]])
     for stage in np.array_split(range(len(index) - 1), _STAGES):
-        table = _eliminated(table, len(stage), False)[len(stage) :, len(stage) :]
+        table = _eliminated(table, len(stage))[len(stage) :, len(stage) :]
     return table[:, 0]
 
 
