@@ -5,13 +5,14 @@ are added up one by one. The other columns are multiplied as a dense matrix.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspec.arrays.types import Indices, Matrix
+from jaxspec.arrays.types import Indices, Matrix, Vector
 from jaxspec.runtime.device import plan
 from jaxspec.solvers.features import Features
 
@@ -19,6 +20,10 @@ from jaxspec.solvers.features import Features
 _SPARSITY = 8
 # This many gathers are fused into one pass.
 _UNROLLED = 24
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+# The products among the dense columns, of the indicators with those, and among the indicators.
+_Totals = tuple[Matrix, Matrix, Vector]
 
 
 def whitened_gram(sites: Indices, weights: Matrix, features: Sequence[Features]) -> Matrix:
@@ -31,24 +36,23 @@ def whitened_gram(sites: Indices, weights: Matrix, features: Sequence[Features])
     columns = jnp.hstack([jnp.zeros((n, 0)), *(each.dense() for each in dense)])
     starts = np.cumsum([0, *(each.size for each in sparse)])
 
-    def products(sites: Indices, weights: Matrix) -> Matrix:
+    def add(totals: _Totals, chunk: list[Array]) -> tuple[_Totals, None]:
+        (sites, weights), (square, cross, own) = (v.T for v in chunk), totals
         white = _combined(columns, sites, weights)
-        if not sparse:
-            return _squared(white)
-        where = jnp.hstack(
-            [k + jnp.asarray(v.groups)[sites] for k, v in zip(starts, sparse, strict=False)]
-        )
-        entries = jnp.hstack([weights * jnp.asarray(v.values)[sites, 0] for v in sparse])
-        cross, own = _with_indicators(where, entries, white, starts[-1])
-        return jnp.block([[_squared(white), cross.T], [cross, own]])
+        if sparse:
+            pairs = zip(starts.tolist(), sparse, strict=False)
+            where = jnp.vstack([k + jnp.asarray(v.groups, np.int32)[sites] for k, v in pairs])
+            entries = jnp.vstack([weights * jnp.asarray(v.values)[sites, 0] for v in sparse])
+            cross, own = _with_indicators(cross, own, where, entries, white)
+        return (square + _squared(white), cross, own), None
 
-    def add(total: Matrix, chunk: list[Array]) -> tuple[Matrix, None]:
-        return total + products(*chunk), None
-
-    count = -(-n * width * (columns.shape[1] + width * len(sparse) ** 2) // (16 * plan().chunk))
+    size, thin = columns.shape[1], starts[-1]
+    count = -(-n * width * (size + width * len(sparse)) // (2 * plan().chunk))
     rows = (jnp.pad(v, [(0, -n % count), (0, 0)]) for v in (sites, weights))
-    chunks, zeros = [v.reshape(count, -1, width) for v in rows], jnp.zeros((len(is_sparse),) * 2)
-    total = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, chunks)[0]
+    chunks = [v.reshape(count, -1, width) for v in rows]
+    zeros = jnp.zeros((size, size)), jnp.zeros((thin, size)), jnp.zeros(thin**2)
+    square, cross, own = lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, chunks)[0]
+    total = jnp.block([[square, cross.T], [cross, own.reshape(thin, thin)]])
     back = np.argsort(np.argsort(is_sparse, kind="stable"))
     return total if (np.diff(back) > 0).all() else total[back][:, back]
 
@@ -57,26 +61,24 @@ def _combined(columns: Matrix, sites: Indices, weights: Matrix) -> Matrix:
     """Neighbour by neighbour, since XLA vectorises a sum over a middle axis badly."""
 
     def add(total: Matrix, neighbor: tuple[Array, Array]) -> tuple[Matrix, None]:
-        rows = columns.at[neighbor[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return total + neighbor[1][:, None] * rows, None
+        return total + neighbor[1][:, None] * columns.at[neighbor[0]].get(**_UNCHECKED), None
 
-    zeros = jnp.zeros((len(sites), columns.shape[1]))
-    return lax.scan(add, zeros, (sites.T, weights.T), unroll=_UNROLLED)[0]
+    zeros = jnp.zeros((sites.shape[1], columns.shape[1]))
+    return lax.scan(add, zeros, (sites, weights), unroll=_UNROLLED)[0]
 
 
 def _with_indicators(
-    where: Indices, entries: Matrix, white: Matrix, size: int
-) -> tuple[Matrix, Matrix]:
-    """S′ × `white` and S′S, for rows of S that have these `entries` in the columns `where`."""
+    cross: Matrix, own: Vector, where: Indices, entries: Matrix, white: Matrix
+) -> tuple[Matrix, Vector]:
+    """Plus S′ × `white` and S′S, for rows of S that have these `entries` in the columns `where`."""
 
-    def add(total: Matrix, entry: tuple[Array, Array]) -> tuple[Matrix, None]:
-        return total.at[entry[0]].add(entry[1][:, None] * white), None
+    def add(totals: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[Any, None]:
+        (cross, own), (column, value) = totals, entry
+        cross = cross.at[column].add(value[:, None] * white, **_UNCHECKED)
+        pairs = (len(cross) * column + where).ravel()
+        return (cross, own.at[pairs].add((value * entries).ravel(), **_UNCHECKED)), None
 
-    cross = lax.scan(add, jnp.zeros((size, white.shape[1])), (where.T, entries.T))[0]
-    i, j = np.tril_indices(where.shape[1])
-    products = np.where(i == j, 0.5, 1.0) * entries[:, i] * entries[:, j]
-    half = jnp.zeros(size**2).at[size * where[:, i] + where[:, j]].add(products).reshape(size, size)
-    return cross, half + half.T
+    return lax.scan(add, (cross, own), (where, entries))[0]
 
 
 @jax.custom_jvp
