@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
 from scipy.linalg.lapack import dpstrf
 
 from jaxspec.arrays.checks import is_concrete
@@ -29,11 +30,13 @@ from jaxspec.space.neighbors import maxmin_order
 _JITTER = 1e-9
 # Knots are chosen among this many rows.
 _CANDIDATES = 4096
-# For a kernel whose shape is known, this many knots are allowed in all groups together.
-_MOST_KNOTS = 1024
+# This many knots are allowed in all groups together, and fewer for a length scale that is guessed.
+_MOST_KNOTS, _MOST_GUESSED = 1024, 400
+# Along one column, a length scale that is sampled is guessed to be this share of the column's span.
+_SHORT = 1 / 16
 # Shares of its variance that knots leave out. The first is not worth another knot. If the usual
-# number leave over the second, they are added to until they leave the third.
-_NEGLIGIBLE, _TOLERATED, _REFINED = 1e-5, 1e-2, 1e-3
+# number leave over the second, they are added to until they leave the third at every row.
+_NEGLIGIBLE, _TOLERATED, _REFINED = 1e-5, 1e-2, 3e-3
 
 
 class Features(eqx.Module):
@@ -95,10 +98,12 @@ class Basis(eqx.Module):
     knots: Locations
     # The columns that hold the groups' labels.
     labels: tuple[int, ...] = eqx.field(static=True)
+    # Whether the kernel's shape called for more knots than it got.
+    is_coarse: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, factors: list[Kernel], x: Locations, num_knots: int, is_final: bool) -> "Basis":
-        """If the parameters are final, and those of the shape are known, the knots suit them."""
+        """If the parameters are final, the knots suit the shape that they give."""
         nuggets = [each for each in factors if kind_of(each) is Nugget]
         labels = tuple(k for each in nuggets for k in columns_of(each, x.shape[1]))
         columns = sorted({k for each in _smooth(factors) for k in columns_of(each, x.shape[1])})
@@ -114,12 +119,17 @@ class Basis(eqx.Module):
             rows = rows[maxmin_order(points / np.where(points.std(0) > 0, points.std(0), 1))]
         count = num_knots * (len(columns) + 3 * is_cyclic if len(columns) < 4 else 4)
         basis = cls(x, rows, x[rows[:count]], labels).regrouped(x)
-        if is_final and columns and (shape := _shape(factors)) is not None:
-            most = max(_MOST_KNOTS // len(basis.levels), count)
-            return replace(
-                basis, knots=_suited(shape, x[rows[: max(_MOST_KNOTS, count)]], count)[:most]
-            )
-        return basis
+        if not is_final or not columns:
+            return basis
+        shape, least, most = _shape(factors), 1, _MOST_KNOTS
+        if shape is None and len(columns) == 1 and not is_cyclic:
+            shape = _shape(factors, _SHORT * (np.ptp(x[:, columns]) or 1.0))
+            least, most = count, _MOST_GUESSED
+        if shape is None:
+            return basis
+        knots = _suited(shape, x[rows[: max(_MOST_KNOTS, count)]], least, count)
+        most = max(min(most, _MOST_KNOTS // len(basis.levels)), count)
+        return replace(basis, knots=knots[:most], is_coarse=len(knots) > most)
 
     def regrouped(self, x: Locations) -> "Basis":
         """For other data."""
@@ -158,33 +168,37 @@ def _smooth(factors: list[Kernel]) -> list[Kernel]:
     return [each for each in factors if kind_of(each) not in (Constant, Nugget, Linear)]
 
 
-def _shape(factors: list[Kernel]) -> Kernel | None:
-    """The smooth factors with unit variances, if that leaves no parameter unknown."""
+def _shape(factors: list[Kernel], length_scale: float = np.nan) -> Kernel | None:
+    """The smooth factors with unit variances, if this `length_scale` leaves nothing unknown."""
 
     def is_scaled(part: object) -> bool:
         return isinstance(part, IsotropicKernel)
 
     def unit(part: Kernel) -> Kernel:
-        return eqx.tree_at(attrgetter("variance"), part, 1.0) if is_scaled(part) else part
+        if not is_scaled(part):
+            return part
+        if not is_known(getattr(part, "length_scale", 1.0)):
+            part = eqx.tree_at(attrgetter("length_scale"), part, length_scale)
+        return eqx.tree_at(attrgetter("variance"), part, 1.0)
 
     smooth = jax.tree.map(unit, _smooth(factors), is_leaf=is_scaled)
     return reduce(mul, smooth) if is_known(smooth) else None
 
 
-def is_known(factors: list[Kernel]) -> bool:
+def is_known(parts: PyTree) -> bool:
     """An outline has NaN for each parameter that is sampled."""
-    leaves = filter(eqx.is_inexact_array_like, jax.tree.leaves(factors))
-    return is_concrete(factors) and not any(np.isnan(v).any() for v in leaves)
+    leaves = filter(eqx.is_inexact_array_like, jax.tree.leaves(parts))
+    return is_concrete(parts) and not any(np.isnan(v).any() for v in leaves)
 
 
-def _suited(kernel: Kernel, candidates: Locations, usual: int) -> Locations:
+def _suited(kernel: Kernel, candidates: Locations, least: int, usual: int) -> Locations:
     """Knots, each where those before it leave the most variance: a pivoted Cholesky factor's."""
     among = _among(with_array_scales(kernel), candidates)
     lower, pivots, rank, _ = dpstrf(among, _JITTER * among.diagonal().mean(), lower=True)
     left = 1 - np.square(np.tril(lower)[:, :rank]).sum(0).cumsum() / among.trace()
-    count = min(usual, 1 + np.count_nonzero(left > _NEGLIGIBLE))
+    count = min(usual, max(least, 1 + int(np.sum(left > _NEGLIGIBLE))), int(rank))
     if (left[count - 1 :] > _TOLERATED).any():
-        count = 1 + np.count_nonzero(left > _REFINED)
+        count = int(np.sum(lower.diagonal()[:rank] ** 2 > _REFINED * among.diagonal().mean()))
     return candidates[pivots[:count] - 1]
 
 

@@ -139,7 +139,9 @@ def test_nuts_svi_and_sample_agree_and_the_posterior_is_saved(tmp_path):
     assert_allclose(others, ours, atol=0.2)
 
 
-def test_too_few_knots_are_a_problem():
+def test_too_few_knots_are_a_problem(monkeypatch):
+    monkeypatch.setattr("jaxspec.solvers.features._MOST_GUESSED", 5)
+
     def rough():
         length = 0.02 * numpyro.sample("variance", dist.LogNormal())
         terms = kernel() + js.Terms(depth=js.Exponential(length).on("depth"))
