@@ -188,7 +188,8 @@ class Predictor:
                 return self.solver.at(both)
             near = both[:, field_columns(field.kernel, both.shape[1])]
             metric = self.solver.metric if near.shape == both.shape else None
-            return split(Vecchia(near, _NUM_NEIGHBORS, metric=metric).pooled(), field.kernel, both)
+            solver = Vecchia(near, _NUM_NEIGHBORS, metric=metric).pooled()
+            return split(solver, field.kernel, both, is_final=True)
 
         def one_field(field: Field, residual: PerSite, targets: Targets, noise: Floats) -> Matrix:
             """The kriged mean, and then the errors of draws."""

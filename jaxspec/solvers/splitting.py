@@ -5,8 +5,9 @@ from functools import lru_cache
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
-from jaxspec.arrays.types import Locations
+from jaxspec.arrays.types import Floats, Locations, Mask, Matrix
 from jaxspec.io.options import DataWarning
 from jaxspec.kernels.base import Constant, Kernel, Nugget
 from jaxspec.kernels.coordinates import Near
@@ -20,7 +21,8 @@ from jaxspec.solvers.base import Solver, check_fixed
 from jaxspec.solvers.features import Basis, columns_of, is_known
 from jaxspec.solvers.low_rank import LowRank
 from jaxspec.solvers.pooled import Pooled
-from jaxspec.solvers.vecchia import NUM_KNOTS, Vecchia
+from jaxspec.solvers.vecchia import Vecchia
+from jaxspec.space.neighbors import search_tree
 
 # Rows that are far apart in the columns of these may be closely correlated.
 _UNFADING = Periodic, CAR, BYM2
@@ -28,6 +30,9 @@ _LINKING = Constant, Linear, *_UNFADING
 _MOST_WEIGHTS = 4000
 # Of the variance of a term, by its knots.
 _MOST_LEFT_OUT = 0.1
+# What a step in time counts for, in spacings of one time's sites: for a field that changes slowly,
+# one that lasts, and one that is soon new. Another label is new at once.
+_STEPS, _LABEL_STEPS = np.array([0.25, 0, 3]), np.array([0.25, 0, 1e3])
 
 
 def split(solver: Solver, kernel: Kernel, x: Locations, is_final: bool = False) -> Solver:
@@ -44,22 +49,49 @@ def split(solver: Solver, kernel: Kernel, x: Locations, is_final: bool = False) 
         return solver
     check_fixed("with terms that link distant rows, the table", (x, solver))
     x, place = np.asarray(x), _positions(np.asarray(solver.x), np.asarray(x))  # type: ignore[attr-defined]
-    bases, extra, is_final = [], set(), is_final and not format_3.in_force.value
+    metric, is_old = own.metric, format_3.in_force.value
+    is_wider = set(narrow := _place(kernel, dim)) < set(place) and len(narrow) > 1
+    if is_wider and not is_old and np.array_equal(own.scaling, np.eye(len(place))):
+        place, metric = narrow, np.eye(len(narrow))
+    bases, extra, is_final = [], set(), is_final and not is_old
     for name, factors in products:
         beyond = [each for each in factors if set(columns_of(each, dim)) - set(place)]
         # Along a line, a few knots serve each group better than its share of the neighbours would.
         is_grouped = len(place) == 1 and Nugget in map(kind_of, beyond)
-        if is_near := _fades(factors, set(place), dim) and not is_grouped:
-            extra |= {k for each in beyond for k in columns_of(each, dim)}
-        bases.append(basis := None if is_near else Basis.of(factors, x, own.num_knots, is_final))
-        if basis is not None:
+        fades = _fades(factors, set(place), dim)
+        basis = None if fades and not is_grouped else Basis.of(factors, x, own.num_knots, is_final)
+        if basis is None or (fades and basis.is_coarse):
+            basis, extra = None, extra | {k for each in beyond for k in columns_of(each, dim)}
+        else:
             _tell_if_rough(name, factors, basis, x)
+        bases.append(basis)
 
     _check_size(products, bases, x)
-    if len(columns := (*place, *sorted(extra - set(place)))) > len(place):
-        metric = np.pad(own.metric, (0, len(columns) - len(place)))
-        solver = _rebuilt(x[:, columns].tobytes(), metric.tobytes(), own.num_neighbors, own.devices)
+    columns = (*place, *(others := sorted(extra - set(place))))
+    if others or len(place) < own.x.shape[1]:
+        metrics, count = np.pad(metric, (0, len(others))), own.num_neighbors
+        if others and not is_old:
+            metrics = _metrics(x[:, columns], metric, np.isin(others, [*_labels(kernel, dim)]))
+            # Each metric gets half of the neighbours that a field has alone.
+            count = len(metrics) * count // 2
+        points = x[:, columns].tobytes(), metrics.tobytes(), len(columns)
+        solver = _rebuilt(*points, count, own.devices)
     return LowRank(solver, x, tuple(bases), columns)
+
+
+def _metrics(x: Locations, metric: Matrix, are_labels: Mask) -> Floats:
+    """Those of `_STEPS`, for columns that have a `metric` and then others, such as time.
+
+    Neighbours under all three serve a sum of such fields whatever its parameters.
+    """
+    sites, others = x[:, : len(metric)] @ metric, x[:, len(metric) :]
+    counts = np.minimum([len(np.unique(v)) for v in others.T], len(x) ** (1 / x.shape[1]))
+    rows = np.random.default_rng(0).permutation(len(x))[: int(len(x) / counts.prod()) + 1]
+    sites = np.unique(sites[rows], axis=0)
+    spacing = 2 * np.median(search_tree(sites).query(sites, [2])[0]) if len(sites) > 1 else 1.0
+    scales = spacing * (counts - 1) / np.where(counts > 1, np.ptp(others, axis=0), 1)
+    steps = np.where(are_labels, _LABEL_STEPS[:, None], _STEPS[:, None])
+    return np.array([block_diag(metric, np.diag(scales * own)) for own in steps])
 
 
 def _tell_if_rough(name: str, factors: list[Kernel], basis: Basis, x: Locations) -> None:
@@ -74,26 +106,30 @@ def _tell_if_rough(name: str, factors: list[Kernel], basis: Basis, x: Locations)
         warnings.warn(message, DataWarning, stacklevel=5)
 
 
-def vecchia_for(
-    kernel: Kernel, x: Locations, num_neighbors: int, num_knots: int = NUM_KNOTS
-) -> Solver:
-    """With neighbours in the columns of the summand that fades along the most.
+def vecchia_for(kernel: Kernel, x: Locations, num_neighbors: int) -> Solver:
+    """With neighbours in the columns of the field.
 
     The kernel is an outline, with a shape in place of each parameter that is sampled.
     """
     kernel = jax.tree.map(
         lambda v: np.full(v.shape, np.nan) if isinstance(v, jax.ShapeDtypeStruct) else v, kernel
     )
-    columns = field_columns(kernel, dim := x.shape[1])
-    labels = {
-        k
-        for _, own in summands(kernel)
-        for v in own
-        if kind_of(v).takes_labels
-        for k in columns_of(v, dim)
-    }
-    near = x[:, [k for k in columns if k not in labels] or columns]
-    return split(Vecchia(near, num_neighbors, num_knots=num_knots).pooled(), kernel, x, True)
+    return split(Vecchia(x[:, _place(kernel, x.shape[1])], num_neighbors).pooled(), kernel, x, True)
+
+
+def _place(kernel: Kernel, dim: int) -> list[int]:
+    """Those of the field's columns that share one distance: its space, without its time."""
+    columns = set(field_columns(kernel, dim))
+    columns = columns - _labels(kernel, dim) or columns
+    spaces = (_fading([each], dim) for _, factors in summands(kernel) for each in factors)
+    within = [sorted(each) for each in spaces if len(each) > 1 and each <= columns]
+    return min([*within, sorted(columns)], key=len)
+
+
+def _labels(kernel: Kernel, dim: int) -> set[int]:
+    """The columns that are read only as labels."""
+    factors = [v for _, own in summands(kernel) for v in own if not kind_of(v).takes_labels]
+    return set(range(dim)) - {k for each in factors for k in columns_of(each, dim)}
 
 
 def fading_columns(kernel: Kernel, dim: int) -> list[int]:
@@ -150,8 +186,7 @@ def _check_size(products: list, bases: list[Basis | None], x: Locations) -> None
 
 
 @lru_cache(2)
-def _rebuilt(x: bytes, metric: bytes, num_neighbors: int, devices: tuple) -> Solver:
+def _rebuilt(x: bytes, metrics: bytes, dim: int, num_neighbors: int, devices: tuple) -> Solver:
     """A model is traced many times."""
-    matrix = np.frombuffer(metric).reshape(2 * [int(np.sqrt(len(metric) // 8))])
-    points = np.frombuffer(x).reshape(-1, len(matrix))
-    return Vecchia(points, num_neighbors, devices=devices, metric=matrix).pooled()
+    points, stack = np.frombuffer(x).reshape(-1, dim), np.frombuffer(metrics).reshape(-1, dim, dim)
+    return Vecchia(points, num_neighbors, devices=devices, metric=stack).pooled()

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxspec.arrays.checks import as_floats, check_count
-from jaxspec.arrays.types import Given, Indices, Locations, Matrix, PerSite, Values, Vector
+from jaxspec.arrays.types import Floats, Given, Indices, Locations, Matrix, PerSite, Values, Vector
 from jaxspec.data.frames import as_locations_table
 from jaxspec.kernels.base import Kernel
 from jaxspec.runtime.batches import map_chunks
@@ -40,7 +40,7 @@ from jaxspec.solvers.gram import whitened_gram
 from jaxspec.solvers.neighborhoods import Neighborhoods, predict_locally
 from jaxspec.solvers.pooled import Pooled, Pools
 from jaxspec.space.locations import as_locations
-from jaxspec.space.neighbors import earlier_neighbors, maxmin_order, nearest_others
+from jaxspec.space.neighbors import earlier_neighbors, in_turn, maxmin_order, nearest_others
 
 NUM_NEIGHBORS, NUM_KNOTS = 20, 32
 
@@ -111,7 +111,8 @@ class Vecchia(Solver):
         devices: JAX devices to share the terms and the targets between, such as `jax.devices()`.
             `fit` and `sample` use all of them by themselves, on large data.
         metric: A `(d, d)` matrix. Order and neighbours are found among `x @ metric`, so give one
-            that makes an anisotropic field isotropic.
+            that makes an anisotropic field isotropic. With a stack of them, neighbours are taken
+            under each in turn, and the order and predictions follow the first.
         num_knots: For each dimension of a smooth term that links distant rows. Such terms, and
             groups and slopes, are integrated out beside the neighbours, as a low-rank part.
 
@@ -131,7 +132,7 @@ class Vecchia(Solver):
     around: Indices
     # How many terms each row stands for.
     counts: Vector
-    scaling: Matrix
+    scaling: Floats
     # If sites repeat, all of the above are of the distinct ones.
     pools: Pools | None
     num_neighbors: int = eqx.field(static=True)
@@ -157,19 +158,22 @@ class Vecchia(Solver):
         check_memory(f"Vecchia with {num_neighbors:,} neighbours", floats, "Use fewer.")
         dim = self.x.shape[1]
         self.scaling = np.eye(dim) if metric is None else as_floats("metric", metric)
-        if self.scaling.shape != (dim, dim):
+        if self.scaling.shape[-2:] != (dim, dim) or not self.scaling.size:
             raise ValueError(f"metric must have shape ({dim}, {dim}), not {self.scaling.shape}.")
-        order, self.pools = maxmin_order(self.x @ self.scaling), Pools.of(self.x)
+        order, self.pools = maxmin_order(self.x @ self.metric), Pools.of(self.x)
         if self.pools is not None:
             self.x, order = self.x[self.pools.firsts], pd.unique(self.pools.sites[order])
-        placed, order = self.x @ self.scaling, order.astype(np.int32)
-        earlier = earlier_neighbors(placed[order], max(1, min(num_neighbors, len(order) - 1)))
+        placings, order = self.x @ self.scaling.reshape(-1, dim, dim), order.astype(np.int32)
+        count = max(1, min(num_neighbors, len(order) - 1))
+        earlier = in_turn([earlier_neighbors(placed[order], count) for placed in placings])
         self.sites = np.column_stack([np.append(order, np.int32(-1))[earlier], order])
-        self.around, self.counts = nearest_others(placed, earlier.shape[1]), np.ones(len(order))
+        around = [nearest_others(placed, count) for placed in placings]
+        self.around = np.hstack([in_turn([v[:, :-1] for v in around]), around[0][:, -1:]])
+        self.counts = np.ones(len(order))
 
     @property
     def metric(self) -> Matrix:
-        return self.scaling
+        return self.scaling.reshape(-1, *self.scaling.shape[-2:])[0]
 
     def pooled(self) -> Solver:
         if self.pools is None:
@@ -178,7 +182,7 @@ class Vecchia(Solver):
         return Pooled(distinct, self.pools, self.x[self.pools.sites])
 
     def at(self, x: np.ndarray) -> Solver:
-        return Vecchia(x, self.num_neighbors, devices=self.devices, metric=self.metric).pooled()
+        return Vecchia(x, self.num_neighbors, devices=self.devices, metric=self.scaling).pooled()
 
     def check(self, kernel: Kernel, x: Given) -> None:
         check_built_for(self, self.x, x)

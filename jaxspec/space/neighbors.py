@@ -75,6 +75,17 @@ def earlier_neighbors(x: np.ndarray, count: int) -> np.ndarray:
     return neighbors
 
 
+def in_turn(lists: list[np.ndarray]) -> np.ndarray:
+    """As many neighbours as one list has: the first of each list, then the second, and so on."""
+    if len(lists) == 1:
+        return lists[0]
+    merged = np.stack(lists, 2).reshape(len(lists[0]), -1)
+    order = np.argsort(merged, axis=1, kind="stable")
+    is_new = np.empty(merged.shape, bool)
+    np.put_along_axis(is_new, order, np.diff(np.sort(merged), prepend=-1) > 0, axis=1)
+    return first_where(merged, is_new, lists[0].shape[1])
+
+
 def nearest(tree: KDTree, points: np.ndarray, count: int) -> np.ndarray:
     """The rows of the `count` nearest locations to each point, nearest first."""
     return tree.query(points, count)[1].reshape(len(points), count)

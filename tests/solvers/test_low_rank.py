@@ -5,11 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxspec as js
+from jaxspec.process.field import Field
 from jaxspec.solvers import features
 from jaxspec.solvers.features import Features
 from jaxspec.solvers.gram import whitened_gram
+from jaxspec.solvers.splitting import vecchia_for
+from jaxspec.space.neighbors import in_turn
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.random((90, 3)), columns=["x", "y", "day"])
@@ -55,3 +59,68 @@ def test_a_term_that_needs_too_many_knots_is_named(monkeypatch):
     monkeypatch.setattr(features, "_MOST_KNOTS", 5)
     with pytest.warns(UserWarning, match="'weather' is too rough for its 5 knots"):
         process(js.Exponential(0.03), js.Vecchia(OLD[["x", "y"]], num_knots=5))
+
+
+def survey(rng, n=660):
+    days = rng.permutation(n).astype(float)
+    sites = pd.DataFrame(200 * rng.random((n, 2)), columns=["x", "y"])
+    return sites.assign(year=rng.integers(6, size=n), day=days, weekday=days % 7, date=days // 4)
+
+
+def field_of(kernel, table, solver=None):
+    return js.GaussianProcess(kernel, table, noise=0.1, solver=solver)._field
+
+
+def field(length, variance=1.0):
+    return js.Matern(1.5, 15 * length, variance).on("x", "y")
+
+
+WEEKDAY = js.Nugget().on("weekday")
+SUMS = {
+    "yearly": lambda k: field(k) + field(k, 0.5) * js.Nugget().on("year"),
+    "autoregressive": lambda k: field(k) + field(k, 0.5) * js.Exponential(3 * k).on("year"),
+    "smooth drift": lambda k: (
+        js.Exponential(20 * k).on("day") + js.Matern(2.5, 200 * k).on("day") * WEEKDAY
+    ),
+    "rough drift": lambda k: (
+        js.Exponential(20 * k).on("day") + js.Exponential(50 * k).on("day") * WEEKDAY
+    ),
+    "rough term": lambda k: field(k) + js.Exponential(5 * k).on("date"),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_with_sampled_scales_is_near_the_dense_answer(name):
+    table, kernel = survey(rng := np.random.default_rng(2)), SUMS[name](1.0)
+    matrix, n = np.asarray(jax.jit(lambda: kernel(table))()) + 0.1 * np.eye(len(table)), 600
+    root = np.linalg.cholesky(matrix)
+    y, cross = root[:n, :n] @ (white := rng.normal(size=n)), root[n:, :n]
+    exact = stats.norm.logpdf(white).sum() - np.log(root.diagonal()[:n]).sum()
+    sd = np.sqrt(matrix.diagonal()[n:] - 0.1 - np.square(cross).sum(1))
+
+    # As `sample` builds it: from a kernel whose scales are not yet known.
+    whole = field_of(kernel, table)
+    x, outline = (
+        np.asarray(whole.x),
+        jax.eval_shape(lambda k: field_of(SUMS[name](k), table).kernel, 1.0),
+    )
+    solver = vecchia_for(outline, x[:n], 20)
+    near, targets = Field(whole.kernel, x[:n], np.full(n, 0.1), solver), solver.targets(x[n:])
+    density, (mean, variance) = jax.jit(lambda: (near.log_density(y), near.predict(y, targets)))()
+    assert_allclose(density, exact, atol=0.015 * n)
+    assert np.abs((mean - cross @ white) / sd).max() < 0.3
+    assert_allclose(np.sqrt(variance), sd, rtol=0.03)
+
+
+def test_neighbours_in_space_and_time_need_no_metric():
+    table, kernel = survey(np.random.default_rng(3), 200), SUMS["autoregressive"](1.0)
+    first = field_of(kernel, table, js.Vecchia(table[["x", "y"]])).solver
+    table = table.assign(year=1024 * table["year"])
+    second = field_of(kernel, table, js.Vecchia(table[["year", "x", "y"]])).solver
+    assert first.bases == second.bases == (None, None)
+    np.testing.assert_equal(first.near.sites, second.near.sites)
+
+
+def test_neighbours_are_taken_in_turn_and_once():
+    lists = np.array([[[4, 2, 7, 1], [0, 1, -1, -1]], [[4, 9, 2, 3], [1, 0, -1, -1]]])
+    assert in_turn([*lists]).tolist() == [[4, 2, 9, 7], [0, 1, -1, -1]]
