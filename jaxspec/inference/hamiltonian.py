@@ -23,6 +23,7 @@ from jaxspec.inference.likelihood import log_likelihood
 from jaxspec.inference.surrogate import Surrogate, Terms
 from jaxspec.inference.target import Block, Target, end_to_end
 from jaxspec.inference.transport import Transport
+from jaxspec.inference.umbrella import Umbrella
 from jaxspec.inference.weights import Preconditioner
 from jaxspec.runtime.batches import stack, take
 from jaxspec.runtime.device import plan
@@ -79,6 +80,7 @@ class Density(eqx.Module):
     transport: Transport
     preconditioner: Preconditioner | None
     surrogate: Surrogate | None
+    umbrella: Umbrella
     # How many positions are evaluated together.
     width: int = eqx.field(static=True)
 
@@ -92,6 +94,7 @@ class Density(eqx.Module):
         target, offsets = self.target, nudge[: self.target.num_offsets]
         point, total, place = self.placed(position, nudge)
         total += sum(target.read(attrgetter("log_prior", "log_likelihood"), point, offsets))
+        total += self.umbrella(place.point)
         if self.surrogate is None:
             return total + log_likelihood(target, point, offsets, redraw), place
         simple = target.read(attrgetter("features"), point, offsets)

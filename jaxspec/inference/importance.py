@@ -1,5 +1,7 @@
 """The method "laplace": draws from a surrogate's posterior, weighted by the exact likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 from tqdm import tqdm
 
@@ -28,16 +30,13 @@ def sample_laplace(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draws: i
     bar.set_description("Weighting")
     if mode.likelihood.num_values > _MOST_WEIGHTED:
         return _screened(mode, rng, min(_SCREENED_DRAWS, max_draws))
-    sampler, rounds, log_weights, size = (
-        Tested(mode.density, rng, mode.likelihood),
-        [],
-        np.zeros(0),
-        _ROUND,
-    )
+    sampler = Tested(mode.under_umbrella().density, rng, mode.likelihood)
+    rounds, log_weights, size = [], np.zeros(0), _ROUND
     _drawn(sampler, _WARMUP * mode.density.width)
     while True:
         rounds.append(states := _drawn(sampler, min(size, max_draws - len(log_weights))))
-        gaps = sampler.gaps(states, sampler.evaluate(states))
+        umbrella, points = sampler.density.umbrella, states.place.point
+        gaps = sampler.gaps(states, sampler.evaluate(states)) - umbrella(points)
         # A round counts for as many draws as its own weights are worth.
         own = np.exp(gaps - gaps.max())
         log_weights = np.append(log_weights, gaps - gaps.max() + np.log(own.sum() / (own @ own)))
@@ -46,6 +45,7 @@ def sample_laplace(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draws: i
         is_enough = count >= LEAST_WEIGHTED and pareto_k <= pareto_limit(len(weights))
         if is_enough or len(weights) >= max_draws:
             break
+        sampler.density = replace(sampler.density, umbrella=umbrella.adapted(points, 1.0))
         sampler.correct()
         _drawn(sampler, mode.density.width)
         size = max(_ROUND, min(len(weights), int(2 * (LEAST_WEIGHTED - count))), len(weights) // 3)

@@ -25,6 +25,7 @@ _JITTER = 0.5, 1.4
 _LONGEST_STEP, _MOST_STEPS = 0.8, 64
 # Coordinates and corrections are fitted after this many moves, and whenever those have doubled.
 _FIRST_WINDOW, _PILOT_WINDOW, _WARMUP = 16, 6, 64
+_UMBRELLA_WINDOW = 8
 # A covariance is shrunk as if this many draws had been standard normal.
 _SHRINKAGE = 10
 # The share of moves on a surrogate that are short, to leave any place where it is far too low.
@@ -53,11 +54,13 @@ class Sampler:
         self.state = density.at(start, with_draws=True)
         if not (is_finite := np.isfinite(self.state.log_density)).all():
             self.state = density.at(start * is_finite[:, None], with_draws=True)
+        self._visited: list[Matrix] = []
         self._window, self.history = window, list[tuple[Matrix, Matrix]]()
 
     def advance(self) -> Records:
         """To the next draw. It gives the statistics of that."""
         self.adapt()
+        self.adapt_umbrella()
         reach = _MOVES_WITH_WEIGHTS if self.density.preconditioner and self.moves >= _WARMUP else 1
         return {"acceptance_rate": self.move(reach), "lp": self.state.log_density}
 
@@ -101,6 +104,14 @@ class Sampler:
             position, transport=replace(transport, centre=centre, root=transport.root @ root)
         )
         self._window, self.history = 2 * self.moves, []
+
+    def adapt_umbrella(self) -> None:
+        if (umbrella := self.density.umbrella).powers.any():
+            self._visited.append(self.state.place.point)
+        if len(self._visited) == _UMBRELLA_WINDOW:
+            gain = (self.moves / _WARMUP + 0.25) ** -0.75
+            umbrella, self._visited = umbrella.adapted(np.vstack(self._visited), gain), []
+            self.restart(self.state.position, umbrella=umbrella)
 
     def restart(self, position: Matrix, **changes: Any) -> None:
         self.density = replace(self.density, **changes)
@@ -147,6 +158,7 @@ class Tested(Sampler):
         if is_due or (count % (4 * _FIRST_WINDOW) == 0 and np.ptp(gaps) > _STUCK):
             self.correct()
         self.adapt()
+        self.adapt_umbrella()
         start, rng, is_short = self.state, self.rng, self.rng.random() < _SHORT
         self.move(min(self.reach, 1) * rng.uniform(0.1, 0.5) if is_short else self.reach)
         heights = self.evaluate(self.state)
@@ -207,7 +219,7 @@ def tuned(mode: Mode, rng: np.random.Generator, bar: tqdm, most: int) -> tuple[D
 
 def sample_hamiltonian(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draws: int) -> Chains:
     """Walk until the chains have converged, or each has `max_draws`."""
-    sampler = warmed(_started(mode, rng), bar, count := min(_WARMUP, max_draws))
+    sampler = warmed(_started(mode.under_umbrella(), rng), bar, count := min(_WARMUP, max_draws))
     # A surrogate in doubt gets more evaluations to be corrected by, before it is given up.
     if isinstance(sampler, Tested) and sampler.reach < 1 and max_draws > 4 * count:
         warmed(sampler, bar, 4 * count)
@@ -216,13 +228,17 @@ def sample_hamiltonian(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draw
             sampler.restart(position)
             warmed(sampler, bar, 2 * count)
 
+    waiting: list[list[Any]] = [[] for _ in range(mode.density.width)]
+
     def draw(count: int) -> tuple[Records, Records]:
-        rows = []
-        for _ in range(count):
+        while min(map(len, waiting)) < count:
             thinning = np.clip(_thinning(sampler), 1, MOST_THINNED)
             statistics = [sampler.advance() for _ in range(int(thinning))][-1]
-            rows.append((sampler.state.draw, statistics))
-        return stack(rows, lambda parts: np.stack(parts, 1))
+            rises = sampler.density.umbrella(sampler.state.place.point)
+            statistics["lp"] = statistics["lp"] - rises
+            for k in np.flatnonzero(rng.exponential(size=len(rises)) > rises):
+                waiting[k].append(take((sampler.state.draw, statistics), k))
+        return stack([stack([own.pop(0) for _ in range(count)]) for own in waiting])
 
     chains = sample_until_converged(draw, bar, max_draws)
     if isinstance(sampler, Tested):

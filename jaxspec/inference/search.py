@@ -18,6 +18,7 @@ from jaxspec.inference.likelihood import Likelihood
 from jaxspec.inference.surrogate import Differences, Surrogate
 from jaxspec.inference.target import Target
 from jaxspec.inference.transport import Transport
+from jaxspec.inference.umbrella import Umbrella
 from jaxspec.inference.weights import MOST_DIRECTIONS, Preconditioner
 from jaxspec.numerics.ascent import Ascent, ascend_whitened
 from jaxspec.runtime.batches import take
@@ -76,7 +77,8 @@ class Mode(NamedTuple):
         likelihood = None
         if outline.processes and not target.num_weights and len(moves) <= _MOST_EXPANDED:
             likelihood, target = Likelihood.of(target, on_progress).roughly(), miniature or target
-        density = _plain(Density(jax.device_put(target), None, None, None, width), point)  # type: ignore[arg-type]
+        flat = Umbrella.of(np.zeros(target.size), point)
+        density = _plain(Density(jax.device_put(target), None, None, None, flat, width), point)  # type: ignore[arg-type]
         if likelihood is not None:
             density = replace(
                 density, surrogate=Surrogate.flat(len(moves), sum(density.feature_sizes))
@@ -86,10 +88,15 @@ class Mode(NamedTuple):
         first = cls(density, likelihood, density.origin())
         _check_finite(first.state.log_density)
         mode = first.climbed()
-        if start is None and (quiet := mode._less_noise()) is not None:
-            rival = first._replace(state=_plain(density, np.where(quiet, quiet, point)).origin())
+        # A large noise flattens the likelihood of fine structure, which a climb may then miss.
+        if start is None and (powers := mode._noise_powers()).any():
+            is_noise, quiet = powers != 0, point.copy()
+            quiet[is_noise] = (
+                mode.state.place.point[is_noise] + np.log(_LOW_NOISE) / powers[is_noise]
+            )
+            rival = first._replace(state=_plain(density, quiet).origin())
             # A spline's bands show at once what the noise has left. A length scale must travel.
-            rival = (rival if target.num_offsets else rival._holding(quiet != 0)).climbed(mode)
+            rival = (rival if target.num_offsets else rival._holding(is_noise)).climbed(mode)
             mode = rival if rival.log_evidence > mode.log_evidence + _DECISIVE_GAIN else mode
         return mode
 
@@ -220,30 +227,25 @@ class Mode(NamedTuple):
             mode = mode._moved(higher)
         return mode
 
-    def _less_noise(self) -> Vector | None:
-        """A large noise flattens the likelihood of fine structure, which a climb may then miss.
+    def under_umbrella(self) -> "Mode":
+        """For samplers that remove its bias."""
+        umbrella = Umbrella.of(self._noise_powers(), self.state.place.point)
+        return self._replace(density=replace(self.density, umbrella=umbrella))
 
-        It gives the coordinates that set a smaller noise, and zero for the others.
-        """
+    def _noise_powers(self) -> Vector:
+        """For each coordinate that sets a noise which the data seem to fix, its log's slope."""
         target, point = self.density.target, self.state.place.point
-        if self.likelihood is None or self.likelihood.starts:
-            return None
-        if not len(moves := _moves(target)[target.num_offsets :] - target.num_offsets):
-            return None
-        nudges = np.eye(target.num_offsets + target.size)[target.num_offsets + moves] * _DIFFERENCE
-        rises = _log_noises(
-            _plain(self.density, point), np.zeros((len(moves), target.size)), nudges
-        )
-        rises = rises - _log_noises(self.density, np.zeros((1, target.size)))
-        powers = np.abs(rises).max(1) / _DIFFERENCE * np.sign(rises.sum(1))
-        is_noise = (np.abs(powers) > 0.25) & (
-            self.density.transport.sds[target.num_offsets + moves] < 0.5
-        )
-        if not is_noise.any():
-            return None
-        quiet: Any = 0 * point
-        quiet[moves[is_noise]] = point[moves[is_noise]] + np.log(_LOW_NOISE) / powers[is_noise]
-        return quiet
+        moves, powers = _moves(target)[target.num_offsets :], np.zeros(target.size)
+        if self.likelihood is None or self.likelihood.starts or not len(moves):
+            return powers
+        nudges = np.eye(target.num_offsets + target.size)[np.r_[0, moves]] * _DIFFERENCE
+        nudges[0], (first, last) = 0, np.cumsum(self.density.feature_sizes)[1:3]
+        places = _plain(self.density, point).at(np.zeros((len(nudges), target.size)), nudges).place
+        rises = (places.features[1:] - places.features[0])[:, first:last] / _DIFFERENCE
+        slopes = np.abs(rises).max(1) * np.sign(rises.sum(1))
+        is_noise = (np.abs(slopes) > 0.25) & (self.density.transport.sds[moves] < 0.5)
+        powers[moves - target.num_offsets] = slopes * is_noise
+        return powers
 
 
 def _check_finite(log_density: Any) -> None:
@@ -264,11 +266,6 @@ def _nudges(density: Density, size: float) -> tuple[Matrix, Vector]:
     """None, and then one of this many sds for each move; and their lengths."""
     moves, sds = _moves(density.target), density.transport.sds
     return np.vstack([0 * sds, np.diag(size * sds)[moves]]), size * sds[moves]
-
-
-def _log_noises(density: Density, positions: Matrix, nudges: Matrix | None = None) -> Matrix:
-    first, last = np.cumsum(density.feature_sizes)[1:3]
-    return density.at(positions, nudges).place.features[:, first:last]
 
 
 def _plain(density: Density, point: Vector) -> Density:
