@@ -17,6 +17,8 @@ from jaxspec.runtime.batches import stack, take
 _KEPT_DRAWS, _SCREENED_DRAWS, _MOST_WEIGHTED = 600, 128, 5120
 # The draws of the first round; and the moves before it.
 _ROUND, _WARMUP = 64, 5
+# Moves on the surrogate alone, in which chains can reach the far end of a ridge.
+_TRAVEL = 24
 # What a screened draw's log-likelihood may be off by. The second is for each value, and is what an
 # error of 3% in every predictive sd would cost.
 _SLACK, _SLACK_FOR_EACH = 20.0, 1e-3
@@ -32,7 +34,9 @@ def sample_laplace(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draws: i
         return _screened(mode, rng, min(_SCREENED_DRAWS, max_draws))
     sampler = Tested(mode.under_umbrella().density, rng, mode.likelihood)
     rounds, log_weights, size = [], np.zeros(0), _ROUND
-    _drawn(sampler, _WARMUP * mode.density.width)
+    for _ in range(_TRAVEL if sampler.density.umbrella.powers.any() else _WARMUP):
+        sampler.adapt_umbrella()
+        _drawn(sampler, mode.density.width)
     while True:
         rounds.append(states := _drawn(sampler, min(size, max_draws - len(log_weights))))
         umbrella, points = sampler.density.umbrella, states.place.point
