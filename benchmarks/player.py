@@ -72,12 +72,12 @@ def forecast(table: pd.DataFrame, name: str, season: int) -> js.Prediction:
 
 
 def play(table: pd.DataFrame, kind: str, call: str, options: dict) -> dict[str, Any]:
-    start, row = time.perf_counter(), {}
+    start, row = time.process_time(), {}
     if call in ("fit", "auto_fit"):
         prediction, row = ours(table, kind, call, options)
     else:
         prediction = gpboost(table) if call == "gpboost" else forecast(table, call, **options)
-    row["seconds"] = time.perf_counter() - start
+    row["seconds"] = time.process_time() - start
     scores = js.scores(prediction, table["y"][table["split"] == "test"], level=0.9).mean()
     row["least_lower"] = float(prediction.interval(0.9)[0].min())
     return row | {"crps": scores["crps"], "covered": scores["covered"]}
