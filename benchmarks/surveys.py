@@ -19,6 +19,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from numpy.polynomial import chebyshev
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 from scipy.spatial import KDTree
@@ -36,7 +37,7 @@ PRIORS = {
     "vessel_sd": dist.HalfNormal(0.5),
 }
 TRUTH = {"level": 1.0, "field_sd": 0.75, "length": 0.2, "depth_sd": 0.6, "vessel_sd": 0.4}
-NUTS_DRAWS = 1000
+NUTS_DRAWS = 2000
 BAM = """
 d <- read.csv(commandArgs(TRUE)[1]); d$vessel <- factor(d$vessel); library(mgcv)
 k <- if (nrow(d) > 5000) 400 else 200
@@ -133,10 +134,17 @@ def speed(args: argparse.Namespace) -> list[Row]:
 
 
 def by_nuts(table: pd.DataFrame) -> Row:
-    """Stock NUTS on the dense model, which is written without jaxspec."""
+    """Stock NUTS on the dense model, which is written without jaxspec.
+
+    Its Cholesky factor is interpolated in the log of the length, to about 1e-6, for speed.
+    """
     x, depth, vessel = table[["x", "y"]].to_numpy(), table[["depth"]].to_numpy(), table["vessel"]
     plane, line = 3**0.5 * cdist(x, x), 5**0.5 * cdist(depth, depth)
     values, vectors = np.linalg.eigh((1 + line + line**2 / 3) * np.exp(-line))
+    nodes = chebyshev.chebpts1(18)
+    lags = plane / np.exp(1.5 * nodes - 1.9)[:, None, None]
+    roots = np.linalg.cholesky((1 + lags) * np.exp(-lags) + 1e-10 * np.eye(len(x)))
+    series = chebyshev.chebfit(nodes, roots.reshape(len(nodes), -1), 17).reshape(-1, len(x))
     smooth = (vectors * values.clip(0) ** 0.5)[:, values > 1e-6]
 
     def model() -> None:
@@ -144,9 +152,9 @@ def by_nuts(table: pd.DataFrame) -> Row:
             return numpyro.sample(name, dist.Normal(np.zeros(size)))
 
         drawn = {name: numpyro.sample(name, prior) for name, prior in PRIORS.items()}
-        lags = plane / drawn["length"]
-        root = jnp.linalg.cholesky((1 + lags) * jnp.exp(-lags) + 1e-8 * np.eye(len(x)))
-        f = drawn["level"] + drawn["field_sd"] * (root @ normals("field", len(x)))
+        terms = jnp.cos(np.arange(18) * jnp.arccos((jnp.log(drawn["length"]) + 1.9) / 1.5))
+        field = terms @ (series @ normals("field", len(x))).reshape(len(terms), -1)
+        f = drawn["level"] + drawn["field_sd"] * field
         f += drawn["depth_sd"] * (smooth @ normals("depth", smooth.shape[1]))
         f += drawn["vessel_sd"] * normals("vessel", 12)[vessel.to_numpy()]
         numpyro.sample("count", dist.Poisson(jnp.exp(f)), obs=table["count"].to_numpy())
