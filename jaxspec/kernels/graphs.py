@@ -19,6 +19,7 @@ from jaxspec.data.levels import label_numbers
 from jaxspec.data.zones import touching
 from jaxspec.kernels.base import Kernel
 from jaxspec.kernels.domains import VARIANCE, Domain
+from jaxspec.numerics.symmetric import eigh_anywhere
 from jaxspec.runtime.device import check_memory
 
 _MOST_NAMED = 5
@@ -207,10 +208,10 @@ def _eigenbasis(size: int, edges: bytes, is_intrinsic: bool) -> tuple[Matrix, Ve
         if len(rows) == 1:
             values, vectors = np.array([float(is_intrinsic)]), np.ones((1, 1))
         elif is_intrinsic:
-            values, vectors = (v[..., 1:] for v in np.linalg.eigh(np.diag(degrees) - own))
+            values, vectors = (v[..., 1:] for v in eigh_anywhere(np.diag(degrees) - own))
             values = values * np.exp(np.log(vectors**2 @ (1 / values)).mean())
         else:
-            values, vectors = np.linalg.eigh(own / np.sqrt(np.outer(degrees, degrees)))
+            values, vectors = eigh_anywhere(own / np.sqrt(np.outer(degrees, degrees)))
             values, vectors = values.clip(-1, 1), vectors / np.sqrt(degrees)[:, None]
         blocks.append(np.zeros((size, len(values))))
         blocks[-1][rows] = vectors

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from scipy import linalg
 
+from jaxspec.arrays.types import Matrix, Vector
+
 _SQUARINGS = 10
 
 
@@ -48,3 +50,19 @@ def definite(matrix: np.ndarray, least: float) -> np.ndarray:
     values, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
     values, axes = np.linalg.eigh((axes * np.abs(values)) @ axes.T * np.outer(scale, scale))
     return (axes * np.maximum(values, max(least, 1e-14 * values.max(initial=0)))) @ axes.T
+
+
+def eigh_anywhere(matrix: Matrix) -> tuple[Vector, Matrix]:
+    """With the same eigenvectors on every machine, so that weights on them can be saved.
+
+    LAPACK is free to choose their signs, and to turn those of equal eigenvalues.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    spaces = np.hsplit(vectors, np.flatnonzero(np.diff(values) > 1e-9 * np.abs(values).max()) + 1)
+    fixed = fixed_normals(len(values), max(each.shape[1] for each in spaces))
+    return values, np.hstack([v @ linalg.polar(v.T @ fixed[:, : v.shape[1]])[0] for v in spaces])
+
+
+def fixed_normals(*shape: int) -> Matrix:
+    """NumPy promises never to change this stream."""
+    return np.random.RandomState(0).normal(size=shape)

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import fft
+from scipy import fft, linalg
 from scipy.spatial import KDTree
 
 from jaxspec.arrays.types import Floats, Indices, Locations, Matrix, Vector
@@ -21,6 +21,7 @@ from jaxspec.kernels.base import Constant, IsotropicKernel, Kernel, Nugget, OnCo
 from jaxspec.kernels.density import spectral_density
 from jaxspec.kernels.graphs import Areal
 from jaxspec.kernels.terms import Linear
+from jaxspec.numerics.symmetric import fixed_normals
 from jaxspec.process.fourier import FourierBasis
 from jaxspec.solvers.features import columns_of
 
@@ -139,8 +140,8 @@ class Areas(Levels):
     @classmethod
     def of(cls, kernel: Areal, columns: tuple[int, ...]) -> "Areas":
         basis = np.asarray(kernel.basis)
-        rest = np.random.default_rng(0).normal(size=(len(basis), len(basis) - basis.shape[1]))
-        rest = np.linalg.qr(rest - basis @ (basis.T @ rest)).Q
+        rest = fixed_normals(len(basis), len(basis) - basis.shape[1])
+        rest = linalg.polar(rest - basis @ (basis.T @ rest))[0]
         return cls(columns, np.asarray(kernel.labels)[:, None], np.hstack([basis, rest]))
 
     def variances(self, kernel: Any) -> Vector:

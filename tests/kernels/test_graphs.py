@@ -1,5 +1,7 @@
 """Kernels on areas, against the inverses of their precisions."""
 
+from functools import partial
+
 import geopandas as gpd
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import jaxspec as js
+from jaxspec.kernels import graphs
 
 # Two connected parts, and an island.
 MAP = {"a": "bc", "b": "ac", "c": "abd", "d": "c", "e": "f", "f": "e", "g": ""}
@@ -88,3 +91,14 @@ def test_polygons_that_share_a_point_are_neighbours():
 def test_a_faulty_graph_is_refused(neighbors, message):
     with pytest.raises((ValueError, TypeError), match=message):
         js.BYM2(neighbors, 0.5)
+
+
+@pytest.mark.parametrize("kind", [js.CAR, js.BYM2])
+def test_the_basis_of_saved_weights_does_not_depend_on_lapack(kind, monkeypatch):
+    """A ring has pairs of equal eigenvalues, whose vectors each of LAPACK's drivers turns its way."""
+    ring, bases = {k: [(k - 1) % 12, (k + 1) % 12] for k in range(12)}, []
+    for driver in ("ev", "evr"):
+        graphs._eigenbasis.cache_clear()
+        monkeypatch.setattr(np.linalg, "eigh", partial(linalg.eigh, driver=driver))
+        bases.append(kind(ring, 0.5).basis)
+    np.testing.assert_allclose(*bases, atol=1e-10)
