@@ -69,6 +69,10 @@ class Kernel(eqx.Module):
     def evaluate(self, x1: Points, x2: Points) -> Array:
         """The covariance between matching points of two arrays that broadcast, `(..., d)`."""
 
+    def diagonal(self, x: Points) -> Array:
+        """The variance at each point. A tabulated kernel then has no table to compile."""
+        return self.evaluate(x, x)
+
     def embed(self, x: Points) -> Any:
         """What `between` needs to know of each location, as arrays with the leading axes of x.
 
@@ -285,6 +289,9 @@ class Combination(Kernel):
         pairs = zip(self._each(x1), self._each(x2), strict=True)
         return reduce(self._combine, (part.evaluate(a, b) for (part, a), (_, b) in pairs))
 
+    def diagonal(self, x: Points) -> Array:
+        return reduce(self._combine, (part.diagonal(own) for part, own in self._each(x)))
+
     def embed(self, x: Points) -> Any:
         return tuple(part.embed(own) for part, own in self._each(x))
 
@@ -340,6 +347,9 @@ class Mapped(Kernel):
 
     @abc.abstractmethod
     def _map(self, x: Given) -> Any: ...
+
+    def diagonal(self, x: Points) -> Array:
+        return self.kernel.diagonal(jnp.asarray(self._map(x)))
 
     def embed(self, x: Points) -> Any:
         return self.kernel.embed(jnp.asarray(self._map(x)))

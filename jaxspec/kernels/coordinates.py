@@ -118,6 +118,9 @@ class Deformed(Kernel):
             return self.kernel.evaluate(deformed(x1 - x2, self.matrix), jnp.zeros(x1.shape[-1]))
         return self.kernel.evaluate(deformed(x1, self.matrix), deformed(x2, self.matrix))
 
+    def diagonal(self, x: Points) -> Array:
+        return self.kernel.diagonal(deformed(x, self.matrix))
+
 
 class Stretched(Deformed):
     """Anisotropy by a matrix of determinant 1, so `kernel` has the geometric mean of the ranges."""

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import betaln
 
 from jaxspec.arrays.checks import is_concrete
-from jaxspec.arrays.types import Floats, Given, Scalar
+from jaxspec.arrays.types import Floats, Given, Points, Scalar
 from jaxspec.kernels.base import IsotropicKernel
 from jaxspec.kernels.domains import Distance, Domain, Positive
 from jaxspec.spectrum.matern import matern_log_density, matern_table
@@ -35,6 +35,9 @@ class Matern(IsotropicKernel):
             polynomial = {0.5: 1.0, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[self.nu]
             return polynomial * jnp.exp(-r)
         return matern_table(self.nu, self.length_scale)(h)
+
+    def diagonal(self, x: Points) -> Array:
+        return self.variance + jnp.zeros(x.shape[:-1])
 
     def _slope_variance(self) -> Scalar:
         return (self.nu > 1) * self.nu / jnp.maximum(self.nu - 1, 1e-12) / self.length_scale**2

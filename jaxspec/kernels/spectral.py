@@ -43,6 +43,9 @@ class SpectrumKernel(IsotropicKernel):
     def max_dim(self) -> float:
         return self.dim
 
+    def diagonal(self, x: Points) -> Array:
+        return self.variance + jnp.zeros(x.shape[:-1])
+
     def _slope_variance(self) -> Scalar:
         """E[ω²]/dim. A spline times ω² is another spline."""
         basis, beta = self.spectrum.basis, self.spectrum.coefficients

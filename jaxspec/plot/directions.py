@@ -81,7 +81,7 @@ def ellipses(model: Fit | Nonstationary, x: Given = None, ax: Axes | None = None
         x = as_locations(x)
         with jax.enable_x64(True):
             matrices = np.broadcast_to(model.matrices(x), (*x.shape, x.shape[1]))
-            sds = np.sqrt(model.evaluate(x, x))
+            sds = np.sqrt(model.diagonal(x))
     else:
         raise TypeError("Give a Fit, or a Nonstationary kernel and locations x.")
 

@@ -58,7 +58,7 @@ def map_axes(kernel: Kernel, term: str | None, table: pd.DataFrame) -> tuple[lis
 
 def local_kernels(kernel: Kernel, x: Locations) -> tuple[Floats, Floats]:
     (local,) = parts_of(kernel, Nonstationary)
-    return local.matrices(x), jnp.sqrt(local.evaluate(x, x))
+    return local.matrices(x), jnp.sqrt(local.diagonal(x))
 
 
 def covariance(kernel: Kernel, h: Floats) -> Floats:

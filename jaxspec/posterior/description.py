@@ -57,7 +57,7 @@ def _distances(x: Locations, columns: Sequence[int], in_degrees: bool) -> Vector
 def _of_kernel(kernel: Kernel, x: Locations) -> Curves:
     result, names = Curves({}, {}, {}), _term_names(kernel)
     for name, factors in summands(kernel):
-        term, at_rows = names.index(name), [each.evaluate(x, x) for each in factors]
+        term, at_rows = names.index(name), [each.diagonal(x) for each in factors]
         variance = jnp.mean(math.prod(at_rows))
         result.variances[term,] = result.variances.get((term,), 0.0) + variance
         along: dict[tuple[int, ...], Any] = {}

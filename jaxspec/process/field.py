@@ -76,7 +76,7 @@ class Field(eqx.Module):
         return Field(self.kernel, self.x, self.noise, self.solver)
 
     def prior_variance(self, x: Points) -> Array:
-        return self.kernel.evaluate(x, x)
+        return self.kernel.diagonal(x)
 
     def above_rounding(self, variance: Floats, x: Locations) -> Floats:
         """A conditional variance at `x`, kept positive where subtraction has left nothing."""
@@ -254,7 +254,7 @@ class Fields(Field):
 
     def prior_variance(self, x: Points) -> Floats:
         x = jnp.broadcast_to(x, (*self.x.shape[:-2], *x.shape[-2:]))
-        return map_stack(lambda kernel, x: kernel.evaluate(x, x), self.rank, self.kernel, x)
+        return map_stack(lambda kernel, x: kernel.diagonal(x), self.rank, self.kernel, x)
 
     def each(self, function: Callable[[Field, Values], PyTree], values: Values) -> PyTree:
         values = jnp.broadcast_to(

@@ -63,7 +63,7 @@ class Targets(eqx.Module):
         """For targets `(..., d)`: their covariances with x `(..., n, d)`, and their variances."""
         at, block, kernel = at[..., None, :], self.block, only(kernel, self.terms)
         if block is None:
-            return kernel.evaluate(at, x), kernel.evaluate(at, at)[..., 0]
+            return kernel.evaluate(at, x), kernel.diagonal(at)[..., 0]
 
         def add(sums: tuple[Array, Array], node: Block) -> tuple[tuple[Array, Array], None]:
             cross = kernel.evaluate(at + node.offsets, x)

@@ -161,7 +161,7 @@ class Basis(eqx.Module):
     def unresolved(self, factors: list[Kernel], x: Locations) -> Array:
         """The share of the variance that the knots leave out."""
         kept = jnp.square(self.features(factors, x).values).sum()
-        return 1 - (kept + 1e-300) / (reduce(mul, factors).evaluate(x, x).sum() + 1e-300)
+        return 1 - (kept + 1e-300) / (reduce(mul, factors).diagonal(x).sum() + 1e-300)
 
 
 def _smooth(factors: list[Kernel]) -> list[Kernel]:

@@ -184,7 +184,7 @@ class LowRank(Solver):
             stacked = jnp.vstack([residual, *(each.dense().T for each in features)])
             pulls, precision = near(noise + remainder, stacked)
             less = jnp.square(solve_triangular(factor.root, pulls[1:], lower=True)).sum(0)
-            return pulls[0], jnp.maximum(precision - less, 1 / (kernel.evaluate(x, x) + noise))
+            return pulls[0], jnp.maximum(precision - less, 1 / (kernel.diagonal(x) + noise))
 
         return solve
 
@@ -262,5 +262,5 @@ def _features(
     for (_, factors), basis in zip(summands(kernel), bases, strict=True):
         if basis is not None:
             found.append(features := basis.features(factors, x))
-            remainder += reduce(mul, factors).evaluate(x, x) - jnp.square(features.values).sum(1)
+            remainder += reduce(mul, factors).diagonal(x) - jnp.square(features.values).sum(1)
     return tuple(found), jnp.maximum(remainder, 0.0)

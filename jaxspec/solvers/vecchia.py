@@ -280,7 +280,7 @@ class Vecchia(Solver):
         """From the precision Q of data and targets together: covariance (Q_tt)⁻¹."""
         if targets.terms is not None:
             raise ValueError("For joint draws of a term on large data, use Posterior.simulate.")
-        n, m, jitter = len(x), len(targets.x), _JITTER * kernel.evaluate(targets.x, targets.x)
+        n, m, jitter = len(x), len(targets.x), _JITTER * kernel.diagonal(targets.x)
         both = jnp.vstack([x, targets.x]), jnp.concatenate([noise, jitter])
         factor = targets.plan.factorize(kernel, *both)
         column = lambda j: factor.solve(jax.nn.one_hot(j, n + m, dtype=float))[n:]  # noqa: E731

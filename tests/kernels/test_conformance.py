@@ -91,7 +91,8 @@ def test_every_exported_kernel_is_in_the_table():
 def test_positive_definite(kernel, dim):
     assert dim == min(kernel.max_dim, 3)
     x = locations(300, dim)
-    matrix = np.asarray(jax.jit(lambda x: kernel(x))(x))
+    matrix, diagonal = jax.jit(lambda x: (kernel(x), kernel.diagonal(x)))(x)
+    np.testing.assert_allclose(diagonal, matrix.diagonal(), rtol=1e-12)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
     if kernel.drift_degree >= 0:
         drift = np.column_stack([np.ones(len(x)), x])[:, : 1 + dim * kernel.drift_degree]

@@ -95,7 +95,7 @@ def test_a_faulty_graph_is_refused(neighbors, message):
 
 @pytest.mark.parametrize("kind", [js.CAR, js.BYM2])
 def test_the_basis_of_saved_weights_does_not_depend_on_lapack(kind, monkeypatch):
-    """A ring has pairs of equal eigenvalues, whose vectors each of LAPACK's drivers turns its way."""
+    """A ring has pairs of equal eigenvalues, whose vectors LAPACK's drivers turn differently."""
     ring, bases = {k: [(k - 1) % 12, (k + 1) % 12] for k in range(12)}, []
     for driver in ("ev", "evr"):
         graphs._eigenbasis.cache_clear()
