@@ -83,6 +83,8 @@ class Density(eqx.Module):
     umbrella: Umbrella
     # How many positions are evaluated together.
     width: int = eqx.field(static=True)
+    # Whether it will be evaluated too few times to be worth optimising.
+    is_brief: bool = eqx.field(static=True, default=False)
 
     @property
     def size(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import jax
 import numpy as np
@@ -32,9 +33,10 @@ def computing(num_chains: int) -> Iterator[None]:
         yield
 
 
-def width_for(method: str, num_chains: int) -> int:
-    """How many positions a method evaluates together, as its search must too."""
-    return _PROPOSING if method == "laplace" else num_chains
+def search_for(method: str, num_chains: int) -> Callable[..., Mode]:
+    """`Mode.of`, with the one program that the method will go on to use."""
+    is_brief = method == "laplace"
+    return partial(Mode.of, width=_PROPOSING if is_brief else num_chains, is_brief=is_brief)
 
 
 def run_sampler(method: str, mode: Mode, seed: int, bar: tqdm, max_draws: int) -> Chains:

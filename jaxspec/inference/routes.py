@@ -22,9 +22,8 @@ from jaxspec.arrays.checks import is_concrete
 from jaxspec.arrays.types import Draw, Floats, Indices, Scalar, Vector
 from jaxspec.inference import sites
 from jaxspec.inference.chains import Chains
-from jaxspec.inference.methods import run_sampler, width_for
+from jaxspec.inference.methods import run_sampler, search_for
 from jaxspec.inference.sampler import piloted
-from jaxspec.inference.search import Mode
 from jaxspec.inference.sites import Call, Model, swap_parts
 from jaxspec.inference.target import Target
 from jaxspec.numerics.sparse import SparseMatrix
@@ -211,7 +210,7 @@ def sample_model(
         if route.plan:
             matrices = {k: v.matrix(processes[k].field.x) for k, v in route.expansions.items()}
             own = Target.of(Call(_routed, (model, route, matrices), {}))
-        mode = piloted(Mode.of(own, width_for(method, num_chains), bar.update, start))
+        mode = piloted(search_for(method, num_chains)(own, on_progress=bar.update, start=start))
         if (plan := _refined(route, mode.state.draw, _ROOM if start else 1)) is None:
             for name in processes if progress else ():
                 bar.write(_described(name, processes[name], route), sys.stderr)

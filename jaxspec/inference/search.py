@@ -67,6 +67,7 @@ class Mode(NamedTuple):
         on_progress: Callable[[int], Any] | None = None,
         start: Draw | None = None,
         miniature: Target | None = None,
+        is_brief: bool = False,
     ) -> "Mode":
         """`start` has the coordinates of any sites. A `miniature` has the same priors."""
         parts = target.split(np.zeros(target.size + target.num_weights))
@@ -80,9 +81,8 @@ class Mode(NamedTuple):
         flat = Umbrella.of(np.zeros(target.size), point)
         density = _plain(Density(jax.device_put(target), None, None, None, flat, width), point)  # type: ignore[arg-type]
         if likelihood is not None:
-            density = replace(
-                density, surrogate=Surrogate.flat(len(moves), sum(density.feature_sizes))
-            )
+            surrogate = Surrogate.flat(len(moves), sum(density.feature_sizes))
+            density = replace(density, surrogate=surrogate, is_brief=is_brief)
         # The likelihood is the quicker to compile, so it is the first to refuse bad data.
         _check_finite(0.0 if likelihood is None else likelihood.heights(point[None]))
         first = cls(density, likelihood, density.origin())

@@ -37,9 +37,9 @@ _QUICKLY: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-# LLVM's higher levels take half as long again, for code that is no quicker.
-_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
-
+# LLVM's higher levels take half as long again, for code that is no quicker. With none, code
+# compiles in a third of the time, and runs at about half the speed.
+_OPTIMISATION = "xla_backend_optimization_level"
 
 _IDLE = re.compile("log_|logging|cache|explain|traceback|dump")
 
@@ -66,7 +66,10 @@ forget_programs = _slot.cache_clear
 
 
 def program(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Like `equinox.filter_jit`, in float64 and outside any trace. Results are NumPy arrays."""
+    """Like `equinox.filter_jit`, in float64 and outside any trace. Results are NumPy arrays.
+
+    If the first argument `is_brief`, compiling would cost more than running, and is hurried.
+    """
 
     @wraps(function)
     @jax.enable_x64(True)
@@ -114,8 +117,9 @@ def _compile(function: Callable[..., PyTree], args: PyTree, key: str | None) -> 
         # A user's own kernel or derivative is known only by what it has just been traced to.
         if key is None and (kept := _load(key := _key(lowered.as_text(), _settings()))):
             return kept._replace(skeleton=results[0])
-        is_optimised = not jax.config.values["jax_disable_most_optimizations"]
-        executable = lowered.compile(_compiler_options() | (_OPTIMISATION if is_optimised else {}))
+        is_brief = bool(args) and getattr(args[0], "is_brief", False)
+        level = int(not (is_brief or jax.config.values["jax_disable_most_optimizations"]))
+        executable = lowered.compile(_compiler_options() | {_OPTIMISATION: level})
     is_shared = any(len(place.device_set) > 1 for place in executable.output_shardings)
     return _save(key, _Program(executable, results[0], is_shared))
 

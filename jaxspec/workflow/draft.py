@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxspec.arrays.types import Draw, PerSite
-from jaxspec.inference.methods import width_for
+from jaxspec.inference.methods import search_for
 from jaxspec.inference.search import Mode
 from jaxspec.inference.target import Target
 from jaxspec.ingredients import lines, outliers
@@ -123,8 +123,10 @@ class Draft:
 
 
 def _mode(problem: Problem, model: FieldModel, bar: tqdm, start: Draw | None) -> Mode:
-    width = width_for(problem.spec.method, problem.spec.num_chains)
-    return Mode.of(Target.of(model), width, bar.update, start, Target.of(model.miniature))
+    search, miniature = search_for(problem.spec.method, problem.spec.num_chains), model.miniature
+    return search(
+        Target.of(model), on_progress=bar.update, start=start, miniature=Target.of(miniature)
+    )
 
 
 def measured(model: FieldModel, draw: Draw) -> Measured:
