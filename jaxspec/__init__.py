@@ -4,7 +4,7 @@ import time
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 # Source that has changed since then may not be the code that is running.
 _IMPORTED_AT = time.time()
 

@@ -1,6 +1,10 @@
-"""Users' models whose posteriors each release saves. Run it with that release to record them."""
+"""Users' models whose posteriors each release saves.
+
+To record some, run it with that release and the names of the cases that its format changes.
+"""
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
@@ -60,10 +64,43 @@ def latent(x, y):
     )
 
 
+def survey(size):
+    """Its last rows are new, and lie in a new year or beyond the box."""
+    rng = np.random.RandomState(size)
+    table = pd.DataFrame(rng.rand(size + 3, 2), columns=["x", "y"])
+    table = table.assign(year=rng.randint(3, size=size + 3), area=rng.randint(12, size=size + 3))
+    table.loc[size, "year"], table.loc[size + 1, "x"] = 3, 1.5
+    return table[:size], np.sin(5 * table["x"][:size].to_numpy()), table[size:]
+
+
+def over_years(data, noise=0.0):
+    sd, ring = (
+        numpyro.sample("sd", dist.HalfNormal()),
+        {k: [(k - 1) % 12, (k + 1) % 12] for k in range(12)},
+    )
+    kernel = js.Terms(
+        lasting=js.Matern(2.5, 0.5, sd**2).on("x", "y"),
+        yearly=js.Matern(2.5, 0.8, 0.1).on("x", "y") * js.Exponential(2.0).on("year"),
+        area=js.BYM2(ring, 0.7, 0.2).on("area"),
+    )
+    return js.GaussianProcess(kernel, data, noise=noise)
+
+
+def weights(data, y=None):
+    numpyro.sample("y", js.ObservedProcess(over_years(data, 0.1), js.observations.Poisson()), obs=y)
+
+
+def chosen_neighbours(data, y=None):
+    numpyro.sample("y", over_years(data, 0.1), obs=y)
+
+
 def cases():
     """Name -> (the model and its arguments, the arguments of `predict`)."""
     basis = js.FourierBasis.from_locations([[0, 0], [1, 1]], 7)
+    (few, f, new), (many, g, _) = survey(300), survey(2001)
     return {
+        "weights": ((weights, few, np.round(2 * np.exp(f))), ("y", new)),
+        "chosen_neighbours": ((chosen_neighbours, many, g), ("y", new)),
         "counts": ((counts, OLD, COUNTS), ("y", NEW)),
         "neighbours": ((neighbours, OLD, VALUES, js.Vecchia(OLD[["x", "y"]], 8)), ("y", NEW)),
         "rough": ((rough, OLD, VALUES, js.Vecchia(OLD[["x", "y"]], 4, num_knots=8)), ("y", NEW)),
@@ -88,8 +125,9 @@ if __name__ == "__main__":
     numpyro.enable_x64()
     warnings.simplefilter("ignore", js.ConvergenceWarning)
     (folder := HERE / f"posteriors_{FORMAT_VERSION}").mkdir(exist_ok=True)
-    for name, (given, asked) in cases().items():
+    for name in sys.argv[1:]:
+        given, asked = cases()[name]
         if not (path := folder / f"{name}.nc").exists():
-            js.sample(*given, method="laplace", max_draws=20, num_chains=2).save(path)
+            js.sample(*given, max_draws=10, num_chains=2).save(path)
             recorded = outcome(js.load(path, *given), asked)
             path.with_suffix(".json").write_text(json.dumps(recorded) + "\n")

@@ -128,7 +128,7 @@ def is_shown(name, manual):
 
 def documented(offered, folder=HERE.parents[1]):
     """The reference lists every public name. A member is promised only if a page shows it."""
-    pages = [folder / "README.md", *folder.glob("docs/*.md")]
+    pages = [folder / "README.md", *folder.glob("docs/**/*.md")]
     manual, public = "".join(page.read_text("utf-8") for page in pages), dict(public_objects())
     names = {k: v for k, v in offered["names"].items() if k in public or is_shown(k, manual)}
     return offered | {"names": names}
@@ -216,7 +216,7 @@ def cases():
     }
 
 
-def later_cases():
+def cases_2():
     """What format 2 can hold, and format 1 could not."""
     rng = np.random.default_rng(1)
     x, effort = rng.random((40, 2)), rng.integers(3, 9, 40)
@@ -260,7 +260,7 @@ def later_cases():
     }
 
 
-def latest_cases():
+def cases_3():
     """What format 3 adds. `auto` cases go through `auto_fit`."""
     rng = np.random.default_rng(2)
     x, z = rng.random((40, 2)), rng.normal(size=40)
@@ -285,6 +285,25 @@ def latest_cases():
     return {
         k: ({"x": x, "kernel": "exponential"} | v, new | asked.get(k, {})) for k, v in given.items()
     }
+
+
+def cases_4():
+    """What format 4 adds or changes."""
+    rng = np.random.default_rng(3)
+    x, new = rng.random((150, 2)), {"x_new": [[0.2, 0.7], [0.9, 0.1], [2.0, 0.5]]}
+    f = np.sin(5 * x[:, 0]) + 2 * x[:, 1]
+    counts = rng.poisson(np.exp(f - 1))
+    given = {
+        "tweedie": {"x": x[:40], "y": rng.gamma(2.0 * counts[:40]), "likelihood": "tweedie"},
+        "poisson_vecchia": {
+            "y": counts,
+            "likelihood": "poisson",
+            "solver": "vecchia",
+            "num_neighbors": 4,
+        },
+        "auto_trend": {"x": x[:40], "y": np.exp(rng.normal(f[:40], 0.2))},
+    }
+    return {k: ({"x": x, "kernel": "exponential"} | v, new) for k, v in given.items()}
 
 
 def outcome(fit, asked):
@@ -331,5 +350,5 @@ if __name__ == "__main__":
         path = HERE / f"interface_{js.__version__}.json"
         path.write_text(one_entry_a_line(documented(interface())))
     else:
-        chosen = [cases, later_cases, latest_cases][FORMAT_VERSION - 1]
+        chosen = [cases, cases_2, cases_3, cases_4][FORMAT_VERSION - 1]
         record_fits(HERE / f"format_{FORMAT_VERSION}", chosen())
