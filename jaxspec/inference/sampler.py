@@ -25,7 +25,7 @@ _JITTER = 0.5, 1.4
 _LONGEST_STEP, _MOST_STEPS = 0.8, 64
 # Coordinates and corrections are fitted after this many moves, and whenever those have doubled.
 _FIRST_WINDOW, _PILOT_WINDOW, _WARMUP = 16, 6, 64
-_UMBRELLA_WINDOW = 8
+_UMBRELLA_WINDOW, _MOST_SCOUTED = 8, 4
 # A covariance is shrunk as if this many draws had been standard normal.
 _SHRINKAGE = 10
 # The share of moves on a surrogate that are short, to leave any place where it is far too low.
@@ -192,15 +192,39 @@ def warmed(sampler: Sampler, bar: tqdm, count: int = _WARMUP) -> Sampler:
 
 
 def piloted(mode: Mode) -> Mode:
-    """With weights, a search understates variances. So it ends where some short chains go."""
+    """A climb is local, so the search ends with some short chains."""
+    if mode.likelihood is not None and mode.density.target.num_offsets:
+        for _ in range(_MOST_SCOUTED):
+            if (higher := mode.challenged(_scouted(mode))) is mode:
+                break
+            mode = higher
     if mode.density.preconditioner is None:
         return mode
-    sampler = Sampler(mode.density, rng := np.random.default_rng(0), _PILOT_WINDOW)
+    # With weights a climb understates variances, so the middle of the chains is taken.
+    sampler = _short_chains(mode.density, 2)
+    middle = np.mean([z for z, _ in sampler.history], (0, 1))
+    return mode._replace(density=sampler.density).centred(middle, sampler.rng)
+
+
+def _short_chains(density: Density, reach: int) -> Sampler:
+    sampler = Sampler(density, np.random.default_rng(0), _PILOT_WINDOW)
     for _ in range(3 * _PILOT_WINDOW):
         sampler.adapt()
-        sampler.move(2)
-    middle = np.mean([z for z, _ in sampler.history], (0, 1))
-    return mode._replace(density=sampler.density).centred(middle, rng)
+        sampler.move(reach)
+    return sampler
+
+
+def _scouted(mode: Mode) -> Mode:
+    """At the best place that chains on the surrogate reach.
+
+    A faint band has a faint slope in its logarithm, but the surrogate is linear in its variance,
+    and so shows what the band would gain.
+    """
+    sampler = _short_chains(mode.under_umbrella().density, mode.density.most_moves)
+    state, density = sampler.state, replace(sampler.density, umbrella=mode.density.umbrella)
+    heights = mode.likelihood.heights(state.place.point) - state.place.terms.value  # type: ignore[union-attr]
+    heights += state.log_density - sampler.density.umbrella(state.place.point)
+    return mode._replace(density=density).moved(state.position[heights.argmax()])
 
 
 def _started(mode: Mode, rng: np.random.Generator) -> Sampler:

@@ -88,17 +88,20 @@ class Mode(NamedTuple):
         first = cls(density, likelihood, density.origin())
         _check_finite(first.state.log_density)
         mode = first.climbed()
-        # A large noise flattens the likelihood of fine structure, which a climb may then miss.
-        if start is None and (powers := mode._noise_powers()).any():
+        # A large noise flattens the likelihood of fine structure. A spline's bands still show it to
+        # the surrogate, but a length scale must travel there, with the noise held low.
+        if start is None and not target.num_offsets and (powers := mode._noise_powers()).any():
             is_noise, quiet = powers != 0, point.copy()
-            quiet[is_noise] = (
-                mode.state.place.point[is_noise] + np.log(_LOW_NOISE) / powers[is_noise]
-            )
+            quiet[is_noise] = mode.state.place.point[is_noise]
+            quiet[is_noise] += np.log(_LOW_NOISE) / powers[is_noise]
             rival = first._replace(state=_plain(density, quiet).origin())
-            # A spline's bands show at once what the noise has left. A length scale must travel.
-            rival = (rival if target.num_offsets else rival._holding(is_noise)).climbed(mode)
-            mode = rival if rival.log_evidence > mode.log_evidence + _DECISIVE_GAIN else mode
+            return mode.challenged(rival._holding(is_noise))
         return mode
+
+    def challenged(self, rival: "Mode") -> "Mode":
+        """Itself, unless the rival climbs clearly higher."""
+        rival = rival.climbed(self)
+        return rival if rival.log_evidence > self.log_evidence + _DECISIVE_GAIN else self
 
     @property
     def point(self) -> Draw:
@@ -141,7 +144,7 @@ class Mode(NamedTuple):
                 break
             if (higher := mode._higher(top)) is None:
                 break
-            mode = mode._moved(higher)
+            mode = mode.moved(higher)
             if mode.shortfall < _TOLERANCE:
                 break
         return mode
@@ -169,12 +172,13 @@ class Mode(NamedTuple):
 
     def centred(self, z: Vector, rng: np.random.Generator) -> "Mode":
         """Refitted at a position of the parameters, and the middle of the weights there."""
-        mode = self._moved(np.pad(z, (0, self.density.size - len(z))))
+        mode = self.moved(np.pad(z, (0, self.density.size - len(z))))
         held = replace(mode.density.transport, root=0 * mode.density.transport.root)
         top = _ascent(replace(mode.density, transport=held), _spread(mode.density, rng)).point
-        return mode._moved(top).refitted(rng)
+        return mode.moved(top).refitted(rng)
 
-    def _moved(self, position: Vector) -> "Mode":
+    def moved(self, position: Vector) -> "Mode":
+        """With its origin at this position. It has yet to be refitted there."""
         density, transport = self.density, self.density.transport
         state, (z, white) = (
             take(density.at(position[None], with_draws=True), 0),
@@ -224,7 +228,7 @@ class Mode(NamedTuple):
             top = _ascent(mode.density, np.zeros((1, mode.density.size))).point
             if (higher := mode._higher(top, _LEAPS)) is None:
                 break
-            mode = mode._moved(higher)
+            mode = mode.moved(higher)
         return mode
 
     def under_umbrella(self) -> "Mode":

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from jaxspec.arrays.types import Draw, PerSite
 from jaxspec.inference.methods import search_for
+from jaxspec.inference.sampler import piloted
 from jaxspec.inference.search import Mode
 from jaxspec.inference.target import Target
 from jaxspec.ingredients import lines, outliers
@@ -124,9 +125,10 @@ class Draft:
 
 def _mode(problem: Problem, model: FieldModel, bar: tqdm, start: Draw | None) -> Mode:
     search, miniature = search_for(problem.spec.method, problem.spec.num_chains), model.miniature
-    return search(
+    mode = search(
         Target.of(model), on_progress=bar.update, start=start, miniature=Target.of(miniature)
     )
+    return piloted(mode) if start is None else mode
 
 
 def measured(model: FieldModel, draw: Draw) -> Measured:
