@@ -32,7 +32,7 @@ _DIFFERENCE, _FIRST_SD = 1e-2, 1e-3
 # A coordinate's prior has an sd near 1, so no curvature is taken to be much less than that.
 _LEAST_CURVATURE = 0.25
 # The share of a vector's response to a scale that must be along the vector itself.
-_ALIGNED = 0.5
+_ALIGNED, _LEAST_SHARE = 0.5, 0.1
 
 
 class Centring(NamedTuple):
@@ -84,8 +84,10 @@ class Transport(eqx.Module):
     # The free sites move by slopes @ (leaders − origin).
     slopes: Matrix
     origin: Vector
-    # They are then multiplied by exp(powers @ (point − anchor)).
+    # Near the anchor they are then multiplied by exp(powers @ (point − anchor)). That levels off
+    # as a scale vanishes, since the data give them only a share of their precision.
     powers: Matrix
+    shares: Vector
     anchor: Vector
     # A rough sd for each part of a nudge.
     sds: Vector
@@ -101,7 +103,7 @@ class Transport(eqx.Module):
         origin = np.zeros(target.num_offsets + outline.log_masses.shape[0])
         slopes, sds = np.zeros((size, len(origin))), np.full(target.num_offsets + size, _FIRST_SD)
         centre, square = _unwarped(target, point), np.eye(size)
-        return cls(centre, square, centrings, slopes, origin, 0 * square, point, sds)
+        return cls(centre, square, centrings, slopes, origin, 0 * square, np.ones(size), point, sds)
 
     def __call__(self, target: Target, z: Vector, nudge: Vector) -> Moved:
         """The weights are left at zero."""
@@ -120,7 +122,8 @@ class Transport(eqx.Module):
         leaders, count = jnp.append(end_to_end(rows) + offsets, log_masses), len(offsets)
         linear = y + self.slopes[:, :count] @ (leaders - self.origin)[:count]
         y = linear + self.slopes[:, count:] @ (leaders - self.origin)[count:]
-        growth = self.powers @ (y - self.anchor)
+        rates = self.powers @ (y - self.anchor) / self.shares
+        growth = -jnp.log1p(self.shares * jnp.expm1(-2 * rates)) / 2
         followed = target.split(y * jnp.exp(growth))
         point |= {name: followed[name] for name in target.followers}
         return Moved(point, log_jacobian + growth.sum(), blocks, leaders, linear)
@@ -170,10 +173,15 @@ class Transport(eqx.Module):
             centrings[name] = Centring.of(block.factor, at, pull[own], rest[own, own])
         fitted = replace(fitted, centrings=centrings, sds=sds).through(target, place)
         fitted = fitted._whitened(target, read)
-        powers = fitted._powers(target, names)
-        if np.allclose(powers, fitted.powers, atol=0.05):
+        precisions = np.square(np.linalg.inv(fitted.root)).sum(0)
+        shares = (1 - 1 / precisions).clip(_LEAST_SHARE, 1 - 1e-9)
+        # A ridge shows a power only where the data are strong, so one that was seen there is kept.
+        kept = fitted.powers * (shares / fitted.shares)[:, None]
+        if np.allclose(
+            powers := np.minimum(kept, fitted._powers(target, names)), fitted.powers, atol=0.05
+        ):
             return fitted
-        return replace(fitted, powers=powers)._whitened(target, read)
+        return replace(fitted, powers=powers, shares=shares)._whitened(target, read)
 
     def _whitened(self, target: Target, read: Callable[..., Any]) -> "Transport":
         """With the `root` of the inverse curvature."""
