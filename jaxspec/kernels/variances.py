@@ -9,10 +9,11 @@ import numpy as np
 from jaxspec.arrays.checks import array_module, is_concrete
 from jaxspec.arrays.types import Floats, Points
 from jaxspec.kernels.base import Combination, IsotropicKernel, Kernel, OnColumns, Sum
+from jaxspec.kernels.coordinates import Scaled
 from jaxspec.kernels.lines import Lines
 from jaxspec.kernels.parametric import DampedCosine, Matern, Periodic
 from jaxspec.kernels.spectral import SpectrumKernel
-from jaxspec.kernels.terms import Terms
+from jaxspec.kernels.terms import Linear, Terms
 from jaxspec.spectrum.distribution import band_log_masses, rough_log_mass
 
 # In radians across the locations: a low, a middle and a high frequency of those that data fix.
@@ -55,6 +56,9 @@ def components(kernel: Kernel, x: Points) -> list[Component]:
         return reduce(_products, (components(part, x) for part in kernel.parts))
     if isinstance(kernel, Lines):
         return [Component(each) for each in jnp.unstack(jnp.asarray(kernel.variances), axis=-1)]
+    if isinstance(kernel, Scaled) and isinstance(kernel.kernel, Linear):
+        # Stretching a column is, to a slope, the same as raising its variance.
+        return [Component(kernel.kernel.variance * jnp.square(kernel.relevance).sum(-1))]
     if hasattr(kernel, "kernel"):
         return components(kernel.kernel, kernel._map(x) if isinstance(kernel, OnColumns) else x)
     # A kernel with a fixed shape has only its variance to move.
