@@ -96,7 +96,9 @@ def test_predicts_another_realisation(fit):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations):
+def test_units_do_not_matter_and_nothing_recompiles(fit, unit, compilations, monkeypatch):
+    # With the usual 100, Monte Carlo error alone would often reach the limits.
+    monkeypatch.setattr("jaxspec.inference.importance.LEAST_WEIGHTED", 500)
     js.fit(X, Y, method="laplace", **QUIET)
     compilations.clear()
     other = js.fit(5e6 + 1e3 * X, unit * Y, method="laplace", **QUIET)
