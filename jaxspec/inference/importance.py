@@ -8,17 +8,23 @@ from tqdm import tqdm
 from jaxspec.arrays.types import Vector
 from jaxspec.inference.chains import Chains
 from jaxspec.inference.diagnostics import LEAST_WEIGHTED
+from jaxspec.inference.draws import spaced
 from jaxspec.inference.hamiltonian import State
 from jaxspec.inference.sampler import Sampler, Tested, sample_hamiltonian
 from jaxspec.inference.search import Mode
+from jaxspec.numerics.convergence import Convergence
 from jaxspec.numerics.importance import effective_size, pareto_limit, pareto_smooth, resample
 from jaxspec.runtime.batches import stack, take
 
 _KEPT_DRAWS, _SCREENED_DRAWS, _MOST_WEIGHTED = 600, 128, 5120
 # The draws of the first round; and the moves before it.
 _ROUND, _WARMUP = 64, 5
+# Tested moves between looks at their effective size.
+_WALK = 8
 # Moves on the surrogate alone, in which chains can reach the far end of a ridge.
 _TRAVEL = 24
+# A proposal is at a false mode if the surrogate is this much too high there.
+_LOST = 30.0
 # What a screened draw's log-likelihood may be off by. The second is for each value, and is what an
 # error of 3% in every predictive sd would cost.
 _SLACK, _SLACK_FOR_EACH = 20.0, 1e-3
@@ -41,6 +47,8 @@ def sample_laplace(mode: Mode, rng: np.random.Generator, bar: tqdm, max_draws: i
         rounds.append(states := _drawn(sampler, min(size, max_draws - len(log_weights))))
         umbrella, points = sampler.density.umbrella, states.place.point
         gaps = sampler.gaps(states, sampler.evaluate(states)) - umbrella(points)
+        if np.median(gaps) < sampler.gaps(mode.state, mode.height - mode.state.log_density) - _LOST:
+            return _walked(mode, rng, max_draws, len(log_weights) + len(gaps))
         # A round counts for as many draws as its own weights are worth.
         own = np.exp(gaps - gaps.max())
         log_weights = np.append(log_weights, gaps - gaps.max() + np.log(own.sum() / (own @ own)))
@@ -73,6 +81,20 @@ def _drawn(sampler: Sampler, count: int) -> State:
         sampler.move(sampler.density.most_moves)
         states.append(sampler.state)
     return take(stack(states, np.concatenate), slice(count))
+
+
+def _walked(mode: Mode, rng: np.random.Generator, max_draws: int, spent: int) -> Chains:
+    """Where free chains run off to a false mode, the exact likelihood tests each of their moves."""
+    sampler, draws, width = Tested(mode.density, rng, mode.likelihood), [], mode.density.width  # type: ignore[arg-type]
+    while True:
+        for _ in range(_WALK):
+            sampler.advance()
+            draws.append(sampler.state.draw)
+        kept = stack(draws[len(draws) // 3 :], lambda parts: np.stack(parts, 1))
+        count, proposals = Convergence.of(kept).ess, spent + width * len(sampler.evaluated)
+        if count >= LEAST_WEIGHTED or proposals + width * _WALK > max_draws:
+            diagnostics = {"ess": count, "proposals": proposals, "mode_shortfall": mode.shortfall}
+            return Chains(take(spaced(kept, min(_KEPT_DRAWS, max_draws)), None), {}, diagnostics)
 
 
 def _screened(mode: Mode, rng: np.random.Generator, size: int) -> Chains:

@@ -150,3 +150,11 @@ def test_a_density_that_is_undefined_in_part_is_sampled_where_it_is_defined(meth
     # The mean of (1 + a) φ(a) on a > −1.
     expected = stats.norm.cdf(1) / (stats.norm.cdf(1) + stats.norm.pdf(1))
     assert draws.min() > -1 and draws.mean() == pytest.approx(expected, abs=0.15)
+
+
+def test_laplace_tests_its_moves_if_the_surrogate_has_a_false_mode(monkeypatch):
+    monkeypatch.setattr("jaxspec.inference.importance._LOST", -np.inf)
+    posterior = js.sample(unknown_variance, method="laplace", progress=False)
+    assert posterior.converged and "pareto_k" not in posterior.diagnostics
+    median = stats.gamma.median(5, scale=1 / (1 + VALUES @ VALUES / 2))
+    assert abs(np.mean(posterior.draws["precision"] < median) - 0.5) < 2 / 100**0.5
