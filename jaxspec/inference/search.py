@@ -37,7 +37,7 @@ _DIFFERENCE = 1e-3
 _DAMPINGS, _SHARES = np.append(0, 10.0 ** np.arange(7)), np.array([1.0, 0.5])
 # A second climb starts with this share of the noise. A rough field can mimic true noise and gain a
 # little by chance, so it must win by this much.
-_LOW_NOISE, _DECISIVE_GAIN, _HELD_ROUNDS = 0.01, 3.0, 2
+_LOW_NOISE, _DECISIVE_GAIN, _HELD_ROUNDS = 0.01, 3.0, 10
 # Where the noise is far too small, so is a step. These multiples of it are tried.
 _LEAPS = 2.0 ** np.arange(-1, 10.5, 0.5)
 # Beyond this many ways to move, a surrogate costs more to fit than it saves.
@@ -88,9 +88,11 @@ class Mode(NamedTuple):
         first = cls(density, likelihood, density.origin())
         _check_finite(first.state.log_density)
         mode = first.climbed()
-        # A large noise flattens the likelihood of fine structure. A spline's bands still show it to
-        # the surrogate, but a length scale must travel there, with the noise held low.
-        if start is None and not target.num_offsets and (powers := mode._noise_powers()).any():
+        # A large noise flattens the likelihood of fine structure. A spline's broad bands still show
+        # it to the surrogate, but a length scale or a sharp cycle needs the noise held low.
+        is_series = any(v.field.x.shape[-1] == 1 for v, _ in outline.processes.values())
+        is_hidden = start is None and (is_series or not target.num_offsets)
+        if is_hidden and (powers := mode._noise_powers()).any():
             is_noise, quiet = powers != 0, point.copy()
             quiet[is_noise] = mode.state.place.point[is_noise]
             quiet[is_noise] += np.log(_LOW_NOISE) / powers[is_noise]
@@ -216,10 +218,13 @@ class Mode(NamedTuple):
         return is_late or bool(abs(fall) < len(surrogate.score) / 2)
 
     def _holding(self, is_held: Mask) -> "Mode":
-        """After a short climb in the other coordinates."""
-        mode = self
+        """After a climb in the other coordinates."""
+        mode, last = self, -np.inf
         for _ in range(_HELD_ROUNDS * (not is_held.all())):
             transport = (mode := mode.refitted()).density.transport
+            if mode.height < last + _DECISIVE_GAIN:
+                break
+            last = mode.height
             fixed = transport.root[is_held]
             root = transport.root - transport.root @ np.linalg.pinv(fixed) @ fixed
             mode = mode._replace(
