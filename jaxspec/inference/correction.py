@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxspec.arrays.checks import array_module
-from jaxspec.arrays.types import Floats, Matrix, Vector
+from jaxspec.arrays.types import Floats, Matrix, Scalar, Vector
 
 _BUMPS, _MOST_FITTED = 128, 1500
 # In sds: where an argument levels off, so that no extrapolation can make a false mode.
@@ -17,7 +17,10 @@ _PRODUCT_SD, _BUMP_SD, _NOISE, _RANGE = 0.2, 5.0, 0.3, (-15.0, 100.0)
 
 
 class Correction(NamedTuple):
-    """A quadratic and some radial bumps, in standardised arguments."""
+    """A quadratic and some radial bumps, in standardised arguments.
+
+    It levels off at the `largest` error that was seen, or it would lure chains to where none was.
+    """
 
     centre: Vector
     spread: Vector
@@ -26,15 +29,19 @@ class Correction(NamedTuple):
     quadratic: Matrix
     bumps: Matrix
     heights: Vector
+    largest: Scalar
 
     @classmethod
     def none(cls, size: int) -> "Correction":
         zero, square, bumps = np.zeros(size), np.zeros((size, size)), np.zeros((_BUMPS, size))
-        return cls(zero, zero + 1, zero, zero, square, bumps, np.zeros(_BUMPS))
+        return cls(
+            zero, zero + 1, zero, zero, square, bumps, np.zeros(_BUMPS), np.float64(_RANGE[1])
+        )
 
     def __call__(self, arguments: Floats) -> Floats:
         x = (u := self._standardised(arguments)) * self.relevance
-        return u @ self.linear + (x @ self.quadratic * x).sum(-1) + self._bumps(x) @ self.heights
+        value = u @ self.linear + (x @ self.quadratic * x).sum(-1) + self._bumps(x) @ self.heights
+        return value - array_module(value).logaddexp(0, value - self.largest)
 
     def fitted(self, arguments: Matrix, errors: Vector, scales: Vector) -> "Correction":
         """An argument matters in full once it varies by more than its own of the `scales`."""
@@ -60,7 +67,10 @@ class Correction(NamedTuple):
         duals = linalg.cho_solve(linalg.cho_factor(kernel), errors[rows])
         slopes, heights = np.split(duals @ linear[:, :-1], [u.shape[1]])
         quadratic = _PRODUCT_SD**2 * x.T * duals @ x
-        return new._replace(linear=slopes, quadratic=quadratic, heights=_BUMP_SD * heights)
+        largest = errors.max() - duals.sum() * linear[0, -1] ** 2 + 1
+        return new._replace(
+            linear=slopes, quadratic=quadratic, heights=_BUMP_SD * heights, largest=largest
+        )
 
     def _standardised(self, arguments: Floats) -> Floats:
         u = (arguments - self.centre) / self.spread
