@@ -118,6 +118,10 @@ class Grid(Vecchia):
     has the same arguments: the likelihood, prediction variances, targets off the grid, and kernels
     that are not stationary. So are the means, if conjugate gradients do not converge.
 
+    The whole kriging system is solved by conjugate gradients, with Vecchia's factor as the
+    preconditioner. The variances are the local ones, which can only be too large. `simulate` uses
+    circulant embedding, and refuses a range too long for it.
+
     For the pixels of an image, with locations `x` of shape `(n, 2)`::
 
         js.krige(js.Matern(1.5, 10.0), x, y, gaps, noise=0.01, solver=js.Grid(x))

@@ -98,6 +98,9 @@ class Sparse(Solver):
     With b locations in a slab of that width, time grows as nb² and memory as nb. Build it once,
     outside the model. A longer kernel raises an error or, in a sampler, has log density −∞.
 
+    The locations are sorted into slabs along their longest axis, so the matrix is block
+    tridiagonal.
+
     >>> from jaxspec import GaussianProcess, Matern, Wendland
     >>> x, kernel = np.arange(1000.0), Matern(1.5, 9.0) * Wendland(1, 20.0)
     >>> process = GaussianProcess(kernel, x, solver=Sparse(x, radius=20.0))

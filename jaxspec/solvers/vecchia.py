@@ -105,6 +105,28 @@ class Vecchia(Solver):
     their weighted mean. Build it once, outside
     the model, from the locations that the process will have.
 
+    The order is max-min to within a factor of 0.8, which lets whole levels be chosen at once.
+    Draws, leave-one-out terms and Fisher information are those of the approximation. The
+    likelihood is least accurate where a long range lies under much noise.
+
+    Prediction is exact kriging from the nearest 5 × `num_neighbors` data and half as many more,
+    which are ever sparser with distance, and surround a target even in a wide gap. Targets in one
+    tile of about 15 sites share those data and one factorisation. The data alone fix the tiles, so
+    a prediction does not depend on the other targets. Conditional simulation draws from the prior
+    at data and targets together, and corrects that by kriging.
+
+    A smooth term with only its variance sampled has the knots that it needs, up to 1,024. One of a
+    single column, with its length scale sampled, has those that a sixteenth of the column's span
+    would need: from `num_knots` to 400. Any other, and every one in `fit` and `fit_likelihood`,
+    has `num_knots` for each of its dimensions, up to four.
+
+    A field that changes with time or by group, such as `field * Exponential(3.0).on("year")`,
+    shares one set of neighbours with a lasting field. A row takes them in turn from three lists:
+    the nearest in space and time, the nearest in space at any time, and the nearest at its own
+    time. It has 1.5 times `num_neighbors` in all. That needs no `metric`, and does not depend on
+    the units of time. A drift for each weekday has knots for each day if it is smooth, and shares
+    the neighbours in this way if it is rough.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`.
         num_neighbors: More are more accurate. Time grows faster than their square.
