@@ -33,6 +33,18 @@ def sample(
 
         posterior = js.sample(model, data, y)
         posterior.predict("y", new_data).interval(0.9)
+
+    Under a likelihood that is not Gaussian, the terms may be sampled as weights on a basis. With
+    weights the search understates variances, so after a few rounds it hands over to short pilot
+    chains. A process's noise is an effect of each row, which is sampled too. Waves cannot hold the
+    finest variation, so its variance is given to the waves that there are. `sample` estimates how
+    far that shifts the parameters. If the shift from any term is over 0.25 posterior sds in the
+    pilot chains, or twice that in the final ones, it adds waves and starts again. Beyond 1,000
+    weights the allowance grows as the root of their number.
+
+    Convergence is judged on the parameters and on 128 or more of the weights. Predictions and
+    leave-one-out terms come from the weights of 400 draws, which the posterior keeps. Where a
+    basis does not reach, as in a new year, a term is kriged from three places that it does reach.
     """
     check_choice("method", method, SAMPLERS)
     check_count("num_chains", num_chains, minimum=2)

@@ -135,6 +135,12 @@ def sample_spectrum(
 ) -> SplineSpectrum:
     """Declare a spline spectrum, with its hyperparameters, inside a NumPyro model.
 
+    Under the default prior, the departure is a Gaussian process in log ω, with Matérn-3/2
+    correlation of length 0.7. Its standard deviation is 1, fading to 0 at the highest knots and
+    rising to 2 over the lower half, and it leaves both tail slopes alone. If the Matérn's own peak
+    lies beyond an outer knot, that tail is bent down to keep it integrable, and τ = 0 is then only
+    close to a Matérn.
+
     Args:
         name: Prefix of the sites. Every prior has `{name}_tau`, `{name}_innovations` and
             `{name}_coefficients`.

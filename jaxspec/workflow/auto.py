@@ -48,6 +48,12 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     model then holds smooth effects of any covariates, wild values, a trend, a direction, a
     transform, local variance and cycles, and each acts as far as the data believe it.
 
+    A trend, an ellipse and a skew are normal parameters that are zero where absent. Their prior sd
+    is 0.02, 0.3 or 1 times its largest, with chances ½, ¼ and ¼. Where the posterior is normal,
+    the evidence for each has a closed form. The fit then uses the one sd that gives the same
+    posterior mean square as the three together. Wild values and local variance are scaled by their
+    probabilities, which come from penalised gains in likelihood, and so are rough.
+
     It takes every argument of `fit`. An option that is given is fixed, and `method` is "laplace"
     unless it is given::
 

@@ -112,6 +112,12 @@ class Fit:
     ) -> Prediction:
         """The posterior predictive distribution at `x_new`, in bounded memory.
 
+        It averages the kriging distributions of a few draws. A dense `fit` takes the fewest, from
+        4 to 128, that agree with 256 at pilot locations: within 0.015 sd in the mean and 0.6% in
+        the sd. It takes 64 where pilots would not do. `auto_fit` takes 16 whose moments match the
+        posterior's, and large data 4. Draws of similar variance are merged at each target, which
+        keeps the mean and variance exactly.
+
         Args:
             x_new: Locations, of shape `(m, d)` or `(m,)`; a table with the fit's columns; a
                 GeoDataFrame of points; or an xarray grid, such as `grid` gives.
