@@ -255,6 +255,13 @@ class Posterior:
 
         The range is the distance at which the correlation falls to 0.05, in the units of the
         columns. For a spline, it says at which wavelengths the data depart from a Matérn, if any.
+
+        A term's sd is that of its prior, on the scale of the Gaussian field. Groups, areas, cycles
+        and rescaled covariates have no range.
+
+        Each draw of a spline is compared with the Matérn that fits it best. A band of wavelengths
+        is reported if 97.5% of the draws differ from theirs in one direction, and the typical
+        factor reaches 1.25. A strong peak can leave troughs on either side.
         """
         check_level(level)
         draws, sites = spaced(self._fitted.parameters, _MOST_DESCRIBED), {}
@@ -286,6 +293,9 @@ class Posterior:
         means that they cannot be, and gives a `ConvergenceWarning`::
 
             posterior.cross_validate("catch", js.spatial_folds(data[["x", "y"]], 50.0))
+
+        With few draws the limit on `pareto_k` is lower, and at the default 200 it is 0.57. The
+        `error` leaves out any error of the solver or of expectation propagation.
 
         Args:
             site: An observed site, with one value for each row.
