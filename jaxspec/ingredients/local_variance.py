@@ -66,6 +66,9 @@ class LocalVariance:
     Between close sites only the ratio of variance to range is identified, so one factor stands for
     local variance, range and noise together. Being uncertain, it also gives heavier tails.
 
+    The factor is a weighted average of the squared, standardised errors at the 48 nearest samples,
+    and the weights are estimated. In a joint simulation it varies from patch to patch.
+
     >>> from jaxspec import Exponential
     >>> x, rng = np.arange(400.0), np.random.default_rng(0)
     >>> y = rng.normal(size=400) * np.where(x < 200, 0.3, 1.4)

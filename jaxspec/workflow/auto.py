@@ -54,6 +54,14 @@ def auto_fit(x: Given, y: Given, *, progress: bool = True, **options: Any) -> Fi
     posterior mean square as the three together. Wild values and local variance are scaled by their
     probabilities, which come from penalised gains in likelihood, and so are rough.
 
+    The kind of value is chosen by these rules. Values crowd against a bound if 5% of them lie
+    within 0.3 sds of it, and none beyond. Those that only crowd against 1 or 100 get that ceiling
+    if it makes them 20 times as probable, as it does for shares, which vary less as they near it.
+    A candidate whose left-out predictions average over three times too much or too little loses.
+
+    Only the kind of value, and each line, is in or out. The slope levels off a quarter of the
+    data's width beyond them.
+
     It takes every argument of `fit`. An option that is given is fixed, and `method` is "laplace"
     unless it is given::
 
