@@ -82,6 +82,25 @@ def fit(
         fit = js.fit(table[["x", "y"]], table["zinc"], covariates=table[["dist"]], log=True)
         fit.predict(targets).interval(0.9)
 
+    Every row counts, and repeats at one site cost no more than the site. Their nugget has two
+    parts: `site_noise`, which the values at a site share, and `noise`, which is each one's own. So
+    values that tie lower only the second, and leave the map as it is. If every repeat ties, and
+    not just by rounding, the second is exactly zero: a table that was pasted twice is then fitted
+    as the table once, with one `noise`.
+
+    With D the data's diameter, a parametric kernel's distance has a log-normal prior with median
+    0.18 D and log sd 1.2, or three times that median if the kernel ends at `length_scale`. A shape
+    between two bounds is uniform. Any other shape is its least valid value in the data's
+    dimension, plus a log-normal with median 1 and log sd 0.7. A `period` is log-normal about the
+    periodogram's peak P, with log sd P/2D.
+
+    In space, anisotropy has three angles and two ratios. With `lonlat`, its ellipse lies on the
+    ground at the middle of the data.
+
+    The search for `lines` runs from 2.5 cycles across the data to the Nyquist frequency, or less
+    far on more than about 7,000 values. Each line must raise the evidence by 20 times the number
+    of frequencies searched.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same
