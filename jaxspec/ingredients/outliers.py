@@ -27,6 +27,8 @@ def outlier_noise(process: GaussianProcess, y: Given) -> PerSite:
 
     It is zero at all but the wild values. Hold it fixed, in `observations.Robust`, while sampling.
 
+    A robust `fit` finds the wild values in this way at the mode, by their leave-one-out errors.
+
     >>> from jaxspec import Matern
     >>> x = np.arange(20.0)
     >>> process = GaussianProcess(Matern(1.5, 5.0), x, noise=0.01)

@@ -159,6 +159,8 @@ class Warp(Transformed):
     share, such as a rounded zero. So `fit` keeps b, the width of its steep part, at least as wide
     as the range that holds as many other values.
 
+    The transform that `fit` learns is straight beyond the farthest value.
+
     Args:
         skew: Positive for a long upper tail.
         tails: Positive.
