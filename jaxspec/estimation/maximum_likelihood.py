@@ -113,6 +113,15 @@ def fit_likelihood(
 
     Gives a `ConvergenceWarning` if the optimum is on a boundary, or is not reached.
 
+    A spline's `kernel.spectrum.coefficients` are its values near `basis.knots`.
+
+    The kernel's values are scaled to the data if they are far off. A product has one overall
+    scale, so the variances of its later factors stay fixed.
+
+    REML's log-likelihood is −((n − p) log 2π + log det Σ + log det X′Σ⁻¹X + r′Σ⁻¹r)/2, so such
+    fits are comparable only if they have the same X, to which `ThinPlateSpline` adds a linear
+    trend. Standard errors come from the observed information.
+
     A parameter on a boundary has a standard error of NaN, and the others take it as fixed. For a
     length scale the boundary is 1,000 diameters of the data. Under a penalty, standard errors come
     from the penalised information, and each direction counts towards `num_parameters` for the
