@@ -43,6 +43,18 @@ def read_table(
     of totals are skipped. Grids give the columns `x`, `y` and `z`. Each option is worked out from
     the file unless it is given; a doubt gets a `DataWarning` or an error that names it.
 
+    Blanks, dashes, `.`, `NA`, `N/A`, a spreadsheet's errors such as `#N/A` and `#DIV/0!`, `NaN`,
+    `null` and `none` are missing, in any letter case; in a categorical column `none` is a level.
+    Each customary code such as −9, −99, −999, −9999, 9999 or ±1e21 is taken for missing, with a
+    warning, if it lies well apart from the rest of its column; −9 must also occur three times.
+
+    A number such as `2,5` settles the decimal mark for its column, and for columns such as `1,022`
+    that cannot tell. Thousands may be marked by the other sign, a space or an apostrophe.
+    Two-digit years over ten years ahead are put in the past.
+
+    Codes such as `007` and ids beyond 2⁵³ stay text. True and false are 1 and 0, as are yes and no
+    where a number is needed. Labels that differ only in Unicode form are one level.
+
     For a file with semicolons and decimal commas, in which −1 marks a missing value::
 
         table = js.read_table("samples.csv", separator=";", decimal=",", missing=[-1])
