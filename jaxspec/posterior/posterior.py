@@ -452,6 +452,13 @@ class Posterior:
         """Write the draws, and no code, to one netCDF file. `load` needs the model and its data.
 
         It holds the leave-one-out terms only if they have been computed already.
+
+        The groups `posterior` and `sample_stats` cover every site of the model, and
+        `log_likelihood` and `observed_data` come with those terms. A variable whose name netCDF
+        cannot take has its own in the attribute `site`. The header holds the `diagnostics`; the
+        `plan`, with the resolution or the solver that `sample` chose for each site; and
+        `log_densities`, a few numbers for each site at three draws, by which `load` knows the
+        model. The group `weights` holds those of each basis at 400 draws, in single precision.
         """
         header: dict[str, Any] = {
             "diagnostics": self.diagnostics,
