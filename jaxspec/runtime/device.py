@@ -1,4 +1,11 @@
-"""The one place that knows the device: how wide work should be, where, and in how much memory."""
+"""The one place that knows the device: how wide work should be, where, and in how much memory.
+
+On a CPU, Vecchia's regressions go in tiles that stay in cache, prediction takes one neighbourhood
+at a time, and chains and proposals loop on each core. The memory is the machine's, or a
+container's limit. On an accelerator, the regressions go in chunks of 8 million covariances, the
+neighbourhoods in one batch, and chains and proposals in one vectorised batch, as large as the
+device's memory allows.
+"""
 
 import os
 from collections.abc import Callable, Iterator
