@@ -66,6 +66,9 @@ def sample_latent(
     The values are the site `name`, and the coordinates `{name}_white`. Their prior is exactly
     `process` either way, and `process.predict(values, x_new)` carries them to new locations.
 
+    `Posterior.to_arviz` finds the data that measure the field place by place, and integrates it
+    out of their leave-one-out terms.
+
     Args:
         name: The name of the site.
         process: One field or, without `log_likelihood`, a batch. It needs no noise.

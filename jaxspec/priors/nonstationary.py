@@ -30,6 +30,8 @@ class SurfaceBasis(eqx.Module):
 
     Over the locations `x`, the sum has mean zero and an expected variance of one.
 
+    There are 20 knots by default, and the length scale is 2.5 knot spacings.
+
     >>> x = np.linspace(0.0, 1.0, 200)
     >>> values = SurfaceBasis.from_locations(x, num_knots=8)(x[:, None])
     >>> values.shape, round(float(np.square(values).sum(1).mean()), 6)
