@@ -47,6 +47,9 @@ def write_report(fit: Fit | Posterior, path: PathLike) -> None:
 
     For a `Posterior`, it has `explain`, each term, the residuals and the convergence.
 
+    For a `Fit`, it says whether the data depart from a Matérn, by how much they multiply the odds
+    of τ > 0.5: over 10 is a departure, over 3 some sign of one, and under ⅓ close to a Matérn.
+
     For example::
 
         js.write_report(js.auto_fit(x, y), "report.html")
