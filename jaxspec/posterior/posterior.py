@@ -436,6 +436,9 @@ class Posterior:
         For a process, and for data that measure a latent field place by place, both are given
         the other values, with the field integrated out. So `arviz.loo` and `loo_pit` are right.
         Plates name the dimensions, and the slash in a scoped name becomes a full stop.
+
+        Where the field was sampled as weights they are instead given that field, for 400 of the
+        draws, and ArviZ's Pareto k says whether that will do.
         """
         groups, drawn = self._groups(left_out := self.leave_one_out()), {}
         for name, each in left_out.items():

@@ -83,6 +83,7 @@ class GaussianProcess(dist.TransformedDistribution):
     Where there is no noise, draws, predictions and leave-one-out terms use 1e-9 times the field's
     variance; `log_prob` adds nothing. A matrix that is not positive definite raises an error.
     Inside a JAX transformation it has log density −∞ instead, which samplers reject.
+    A draw with no noise takes 1e-6 times the variance if 1e-9 fails.
 
     >>> from jaxspec import Matern
     >>> gp = GaussianProcess(Matern(1.5, 1.0), [0.0, 1.0, 2.0], noise=0.01)
