@@ -88,6 +88,19 @@ def fit(
     not just by rounding, the second is exactly zero: a table that was pasted twice is then fitted
     as the table once, with one `noise`.
 
+    With s² the variance of y about its least-squares fit on the covariates, the priors are these:
+
+    - log `variance` ~ N(log s², 1.5²).
+    - √`noise` ~ HalfNormal(s/2). The model adds 1e-8 × `variance`, so exact data can be fitted.
+    - The mean at the covariates' centre is N(mean of y, 3²v), with v = `variance` + `noise`.
+    - Under a log link it is N(log(mean of y) − v/2, 0.7²), or narrower if 3²v is. A learned
+      transform lies between the two. For a Poisson it is lower by 0.7²/2.
+    - `slope` ~ N(0, (5 × sd of y/sd of the covariate)²).
+
+    Far from the data, the mean under a log link is exp(level + v/2). With the prior on that, it
+    exists and stays near the data's. For counts, s² is at least log(1 + d)/2, where d is their
+    overdispersion, and a negative binomial's dispersion has the scale d.
+
     With D the data's diameter, a parametric kernel's distance has a log-normal prior with median
     0.18 D and log sd 1.2, or three times that median if the kernel ends at `length_scale`. A shape
     between two bounds is uniform. Any other shape is its least valid value in the data's
