@@ -45,6 +45,13 @@ def sample(
     Convergence is judged on the parameters and on 128 or more of the weights. Predictions and
     leave-one-out terms come from the weights of 400 draws, which the posterior keeps. Where a
     basis does not reach, as in a new year, a term is kriged from three places that it does reach.
+
+    A `Nugget`, a `Linear` or a constant has one weight for each label or column. The basis of a
+    `CAR` or a `BYM2` is the eigenvectors of the graph. That of any kernel on at most 24 distinct
+    values, such as years, is a Cholesky factor, which is exact. A kernel with a spectral density,
+    in up to three columns, has waves, interpolated from a fine mesh. Their lowest frequencies lie
+    eight times closer than the rest, so that one box suits any range. A product of kernels has the
+    product of its factors' bases.
     """
     check_choice("method", method, SAMPLERS)
     check_count("num_chains", num_chains, minimum=2)

@@ -31,6 +31,12 @@ class ObservedProcess(dist.Distribution):
     propagation, which is close even for binary data but needs a log-concave likelihood. `sample`
     can instead draw f with the parameters, which is exact for any likelihood.
 
+    Expectation propagation replaces each p(yᵢ | fᵢ) by a Gaussian measurement. With N(m, v) the
+    distribution of fᵢ given all the others, and Z(m) = ∫ p(yᵢ | f) N(f; m, v) df, its noise is
+    −1/(log Z)″ − v, and its value is m − (log Z)′/(log Z)″. All sites are updated at once, with
+    damping, by leave-one-out kriging, which `Vecchia` does from the nearest neighbours.
+    Derivatives follow the fixed point by the implicit function theorem.
+
     Args:
         process: The process f, with any kernel and solver. It needs no noise.
         observation: One of `jaxspec.observations`; or a function from f to the NumPyro
