@@ -114,6 +114,12 @@ def fit(
     far on more than about 7,000 values. Each line must raise the evidence by 20 times the number
     of frequencies searched.
 
+    From about 16,000 locations, the search runs on a weighted sample of Vecchia's terms, and ends
+    with steps on the exact gradient. A latent field uses all the terms throughout. Above about
+    5,000 values the posterior is so thin a ridge that importance weights fail. The fit then takes
+    128 draws from the surrogate, checks each against the likelihood, or that sample of it, and
+    drops those that are off by over 20 plus 0.001 for each value.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same
