@@ -55,6 +55,13 @@ def read_table(
     Codes such as `007` and ids beyond 2⁵³ stay text. True and false are 1 and 0, as are yes and no
     where a number is needed. Labels that differ only in Unicode form are one level.
 
+    In delimited text, notes, `#` comments, units and blank rows are skipped. Without a header, up
+    to 8 columns are named `x`, `y`, `z`, `column4` and so on. With 20 or more they are a matrix,
+    which gives `x` (the column), `y` (the row, from the bottom) and `z`. An ESRI ASCII grid gives
+    the centres of the cells that have data. A workbook gives its one sheet that holds a table. In
+    Parquet, a stored index becomes a column. GSLIB's records may wrap, and labels after them are
+    skipped.
+
     For a file with semicolons and decimal commas, in which −1 marks a missing value::
 
         table = js.read_table("samples.csv", separator=";", decimal=",", missing=[-1])
