@@ -380,6 +380,12 @@ class Fit:
         """Write one netCDF file, which `load` and `arviz.from_netcdf` both open.
 
         It holds the leave-one-out terms only if they have been computed already, as by `to_arviz`.
+
+        Its attribute `jaxspec_header` is JSON that holds the model's `specification` (every option
+        of `fit`, the knots, the lines that were found, Vecchia's metric, and what `auto_fit` and
+        local variance estimated), the column `names`, each covariate's `levels` (null if it is
+        numeric), the `date_axes` and `duration_axes`, the `crs`, the time's name and kind, the
+        `secondary_names`, and the `diagnostics`.
         """
         terms = self._terms() if self.posterior._terms else None
         files.write(storage.to_tree(self.problem, self.posterior._fitted.chains, terms), path)
