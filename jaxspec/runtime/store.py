@@ -1,6 +1,10 @@
 """Files that are worth keeping between processes, and that can always be made again.
 
 Whatever goes wrong with them is a miss, and a cache whose index is damaged is begun again.
+
+Only its owner may read the folder. A damaged file, or one from other versions, settings,
+processors or CUDA, is compiled again. A program is known by its operations, so a change to a
+user's model or to a helper is compiled afresh.
 """
 
 import os
