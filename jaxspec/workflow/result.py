@@ -211,6 +211,9 @@ class Fit:
         The columns are `area`, in the square of the fit's unit (km² on the sphere), and `mean` and
         `total`, each with its `_sd`, `_lower` and `_upper`.
 
+        For fixed parameters this is block kriging. An outline that crosses itself stands for the
+        ground that it encloses.
+
         Args:
             polygons: In any CRS, if the fit knows its own.
             new_covariates: Rasters, if the fit has covariates.
