@@ -120,6 +120,13 @@ def fit(
     128 draws from the surrogate, checks each against the likelihood, or that sample of it, and
     drops those that are off by over 20 plus 0.001 for each value.
 
+    With `secondary`, the correlation between variables changes with scale for a spline. With
+    another kernel, or with `lines`, `time`, `nonstationary` or directions by scale, the
+    correlation is the same at every scale. The nuggets share one effect at each site, which
+    `include_noise=False` keeps.
+
+    With a `time`, Vecchia's neighbours are found after scaling time by how fast the field changes.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same
