@@ -82,6 +82,8 @@ def variogram(
 ) -> Variogram:
     """γ(h) = Σ (yᵢ − yⱼ)² / 2N, over the N pairs in each bin of distance, in bounded memory.
 
+    An empty bin has semivariance NaN, and fits and plots leave it out.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`.
         y: Values, of shape `(n,)`.

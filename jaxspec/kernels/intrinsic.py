@@ -26,6 +26,8 @@ class PowerVariogram(IsotropicKernel):
     Exponent 1 is Brownian motion. `variance` is the semivariance at unit distance, and the
     generalised covariance is −γ. Use it in `krige`, or fit it by REML.
 
+    Calling it, or any intrinsic model, gives the generalised covariance.
+
     >>> float(PowerVariogram(exponent=1.5, variance=2.0).semivariance(4.0))
     16.0
     """

@@ -36,6 +36,8 @@ def compare(
     min(1 − 1/log₁₀ S, 0.7), for S draws. Any such observation, or a fit that has not `converged`,
     gives a `ConvergenceWarning`.
 
+    The standard errors treat the terms as independent.
+
     With `folds`, posteriors are ranked by `Posterior.cross_validate(site, folds, **options)`, and
     each fold takes the place of an observation::
 
