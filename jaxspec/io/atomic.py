@@ -1,4 +1,8 @@
-"""Writing files so that a failure leaves the older ones whole, and a user's own stay."""
+"""Writing files so that a failure leaves the older ones whole, and a user's own stay.
+
+A file that is replaced keeps its mode. A GIS's overviews, statistics and indexes of the older file
+are deleted.
+"""
 
 import os
 import shutil

@@ -108,6 +108,9 @@ class MonteCarloKernel(SpectrumKernel):
     Ω is as in `SpectralKernel`, to which this tends as M grows. It is a valid covariance in up
     to `dim` dimensions for any M.
 
+    Under `MonteCarloMetropolis`, a matrix that the model computes itself, as `kernel(x)`, keeps
+    its fixed draws.
+
     Args:
         spectrum: The distribution of ω.
         dim: The number of dimensions, or `math.inf`.

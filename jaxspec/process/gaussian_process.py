@@ -68,6 +68,10 @@ def only_read() -> Iterator[None]:
 class GaussianProcess(dist.TransformedDistribution):
     """y ~ N(mean, kernel(x, x) + diag(noise)), with event shape `(n,)`.
 
+    A `plate` over the n locations, a `mask` or `obs_mask` on single locations, and a
+    `TransformedDistribution` around a process that has `observed` would give a wrong density, and
+    raise an error.
+
     Args:
         kernel: The covariance of the field, or a batch of them.
         x: Locations, of shape `(n, d)` or `(n,)`; or `(..., n, d)` for a batch of fields. If the

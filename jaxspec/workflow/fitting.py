@@ -127,6 +127,12 @@ def fit(
 
     With a `time`, Vecchia's neighbours are found after scaling time by how fast the field changes.
 
+    By default the spline has 32 knots on a line, and otherwise 20, or 12 in `auto_fit` and above
+    5,000 sites.
+
+    Each secondary variable has its own mean, noise and `transform`. The `likelihood` and its
+    columns are those of y.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same

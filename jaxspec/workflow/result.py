@@ -118,6 +118,10 @@ class Fit:
         posterior's, and large data 4. Draws of similar variance are merged at each target, which
         keeps the mean and variance exactly.
 
+        Latitude before longitude is swapped by name, and unnamed targets are then read in the
+        order that puts them near the data. Times count in days. Numbers for dates, or the reverse,
+        are refused, except days since 1970 in a bare array.
+
         Args:
             x_new: Locations, of shape `(m, d)` or `(m,)`; a table with the fit's columns; a
                 GeoDataFrame of points; or an xarray grid, such as `grid` gives.
