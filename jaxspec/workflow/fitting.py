@@ -133,6 +133,8 @@ def fit(
     Each secondary variable has its own mean, noise and `transform`. The `likelihood` and its
     columns are those of y.
 
+    Among the covariates, true and false count as 1 and 0.
+
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
         y: Values, of shape `(n,)`; or `(replicates, n)` for independent realisations at the same
