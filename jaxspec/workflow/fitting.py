@@ -96,10 +96,15 @@ def fit(
     - Under a log link it is N(log(mean of y) − v/2, 0.7²), or narrower if 3²v is. A learned
       transform lies between the two. For a Poisson it is lower by 0.7²/2.
     - `slope` ~ N(0, (5 × sd of y/sd of the covariate)²).
+    - `transform_skew` is normal with sd 1.5, and `transform_tails` is log-normal about 0.2.
+    - A Tweedie's `power` is uniform from 1.05 to 1.95.
 
     Far from the data, the mean under a log link is exp(level + v/2). With the prior on that, it
     exists and stays near the data's. For counts, s² is at least log(1 + d)/2, where d is their
     overdispersion, and a negative binomial's dispersion has the scale d.
+
+    By default the spline has 32 knots on a line, and otherwise 20, or 12 in `auto_fit` and above
+    5,000 sites.
 
     With D the data's diameter, a parametric kernel's distance has a log-normal prior with median
     0.18 D and log sd 1.2, or three times that median if the kernel ends at `length_scale`. A shape
@@ -125,15 +130,12 @@ def fit(
     correlation is the same at every scale. The nuggets share one effect at each site, which
     `include_noise=False` keeps.
 
-    With a `time`, Vecchia's neighbours are found after scaling time by how fast the field changes.
+    Each secondary variable has its own mean, noise and `transform`, but the `likelihood` and its
+    columns are those of y. With a `time`, Vecchia's neighbours are found after scaling time by how
+    fast the field changes.
 
-    By default the spline has 32 knots on a line, and otherwise 20, or 12 in `auto_fit` and above
-    5,000 sites.
-
-    Each secondary variable has its own mean, noise and `transform`. The `likelihood` and its
-    columns are those of y.
-
-    Among the covariates, true and false count as 1 and 0.
+    Among the covariates, true and false count as 1 and 0. Smooth effects widen the intervals where
+    a target's covariates are unlike the data's.
 
     Args:
         x: Locations, of shape `(n, d)` or `(n,)`; or a GeoDataFrame of points.
