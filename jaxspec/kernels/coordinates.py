@@ -34,8 +34,7 @@ class Chordal(Mapped):
     Any kernel that is valid in three dimensions is then valid on the whole sphere, which is not
     so with the great-circle distance. See `chordal_coordinates`.
 
-    Longitudes may start at −180 or 0, and may cross the date line. A kernel that is valid in three
-    dimensions is valid on the whole sphere.
+    Longitudes may start at −180 or 0, and may cross the date line.
 
     >>> from jaxspec import Exponential
     >>> Chordal(Exponential(111.2))([[359.5, 0.0]], [[0.5, 0.0]]).round(3).tolist()
