@@ -140,7 +140,7 @@ class Preconditioner(eqx.Module):
         left = np.mean(signs * own._shrunk(probes + curvature(probes)), 0) - 1
         strong = self._padded(values @ (squares := rows**2))
         rest = np.maximum(self._padded(conditional) - strong, left).clip(0)
-        variances = (1 - self._padded(values / (1 + values) @ squares)).clip(1e-12)
+        variances = np.maximum(1 - self._padded(values / (1 + values) @ squares), 1e-12)
         marginal = np.minimum(1 / variances - 1, strong) + rest
         return replace(
             own, sds=(1 + left.clip(0)) ** -0.5, conditional=strong + rest, marginal=marginal

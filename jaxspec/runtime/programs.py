@@ -118,7 +118,7 @@ def _compile(function: Callable[..., PyTree], args: PyTree, key: str | None) -> 
         if key is None and (kept := _load(key := _key(lowered.as_text(), _settings()))):
             return kept._replace(skeleton=results[0])
         is_brief = bool(args) and getattr(args[0], "is_brief", False)
-        level = int(not (is_brief or jax.config.values["jax_disable_most_optimizations"]))
+        level: Any = int(not (is_brief or jax.config.values["jax_disable_most_optimizations"]))
         executable = lowered.compile(_compiler_options() | {_OPTIMISATION: level})
     is_shared = any(len(place.device_set) > 1 for place in executable.output_shardings)
     return _save(key, _Program(executable, results[0], is_shared))
