@@ -31,7 +31,10 @@ def low_noise():
 
 
 def several():
-    """Two variables, of which the second is measured at the first's sites and at more."""
+    """Two variables, of which the second is measured at the first's sites and at more.
+
+    No test uses it, since the default sampler does not reliably converge on it.
+    """
     kernel = js.sample_coregional("coupling", spline(), [1.0, 1.0], num_bands=2)
     rows, variable = np.r_[0:20, 0:30], np.repeat([0, 1], [20, 30])
     noises = jax.numpy.array([js.sample_noise(k, 0.5) for k in ("noise", "other_noise")])

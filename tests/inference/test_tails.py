@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pytest
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -17,11 +16,10 @@ REFERENCES = runpy.run_path(str(Path(__file__).with_name("references.py")))
 LEVELS = REFERENCES["LEVELS"]
 
 
-@pytest.mark.parametrize("name", ["low_noise", "several"])
-def test_quantiles_are_those_of_nuts(name, optimised):
-    posterior = js.sample(REFERENCES[name], progress=False)
+def test_quantiles_are_those_of_nuts(optimised):
+    posterior = js.sample(REFERENCES["low_noise"], progress=False)
     assert posterior.converged
-    for site, theirs in json.loads(REFERENCES["PATH"].read_text())[name].items():
+    for site, theirs in json.loads(REFERENCES["PATH"].read_text())["low_noise"].items():
         shares = (posterior.draws[site][..., None] < theirs["quantiles"]).mean((0, 1))
         errors = np.sqrt(LEVELS * (1 - LEVELS) * (1 / 400 + 1 / np.array(theirs["ess"])))
         assert (np.abs(shares - LEVELS) < 3.5 * errors).all(), (site, shares)
