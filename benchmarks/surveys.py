@@ -235,6 +235,7 @@ def ranks(args: argparse.Namespace) -> list[Row]:
     print(
         f"{table['converged'].sum()} converged; lengths {lengths.min():.2g} to {lengths.max():.2g}"
     )
+    table = table[table["converged"]]
     return [
         {"parameter": name, "uniform_p": stats.kstest(table[name], "uniform").pvalue}
         | {"covered": table[name].between(0.05, 0.95).mean()}
