@@ -75,20 +75,6 @@ def test_a_search_that_stops_short_is_not_called_converged(monkeypatch):
         assert not js.sample(model, method="laplace", progress=False).converged
 
 
-def test_the_search_settles_on_a_hierarchy_whose_joint_mode_is_elsewhere():
-    means = np.random.default_rng(0).normal(0, 0.6, 12)
-
-    def model():
-        sd = numpyro.sample("sd", dist.HalfNormal(1.0))
-        effects = numpyro.sample("effects", dist.Normal().expand([12]).to_event(1))
-        numpyro.sample("y", dist.Normal(sd * effects, 0.3), obs=means)
-
-    grid = np.linspace(0.005, 3, 600)
-    weights = stats.norm.pdf(means, 0, np.hypot(grid, 0.3)[:, None]).prod(1) * stats.norm.pdf(grid)
-    low, high = np.quantile(grid, [0.25, 0.75], weights=weights, method="inverted_cdf")
-    assert low < mode_of(model)["sd"] < high
-
-
 @pytest.mark.parametrize("frequency", [1.1, 1.3, 1.9])
 def test_a_quick_cycle_beside_a_smooth_trend_is_not_taken_for_noise(frequency):
     x, noise = np.arange(300.0), np.random.default_rng(0).normal(0, 0.2, 300)

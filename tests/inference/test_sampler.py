@@ -12,6 +12,8 @@ from scipy.signal import lfilter
 
 import jaxspec as js
 from jaxspec.inference import sampler
+from jaxspec.inference.search import Mode
+from jaxspec.inference.target import Target
 from jaxspec.numerics.convergence import Convergence, import_arviz, r_hat_and_ess, tail_ess
 
 
@@ -100,6 +102,8 @@ def test_weights_find_a_group_sd_that_is_far_from_its_joint_mode():
     weights = stats.norm.pdf(means, 0, np.hypot(grid, 0.3)[:, None]).prod(1) * stats.norm.pdf(grid)
     mean = np.average(grid, weights=weights)
     sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+    low, high = np.quantile(grid, [0.25, 0.75], weights=weights, method="inverted_cdf")
+    assert low < Mode.of(Target.of(model), 4).state.draw["sd"] < high
     posterior = js.sample(model, method="laplace", progress=False)
     assert posterior.converged and abs(posterior.draws["sd"].mean() - mean) < 0.4 * sd
 
