@@ -67,6 +67,7 @@ class Correction(NamedTuple):
         duals = linalg.cho_solve(linalg.cho_factor(kernel), errors[rows])
         slopes, heights = np.split(duals @ linear[:, :-1], [u.shape[1]])
         quadratic = _PRODUCT_SD**2 * x.T * duals @ x
+        # The regression's constant is left out of the function, and so of its limit too.
         largest = errors.max() - duals.sum() * linear[0, -1] ** 2 + 1
         return new._replace(
             linear=slopes, quadratic=quadratic, heights=_BUMP_SD * heights, largest=largest
